@@ -1,0 +1,90 @@
+//! Reading a record's text and fields.
+
+use serde_json::{Map, Value};
+
+use crate::{equality::is_json, v1::Header};
+
+/// A record less what only marks how its file was saved: a byte-order mark and the "\r" of a CRLF.
+pub fn text_of(record: &[u8]) -> &[u8] {
+    let record = record.strip_prefix(b"\xef\xbb\xbf").unwrap_or(record);
+    record.strip_suffix(b"\r").unwrap_or(record)
+}
+
+/// The cells of one CSV or TSV row, unquoted. A line break inside a cell reads as "\n", however it was saved.
+pub fn split_row(row: &[u8], delimiter: u8) -> Vec<String> {
+    let row = text_of(row);
+    let text = |cell: &[u8]| String::from_utf8_lossy(cell).into_owned();
+    if !row.contains(&b'"') {
+        return row.split(|&byte| byte == delimiter).map(text).collect();
+    }
+    let mut reader = csv::ReaderBuilder::new()
+        .has_headers(false)
+        .delimiter(delimiter)
+        .terminator(csv::Terminator::Any(b'\n'))
+        .buffer_capacity(row.len() + 1)
+        .from_reader(row);
+    match reader.byte_records().next() {
+        Some(Ok(cells)) => cells.iter().map(|cell| text(cell).replace("\r\n", "\n")).collect(),
+        _ => vec![text(row)],
+    }
+}
+
+/// A record's fields: its cells under `header` if there is one, else those of the JSON object that it is.
+///
+/// A cell with no name, or whose name is taken, is named by its number, as `column3`.
+pub fn fields_of(record: &[u8], header: Option<&Header>) -> Option<Map<String, Value>> {
+    let Some(header) = header else {
+        let text = text_of(record);
+        return is_json(text).then(|| serde_json::from_slice(text).ok()).flatten();
+    };
+    let mut fields = Map::new();
+    for (index, cell) in split_row(record, header.delimiter as u8).into_iter().enumerate() {
+        match header.columns.get(index).filter(|name| !name.is_empty() && !fields.contains_key(*name)) {
+            Some(name) => fields.insert(name.clone(), cell.into()),
+            None if cell.is_empty() => None,
+            None => fields.insert(format!("column{}", index + 1), cell.into()),
+        };
+    }
+    Some(fields)
+}
+
+/// The values at a dotted path. A list on the way gives a value for each of its items, and a name may itself hold dots.
+pub fn field_at<'a>(fields: &'a Map<String, Value>, path: &str) -> Vec<&'a Value> {
+    fn descend<'a>(value: &'a Value, path: &str) -> Vec<&'a Value> {
+        match value {
+            Value::Object(fields) => field_at(fields, path),
+            Value::Array(items) => items.iter().flat_map(|item| descend(item, path)).collect(),
+            // Whatever would have been below a null is null, as after an outer join.
+            Value::Null => vec![value],
+            _ => Vec::new(),
+        }
+    }
+    if let Some(value) = fields.get(path) {
+        return vec![value];
+    }
+    let mut splits = path.match_indices('.').map(|(dot, _)| (&path[..dot], &path[dot + 1..]));
+    splits.find_map(|(name, rest)| Some(descend(fields.get(name)?, rest))).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn no_cell_is_lost() {
+        let header = Header { columns: vec!["a".into(), "a".into()], delimiter: b';'.into(), ..Header::default() };
+        let fields = fields_of(b"\"x;\r\ny\";2;3;\r", Some(&header)).unwrap();
+        assert_eq!(Value::Object(fields), json!({"a": "x;\ny", "column2": "2", "column3": "3"}));
+    }
+
+    #[test]
+    fn paths_cross_lists_and_dotted_names() {
+        let fields = fields_of(br#"{"a.b": {"c": 1}, "items": [{"id": 2}, {}, {"id": 3}]}"#, None).unwrap();
+        assert_eq!(field_at(&fields, "a.b.c"), [&json!(1)]);
+        assert_eq!(field_at(&fields, "items.id"), [&json!(2), &json!(3)]);
+        assert!(field_at(&fields, "a").is_empty());
+        assert_eq!(fields_of(b"[1]", None), None);
+    }
+}

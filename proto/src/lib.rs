@@ -1,0 +1,24 @@
+//! Prober's gRPC API, and what both ends of it must agree on.
+
+pub mod client;
+mod equality;
+mod errors;
+mod fields;
+pub mod limits;
+mod names;
+mod records;
+
+pub use equality::{Digest, Equality};
+pub use errors::{ErrorCode, reason_of};
+pub use fields::{field_at, fields_of, split_row, text_of};
+pub use names::{InvalidName, PROPERTIES, check_name};
+pub use records::{CorruptRecords, RecordsBuilder, Unpacked};
+
+/// The messages and services of `prober.v1`.
+#[allow(unreachable_pub)]
+pub mod v1 {
+    tonic::include_proto!("prober.v1");
+}
+
+/// An encoded `FileDescriptorSet` of the API, for reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
