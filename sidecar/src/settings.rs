@@ -1,0 +1,250 @@
+//! What the caller says about an operator, a source, a capture and a replay server.
+
+use std::{ffi::OsString, num::NonZero, path::PathBuf, thread, time::Duration};
+
+use prober_proto::{
+    PROPERTIES, check_name,
+    client::Dialer,
+    v1::{ForeignKey, Format},
+};
+
+use crate::Error;
+
+/// How a stream of bytes divides into records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Layout {
+    /// The format.
+    pub format: Format,
+    /// For a table: the byte between fields. Detected from the header row if not given.
+    pub delimiter: Option<u8>,
+    /// For a table: the line, from 1, on which the header row starts. The first row that is not empty if not given.
+    pub header_row: Option<u64>,
+}
+
+impl From<Format> for Layout {
+    fn from(format: Format) -> Self {
+        Self { format, ..Self::default() }
+    }
+}
+
+/// What an operator runs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Command {
+    /// A program and its arguments.
+    Argv(Vec<OsString>),
+    /// A script for `sh -c`.
+    Shell(String),
+}
+
+/// One input of an operator.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Input {
+    /// The dataset that it reads.
+    pub dataset: String,
+    /// How it divides into records.
+    pub layout: Layout,
+    /// The file as the user named it. Where the command names it too, a replay puts the subset's file in its place.
+    pub file: Option<PathBuf>,
+}
+
+impl Input {
+    /// An input with no file name.
+    pub fn new(dataset: impl Into<String>, layout: impl Into<Layout>) -> Self {
+        Self { dataset: dataset.into(), layout: layout.into(), file: None }
+    }
+}
+
+/// An operator: the keys of its table in a pipeline file.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Operator {
+    /// Its name, and that of the dataset it writes.
+    pub name: String,
+    /// What it runs.
+    pub command: Command,
+    /// Where it runs. The current folder if not given.
+    pub folder: Option<PathBuf>,
+    /// What it reads.
+    pub inputs: Vec<Input>,
+    /// How its output divides into records.
+    pub output: Layout,
+    /// Dotted paths of output fields that do not count when records are compared.
+    pub ignore: Vec<String>,
+    /// Output fields that name input records.
+    pub foreign_keys: Vec<ForeignKey>,
+    /// Declared properties, from [`PROPERTIES`].
+    pub properties: Vec<String>,
+    /// Part of its fingerprint: to be changed when something changes that the command does not name.
+    pub version: String,
+    /// How long a run or a replay may take. If not given, a run has no limit and a replay has ten minutes.
+    pub timeout: Option<Duration>,
+    /// The exit statuses that count as success. If empty: 0, and 1 with nothing on stderr.
+    pub ok_exit_codes: Vec<i32>,
+    /// It has side effects and is never run again.
+    pub never_replay: bool,
+    /// Dotted paths of fields to mask in what is captured. Links hold only where both ends mask the same fields.
+    pub redact: Vec<String>,
+}
+
+impl Operator {
+    /// An operator with no inputs yet, that writes lines.
+    pub fn new(name: impl Into<String>, command: Command) -> Self {
+        Self {
+            name: name.into(),
+            command,
+            folder: None,
+            inputs: Vec::new(),
+            output: Format::Lines.into(),
+            ignore: Vec::new(),
+            foreign_keys: Vec::new(),
+            properties: Vec::new(),
+            version: String::new(),
+            timeout: None,
+            ok_exit_codes: Vec::new(),
+            never_replay: false,
+            redact: Vec::new(),
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let wrong = |message: String| Err(Error::Settings(message));
+        check_name("operator", &self.name)?;
+        if matches!(&self.command, Command::Argv(words) if words.is_empty()) {
+            return wrong(format!("the command of {} is empty: name a program", self.name));
+        }
+        for (index, Input { dataset, .. }) in self.inputs.iter().enumerate() {
+            check_name("dataset", dataset)?;
+            if *dataset == self.name {
+                return wrong(format!("{dataset} names both the operator and its input: rename one"));
+            }
+            let variable = input_variable(dataset);
+            if let Some(twin) = self.inputs[..index].iter().find(|other| input_variable(&other.dataset) == variable) {
+                return wrong(format!(
+                    "the inputs {} and {dataset} would both be {variable}: rename one",
+                    twin.dataset
+                ));
+            }
+        }
+        if let Some(unknown) = self.properties.iter().find(|property| !PROPERTIES.contains(&property.as_str())) {
+            return wrong(format!("{unknown:?} is not a property: use one of {}", PROPERTIES.join(", ")));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn accepts(&self, exit_code: i32, wrote_stderr: bool) -> bool {
+        match self.ok_exit_codes.as_slice() {
+            [] => exit_code == 0 || (exit_code == 1 && !wrote_stderr),
+            listed => exit_code == 0 || listed.contains(&exit_code),
+        }
+    }
+}
+
+/// The variable that names an input's file.
+pub(crate) fn input_variable(dataset: &str) -> String {
+    format!("PROBER_IN_{}", dataset.to_uppercase().replace(['-', '.', ':'], "_"))
+}
+
+/// A dataset that no operator writes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Source {
+    /// Its name.
+    pub name: String,
+    /// The file or folder that answers cite.
+    pub file: String,
+    /// How it divides into records.
+    pub layout: Layout,
+    /// Dotted paths of fields to mask.
+    pub redact: Vec<String>,
+}
+
+impl Source {
+    /// A source with nothing masked.
+    pub fn new(name: impl Into<String>, file: impl Into<String>, layout: impl Into<Layout>) -> Self {
+        Self { name: name.into(), file: file.into(), layout: layout.into(), redact: Vec::new() }
+    }
+}
+
+/// What to do with records that the spool has no room for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum OnFull {
+    /// Count them as a gap, and keep the pipeline going
+    #[default]
+    Drop,
+    /// Hold the pipeline until there is room
+    Block,
+}
+
+/// Where a capture goes, and how.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct CaptureSettings {
+    /// The collector.
+    pub dialer: Dialer,
+    /// The folder in which batches wait to be acknowledged. Any number of captures may share it.
+    pub spool: PathBuf,
+    /// How many bytes that folder may hold.
+    pub spool_size: u64,
+    /// The pipeline's name.
+    pub pipeline: String,
+    /// The run's name.
+    pub run: String,
+    /// How long a record may wait for its block to fill.
+    pub flush_interval: Duration,
+    /// What to do when the spool is full.
+    pub on_full: OnFull,
+    /// How long to wait at the end for acknowledgements.
+    pub flush_deadline: Duration,
+    /// The W3C `traceparent` under which the execution's span goes. Empty for none.
+    pub traceparent: String,
+    /// The secret that masks are made with. The pipeline's name stands in for it if not given.
+    pub redact_key: Option<Vec<u8>>,
+}
+
+impl CaptureSettings {
+    /// A spool of 1 GiB that drops when full, a flush every 500 ms, and a deadline of 10 s.
+    pub fn new(dialer: Dialer, spool: impl Into<PathBuf>, pipeline: impl Into<String>, run: impl Into<String>) -> Self {
+        Self {
+            dialer,
+            spool: spool.into(),
+            spool_size: 1 << 30,
+            pipeline: pipeline.into(),
+            run: run.into(),
+            flush_interval: Duration::from_millis(500),
+            on_full: OnFull::Drop,
+            flush_deadline: Duration::from_secs(10),
+            traceparent: String::new(),
+            redact_key: None,
+        }
+    }
+}
+
+/// For whom replays are served, and within what bounds.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct ReplaySettings {
+    /// The collector.
+    pub dialer: Dialer,
+    /// The pipeline's name.
+    pub pipeline: String,
+    /// How many replays run at once.
+    pub jobs: usize,
+    /// A replay that writes more bytes than this is ended.
+    pub max_output: u64,
+    /// How many bytes of records are held between replays, so that they need not travel again.
+    pub cache_size: u64,
+    /// As [`CaptureSettings::redact_key`].
+    pub redact_key: Option<Vec<u8>>,
+}
+
+impl ReplaySettings {
+    /// One job for each core, 1 GiB of output, and a cache of 256 MiB.
+    pub fn new(dialer: Dialer, pipeline: impl Into<String>) -> Self {
+        let jobs = thread::available_parallelism().map_or(1, NonZero::get);
+        Self { dialer, pipeline: pipeline.into(), jobs, max_output: 1 << 30, cache_size: 256 << 20, redact_key: None }
+    }
+}
