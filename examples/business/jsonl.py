@@ -22,7 +22,9 @@ def read(*fields: str, path: str | None = None) -> Iterator[Record]:
             except ValueError:
                 record = None
             if not isinstance(record, dict) or any(field not in record for field in fields):
-                sys.exit(f"{path or 'stdin'}, line {number}: expected a JSON object with {', '.join(fields)}")
+                sys.exit(
+                    f"{path or 'stdin'}, line {number}: expected one JSON object in UTF-8, with {', '.join(fields)}"
+                )
             yield record
 
 

@@ -41,4 +41,6 @@ if __name__ == "__main__":
     if len(sys.argv) != 2 or sys.argv[1] not in SPELLINGS:
         sys.exit(__doc__)
     relation, values = sys.argv[1], value_pattern(sys.argv[1])
-    write_json(row for sentence in read_json(sys.stdin.fileno()) for row in mentions(sentence, relation, values))
+    write_json(
+        row for sentence in read_json(sys.stdin.fileno(), "id", "text") for row in mentions(sentence, relation, values)
+    )

@@ -24,5 +24,5 @@ if __name__ == "__main__":
     if len(sys.argv) < 4:
         sys.exit(__doc__)
     relation, mentions, seeds, *earlier = sys.argv[1:]
-    known = [*read_csv(seeds), *(row for path in earlier for row in read_json(path))]
+    known = [*read_csv(seeds, "senator", relation), *(row for path in earlier for row in read_json(path))]
     write_json(learn(relation, read_json(mentions), known))
