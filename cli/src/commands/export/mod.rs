@@ -1,0 +1,57 @@
+//! `prober export`.
+
+mod graph;
+mod repro;
+mod scripts;
+
+use self::graph::Graph;
+use super::why::Asker;
+use crate::{
+    args::{ExportArgs, GraphFormat, KindArg},
+    failure::{Failure, Result},
+    new_folder::NewFolder,
+    render::{basis, record},
+    session::Context,
+    terminal,
+};
+
+pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
+    let wrong = |message: &str| Err(Failure::Usage(message.into()));
+    match (args.why.kind, &args.repro) {
+        (KindArg::Unique, _) => return wrong("--kind unique gives no records to export: use `prober why` for it"),
+        (KindArg::Intersection, Some(_)) => {
+            return wrong("an intersection need not reproduce its target: use --kind any");
+        }
+        (_, Some(_)) if context.common.collector.is_some() && context.common.file.is_none() => {
+            return wrong("a reproduction needs the operators' commands: add -f with the pipeline file");
+        }
+        _ => {}
+    }
+    let folder = args.repro.as_deref().map(|path| NewFolder::begin(path).map(|folder| (folder, path))).transpose()?;
+    let (mut asker, targets) = Asker::new(context, &args.why, args.why.selection.limit).await?;
+    asker.view.include_raw = folder.is_some();
+    let (mut answers, total) = (Vec::new(), targets.len());
+    for target in targets {
+        if !answers.is_empty() && asker.is_stopped(total - answers.len()) {
+            break;
+        }
+        let name = record::id(&target);
+        let answer = asker.ask(target, |_| Ok(())).await?;
+        let basis = answer.summary.basis.clone().unwrap_or_default();
+        basis::warn(&basis);
+        if !basis.complete {
+            terminal::warning(&format!("the answer for {name} is incomplete"));
+        }
+        answers.push(answer);
+    }
+    if let Some((folder, path)) = folder {
+        return repro::write(context, &asker.session, &args.why, &answers, folder, path).await;
+    }
+    let mut graph = Graph::default();
+    answers.iter().for_each(|answer| graph.add(answer));
+    match args.format {
+        GraphFormat::Prov => terminal::print_json(&graph.prov(&asker.session.run)),
+        GraphFormat::Dot => terminal::print(&graph.dot()),
+        GraphFormat::Mermaid => terminal::print(&graph.mermaid()),
+    }
+}

@@ -1,0 +1,182 @@
+//! A minimal reproduction: an answer's source records, and the part of the pipeline between them and the target.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use prober_proto::v1::{Dataset, Record};
+use serde_json::json;
+use toml::{Table, Value};
+
+use super::scripts;
+use crate::{
+    args::WhyArgs,
+    commands::why::Answer,
+    failure::{Failure, Result},
+    new_folder::NewFolder,
+    pipeline::{CommandLine, DEFAULT_FILE, Named, Operator, Pipeline},
+    render::record,
+    session::{Context, Session},
+    source, terminal, words,
+};
+
+pub(super) async fn write(
+    context: &Context,
+    session: &Session,
+    args: &WhyArgs,
+    answers: &[Answer],
+    folder: NewFolder,
+    path: &Path,
+) -> Result {
+    let pipeline = session.pipeline.as_ref().expect("a reproduction is refused without a pipeline file");
+    let records = source_records(answers)?;
+    let graph = session.get_run().await?;
+    let (operators, sources) = upstream(pipeline, &args.selection.place.dataset, args.back_to.as_deref());
+
+    let original: Table = pipeline.toml().parse().map_err(Failure::file("read", &context.file()))?;
+    let mut tables = Table::from_iter([("name".into(), pipeline.name.as_str().into())]);
+    let mut source_tables = Table::new();
+    for name in sources {
+        let dataset = graph.datasets.iter().find(|dataset| dataset.name == name).ok_or_else(|| {
+            Failure::Failed(format!("the run has no dataset `{name}`, so the pipeline file has changed: run it again"))
+        })?;
+        let own = records.iter().filter(|((dataset, _), _)| *dataset == name).map(|(_, record)| *record);
+        let table = write_source(folder.path(), dataset, own.collect(), pipeline.redacted());
+        source_tables.insert(name.into(), table.map_err(Failure::file("write to", path))?.into());
+    }
+    tables.insert("sources".into(), source_tables.into());
+
+    let mut named = Vec::new();
+    let operator_tables = operators.iter().map(|operator| {
+        let mut table = original["operators"][operator.name()].as_table().cloned().unwrap_or_default();
+        table.remove("output");
+        let files = scripts::named_by(pipeline, &operator.command);
+        table.insert("command".into(), relocated(pipeline, &operator.command, &files));
+        named.extend(files.into_iter().map(PathBuf::from));
+        (operator.name().to_owned(), Value::from(table))
+    });
+    tables.insert("operators".into(), operator_tables.collect::<Table>().into());
+    let copied = scripts::needed(pipeline, &context.file(), named);
+    let targets = answers.iter().filter_map(|answer| answer.summary.target.as_ref()).map(record::id_of);
+    let title = format!("Reproduces {} of the run {}", targets.collect::<Vec<_>>().join(", "), session.run.run);
+    let contents = format!("# {}. Start with `prober run`.\n{tables}", terminal::harmless(&title));
+    let written = copy_files(&pipeline.folder, &copied, folder.path());
+    written
+        .and_then(|()| fs::write(folder.path().join(DEFAULT_FILE), contents))
+        .map_err(Failure::file("write to", path))?;
+    folder.finish()?;
+
+    for operator in operators.iter().filter(|operator| !operator.may_replay()) {
+        terminal::warning(&format!("running the reproduction repeats the side effects of `{}`", operator.name()));
+    }
+    if !pipeline.redacted().is_empty() {
+        terminal::warning("the records are as they were stored, with their redacted fields masked");
+    }
+    let copied: Vec<String> = copied.iter().map(|file| file.display().to_string()).collect();
+    if context.common.json {
+        return terminal::print_json(
+            &json!({"repro": path.display().to_string(), "records": records.len(), "files": copied}),
+        );
+    }
+    let with = if copied.is_empty() { String::new() } else { format!(", with {}", copied.join(", ")) };
+    let (count, file) = (words::count(records.len() as u64, "source record"), path.join(DEFAULT_FILE));
+    terminal::note(&format!("Wrote {count}{with}. Try it: prober run -f {}", file.display()));
+    Ok(())
+}
+
+/// By dataset and position, which is the order in which they were captured.
+fn source_records(answers: &[Answer]) -> Result<BTreeMap<(&str, u64), &Record>> {
+    let mut records = BTreeMap::new();
+    for Answer { sets, summary } in answers {
+        let target = summary.target.as_ref().map(record::id_of).unwrap_or_default();
+        if sets.is_empty() && summary.sets_found == 0 && summary.records.is_empty() {
+            return Err(Failure::Failed(format!("no set was found for {target}, so nothing would reproduce it")));
+        }
+        for record in sets.iter().flat_map(|set| &set.records).chain(&summary.records) {
+            let at = record.r#ref.as_ref().filter(|_| !record.missing).ok_or_else(|| {
+                Failure::Failed(format!("{target} needs {}, whose value is gone", record::id_of(record)))
+            })?;
+            records.insert((at.dataset.as_str(), at.position), record);
+        }
+    }
+    Ok(records)
+}
+
+/// The operators from which `target` comes, in the order of the file, and the datasets at which they start.
+fn upstream<'a>(
+    pipeline: &'a Pipeline,
+    target: &'a str,
+    back_to: Option<&str>,
+) -> (Vec<&'a Named<Operator>>, BTreeSet<&'a str>) {
+    let (mut pending, mut crossed, mut sources) = (vec![target], BTreeSet::new(), BTreeSet::new());
+    while let Some(name) = pending.pop() {
+        match pipeline.operator(name).filter(|_| Some(name) != back_to) {
+            Some(operator) if crossed.insert(name) => pending.extend(operator.inputs()),
+            Some(_) => {}
+            None => _ = sources.insert(name),
+        }
+    }
+    (pipeline.operators.iter().filter(|operator| crossed.contains(operator.name())).collect(), sources)
+}
+
+/// Writes a source's file, and gives the table that reads it back with nothing left to guess.
+fn write_source(folder: &Path, dataset: &Dataset, records: Vec<&Record>, redact: Vec<String>) -> io::Result<Table> {
+    let format = dataset.operator.as_ref().map(|operator| operator.format()).unwrap_or_default();
+    let file = source::dataset_file(Path::new("sources"), &dataset.name, format);
+    let mut table = Table::from_iter([("path".into(), file.display().to_string().into())]);
+    let mut bytes = Vec::new();
+    if let Some(header) = dataset.header.as_ref().filter(|header| !header.raw.is_empty()) {
+        bytes.extend_from_slice(&header.raw);
+        let breaks = |text: &[u8]| text.iter().filter(|&&byte| byte == b'\n').count() as i64;
+        let within_names: i64 = header.columns.iter().map(|name| breaks(name.as_bytes())).sum();
+        table.insert("delimiter".into(), char::from(header.delimiter as u8).to_string().into());
+        table.insert("header_row".into(), (breaks(&bytes) - within_names).max(1).into());
+    }
+    for record in records {
+        bytes.extend_from_slice(&record.raw);
+        bytes.push(b'\n');
+    }
+    if str::from_utf8(&bytes).is_err() || bytes.contains(&0) {
+        table.insert("encoding".into(), "binary".into());
+    }
+    if !redact.is_empty() {
+        table.insert("redact".into(), redact.into());
+    }
+    fs::create_dir_all(folder.join("sources"))?;
+    fs::write(folder.join(file), bytes).map(|()| table)
+}
+
+/// The command, with absolute paths for the `files` that are not copied because they are hidden or outside the folder.
+fn relocated(pipeline: &Pipeline, command: &CommandLine, files: &[String]) -> Value {
+    let stays =
+        |name: &&String| !name.starts_with('/') && name.split('/').any(|part| part.starts_with('.') && part != ".");
+    let absolute = |name: &str| {
+        let folder = pipeline.folder.canonicalize().unwrap_or_else(|_| pipeline.folder.clone());
+        folder.join(name).display().to_string()
+    };
+    let moved = |word: &str| files.iter().filter(stays).any(|name| name == word).then(|| absolute(word));
+    match command {
+        CommandLine::Words(words) => {
+            words.iter().map(|word| moved(word).unwrap_or(word.clone())).collect::<Vec<_>>().into()
+        }
+        CommandLine::Shell(script) => {
+            let word = |word: &str| {
+                let quoted =
+                    moved(word.trim_matches(['"', '\''])).and_then(|path| Some(shlex::try_quote(&path).ok()?.into()));
+                quoted.unwrap_or(word.to_owned())
+            };
+            script.split(' ').map(word).collect::<Vec<String>>().join(" ").into()
+        }
+    }
+}
+
+fn copy_files(from: &Path, files: &BTreeSet<PathBuf>, to: &Path) -> io::Result<()> {
+    for file in files {
+        let copy = to.join(file);
+        copy.parent().map_or(Ok(()), fs::create_dir_all)?;
+        fs::copy(from.join(file), copy)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,179 @@
+//! From a shell pipeline to a pipeline file that prints the same.
+
+use std::path::Path;
+
+use super::shell::{self, Word};
+use crate::{pipeline::SourceFormat, source};
+
+/// Programs that only hand on their file, which a source does by itself.
+const READERS: [&str; 4] = ["cat", "zcat", "zstdcat", "gzcat"];
+/// Programs that read stdin when given no file.
+const FILTERS: [&str; 22] = [
+    "awk", "cat", "cut", "egrep", "fgrep", "fold", "gawk", "grep", "head", "jq", "mawk", "nl", "rev", "rg", "sed",
+    "shuf", "sort", "tac", "tail", "uniq", "wc", "zgrep",
+];
+/// Programs whose first word that is no option is a script or a pattern, unless -e or -f gave that.
+const SCRIPTED: [&str; 18] = [
+    "awk", "bash", "egrep", "fgrep", "gawk", "grep", "jq", "mawk", "node", "perl", "php", "python", "python3", "rg",
+    "ruby", "sed", "sh", "zgrep",
+];
+/// Programs that are usually run for their effects.
+const EFFECTFUL: [&str; 11] =
+    ["aws", "curl", "kubectl", "mail", "mysql", "parallel", "psql", "sqlite3", "ssh", "tee", "xargs"];
+
+struct Stage {
+    name: String,
+    inputs: Vec<String>,
+    words: Vec<Word>,
+}
+
+/// The tables of sources and operators, and the name of the last. Files are looked for in `folder`.
+pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), String> {
+    let mut commands = shell::stages(pipeline)?;
+    let output = commands.last_mut().and_then(|last| take_redirection(last, ">"));
+    let mut names = Names::default();
+    let mut first = commands.remove(0);
+    let files = take_files(&mut first, folder, &mut names)?;
+
+    let mut text = String::new();
+    for (name, path) in &files {
+        text += &format!("\n[sources.{name}]\npath = {}\n", quoted(path));
+        if source::format_of(Path::new(path)) == Some(SourceFormat::Json) {
+            if let Some(at) =
+                first.iter().position(|word| word.value() == "jq").filter(|_| is_array(&folder.join(path)))
+            {
+                text += "# Each item of the array is a record, and --slurp gives jq the array back.\n";
+                first.insert(at + 1, Word::new("--slurp"));
+            } else {
+                text += "format = \"lines\"  # without this, an array's items would arrive as JSON Lines\n";
+            }
+        }
+    }
+    let only_reads = first.len() == 1 && READERS.contains(&program(&first).as_str());
+    if !only_reads {
+        commands.insert(0, first);
+    } else if commands.is_empty() {
+        commands.push(vec![Word::new("cat")]);
+    }
+    let mut inputs: Vec<String> = files.into_iter().map(|(name, _)| name).collect();
+    for words in commands {
+        let name = names.fresh(&operator_name(&words));
+        text += &Stage { inputs: std::mem::replace(&mut inputs, vec![name.clone()]), name, words }.table();
+    }
+    text.extend(output.map(|path| format!("output = {}\n", quoted(&path))));
+    Ok((text, inputs.remove(0)))
+}
+
+fn is_array(path: &Path) -> bool {
+    let text = std::fs::read(path).ok().and_then(|bytes| source::unicode_text(&bytes).ok());
+    text.is_some_and(|text| text.trim_start().starts_with('['))
+}
+
+impl Stage {
+    fn table(&self) -> String {
+        let command = self.words.iter().map(|word| word.written.as_str()).collect::<Vec<_>>().join(" ");
+        let inputs = self.inputs.iter().map(|input| quoted(input)).collect::<Vec<_>>().join(", ");
+        let mut table = format!("\n[operators.{}]\ninputs = [{inputs}]\ncommand = {}\n", self.name, quoted(&command));
+        let writes = self.words.windows(2).any(|pair| pair[0].written.ends_with('>') && pair[1].value() != "/dev/null");
+        if writes || EFFECTFUL.contains(&program(&self.words).as_str()) {
+            table += "replay = false  # it may have side effects; remove this if it is safe to run again\n";
+        }
+        table
+    }
+}
+
+fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+/// The index of the word that names the program, past `LC_ALL=C` and the like.
+fn program_index(words: &[Word]) -> usize {
+    words.iter().position(|word| !word.written.contains('=')).unwrap_or(0)
+}
+
+fn program(words: &[Word]) -> String {
+    let path = words.get(program_index(words)).map(Word::value).unwrap_or_default();
+    path.rsplit('/').next().unwrap_or_default().to_owned()
+}
+
+/// The script's name where an interpreter runs one, else the program's.
+fn operator_name(words: &[Word]) -> String {
+    let is_script =
+        |value: &String| [".py", ".js", ".rb", ".pl", ".sh", ".php", ".R"].iter().any(|end| value.ends_with(end));
+    words.iter().map(Word::value).find(is_script).unwrap_or_else(|| program(words))
+}
+
+fn take_redirection(words: &mut Vec<Word>, sign: &str) -> Option<String> {
+    let at = words.iter().position(|word| word.written == sign).filter(|at| at + 1 < words.len())?;
+    words.drain(at..at + 2).next_back().map(|file| file.value())
+}
+
+/// Rewrites the first stage to read what Prober feeds it. Gives the name and path of each source.
+fn take_files(words: &mut Vec<Word>, folder: &Path, names: &mut Names) -> Result<Vec<(String, String)>, String> {
+    if let Some(path) = take_redirection(words, "<") {
+        if !folder.join(&path).exists() {
+            return Err(format!("there is no file {path}: name it from the pipeline file's folder"));
+        }
+        words.extend(words.is_empty().then(|| Word::new("cat")));
+        return Ok(vec![(names.fresh(&path), path)]);
+    }
+    let (program, start) = (program(words), program_index(words) + 1);
+    let gives_script = |word: &Word| {
+        ["-e", "-f", "-m"].contains(&word.written.as_str()) || (word.written == "-c" && program.starts_with("python"))
+    };
+    let mut script_to_come = SCRIPTED.contains(&program.as_str()) && !words.iter().any(gives_script);
+    let mut found = Vec::new();
+    for index in start..words.len() {
+        let (value, before) = (words[index].value(), words[index - 1].written.as_str());
+        let is_setting = before.ends_with('>')
+            || before == "-o"
+            || (before.starts_with('-') && before.ends_with('f') && SCRIPTED.contains(&program.as_str()));
+        if !value.starts_with('-')
+            && !std::mem::take(&mut script_to_come)
+            && !is_setting
+            && folder.join(&value).is_file()
+        {
+            found.push((index, names.fresh(&value), value));
+        }
+    }
+    match found.as_slice() {
+        [] => {
+            return Err(format!(
+                "found no file that `{program}` reads: name each file in full, from the pipeline file's folder, or save \
+                 that command's output and start with `cat FILE`"
+            ));
+        }
+        [(index, ..)] if FILTERS.contains(&program.as_str()) || READERS.contains(&program.as_str()) => {
+            _ = words.remove(*index)
+        }
+        [(index, ..)] => words[*index] = Word::new("/dev/stdin"),
+        _ => {
+            for (index, name, _) in &found {
+                words[*index] = Word::new(format!("\"$PROBER_IN_{}\"", name.to_uppercase()));
+            }
+        }
+    }
+    // Sources arrive decompressed.
+    if READERS.contains(&program.as_str()) {
+        words[start - 1] = Word::new("cat");
+    }
+    Ok(found.into_iter().map(|(_, name, path)| (name, path)).collect())
+}
+
+#[derive(Default)]
+struct Names(Vec<String>);
+
+impl Names {
+    /// A dataset name that is not taken, from the name of a file or a program.
+    fn fresh(&mut self, path: &str) -> String {
+        let stem = path.rsplit('/').next().and_then(|file| file.split('.').find(|part| !part.is_empty())).unwrap_or("");
+        let letters =
+            stem.chars().take(40).map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' });
+        let base = letters.collect::<String>().trim_matches('_').to_owned();
+        let base = if base.is_empty() { "data".into() } else { base };
+        let spellings = (1..).map(|number| if number == 1 { base.clone() } else { format!("{base}{number}") });
+        let name = spellings.into_iter().find(|name| !self.0.contains(name)).expect("numbers do not run out");
+        self.0.push(name.clone());
+        name
+    }
+}

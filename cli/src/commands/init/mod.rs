@@ -1,0 +1,52 @@
+//! `prober init`.
+
+mod convert;
+mod shell;
+
+use std::{fs, path::Path};
+
+use serde_json::json;
+
+use crate::{
+    failure::{Failure, Result},
+    session::Context,
+    terminal,
+};
+
+const TEMPLATE: &str = include_str!("template.toml");
+
+pub(super) fn init(context: &Context, shell: Option<&str>, force: bool) -> Result {
+    let file = context.file();
+    let shown = file.display();
+    if file.exists() && !force {
+        return Err(Failure::Usage(format!("{shown} is already there: name another file with -f, or add --force")));
+    }
+    let folder = file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    let name = context.common.pipeline.clone().unwrap_or_else(|| name_for(folder));
+    prober_proto::check_name("pipeline", &name).map_err(|error| Failure::Usage(error.to_string()))?;
+    let (contents, next) = match shell {
+        Some(shell) => {
+            let (tables, last) = convert::tables(shell, folder).map_err(Failure::Usage)?;
+            let origin: String = shell.lines().map(|line| format!("#   {}\n", terminal::harmless(line))).collect();
+            let help = "# Rename the datasets as you like. `prober schema` describes every key.";
+            let contents = format!("# Made from:\n{origin}{help}\nname = \"{name}\"\n{tables}");
+            (contents, format!("Next: `prober run`, then `prober why {last} TEXT`."))
+        }
+        None => {
+            (TEMPLATE.replace("my-pipeline", &name), "Put in your own sources and operators, then `prober run`.".into())
+        }
+    };
+    fs::create_dir_all(folder).and_then(|()| fs::write(&file, contents)).map_err(Failure::file("write", &file))?;
+    if context.common.json {
+        return terminal::print_json(&json!({"file": shown.to_string(), "pipeline": name}));
+    }
+    terminal::note(&format!("Wrote {shown}. {next}"));
+    Ok(())
+}
+
+fn name_for(folder: &Path) -> String {
+    let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
+    let name = folder.file_name().unwrap_or_default().to_string_lossy();
+    let words: Vec<&str> = name.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    if words.is_empty() { "pipeline".into() } else { words.join("-").chars().take(64).collect() }
+}

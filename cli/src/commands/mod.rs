@@ -1,0 +1,48 @@
+//! One module for each command, or each pair of them.
+
+mod export;
+mod init;
+mod operators;
+mod records;
+mod run;
+mod runs;
+mod store;
+mod trace;
+mod ui;
+mod why;
+
+use clap::CommandFactory;
+
+use crate::{
+    args::{Cli, Command},
+    failure::Result,
+    pipeline,
+    session::Context,
+    terminal,
+};
+
+pub(crate) async fn dispatch(context: &Context, command: Command) -> Result {
+    match command {
+        Command::Init { shell, force } => init::init(context, shell.as_deref(), force),
+        Command::Run { sources } => run::run(context, &sources).await,
+        Command::Runs => runs::runs(context).await,
+        Command::Records(selection) => records::records(context, &selection).await,
+        Command::Why(args) => why::why(context, &args).await,
+        Command::WhyNot(args) => trace::why_not(context, args).await,
+        Command::Trace { record, budget } => trace::trace(context, record, budget).await,
+        Command::Profile(args) => operators::profile(context, args).await,
+        Command::Index(args) => operators::index(context, args).await,
+        Command::Export(args) => export::export(context, &args).await,
+        Command::Ui { no_open, jobs } => ui::ui(context, no_open, jobs).await,
+        Command::Delete => store::delete(context).await,
+        Command::Backup { folder } => store::backup(context, &folder).await,
+        Command::Restore { folder } => store::restore(context, &folder),
+        Command::Schema => terminal::print(&format!("{:#}", pipeline::schema())),
+        Command::Completions { shell } => {
+            // The generator panics if it cannot write, so it does not get stdout itself.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "prober", &mut script);
+            terminal::print(String::from_utf8_lossy(&script).trim_end())
+        }
+    }
+}

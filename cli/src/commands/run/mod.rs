@@ -1,0 +1,155 @@
+//! `prober run`.
+
+mod screen;
+mod stages;
+
+use std::{
+    collections::HashMap,
+    env, fs,
+    io::{self, IsTerminal},
+    path::{self, Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use prober_proto::{check_name, v1::RunRef};
+use prober_sidecar::{CaptureSettings, OnFull};
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+use self::{screen::Screen, stages::Stages};
+use crate::{
+    failure::{Failure, Result},
+    pipeline::{Named, Pipeline, Source},
+    session::{Context, Session},
+    source::{self, Prepared},
+    terminal::{self, Spinner},
+    words,
+};
+
+/// Nobody asks about a stage before it ends, and blocks cut only by size are the same for writer and reader, so the
+/// store keeps them once.
+const FLUSH_INTERVAL: Duration = Duration::from_secs(3600);
+const FLUSH_DEADLINE: Duration = Duration::from_secs(300);
+
+/// Where a source is for this run.
+struct Found {
+    path: PathBuf,
+    /// The path as the user wrote it.
+    cited: PathBuf,
+}
+
+pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> Result {
+    let started = Instant::now();
+    let pipeline = Arc::new(Pipeline::load(&context.file())?);
+    let found = find_sources(&pipeline, overrides)?;
+    let session = open_run(context, &pipeline).await?;
+    let scratch = Arc::new(scratch_folder(context)?);
+    let screen = Arc::new(Screen::new());
+    // Every source is read before anything is captured, so a bad one leaves no half of a run.
+    let sources = prepare_sources(&pipeline, found, &scratch, &screen).await?;
+
+    let RunRef { pipeline: name, run } = &session.run;
+    let mut settings = CaptureSettings::new(session.dialer.clone(), scratch.path().join(".spool"), name, run);
+    (settings.flush_interval, settings.flush_deadline) = (FLUSH_INTERVAL, FLUSH_DEADLINE);
+    settings.on_full = OnFull::Block;
+    settings.traceparent = prober_telemetry::traceparent(&tracing::Span::current()).unwrap_or_default();
+    let last = pipeline.last_operator().map(str::to_owned);
+    let printed = last.clone().filter(|_| !context.common.json);
+    let cancel = CancellationToken::new();
+    let records = Arc::new(Stages { pipeline, sources, settings, printed, screen, scratch, cancel }).run().await?;
+
+    if context.common.json {
+        return super::runs::describe(context, &session).await;
+    }
+    if io::stderr().is_terminal() {
+        let (records, time) = (words::count(records, "record"), words::duration(started.elapsed()));
+        let next = last.map(|last| format!(" Ask about one with `prober why {last} TEXT`.")).unwrap_or_default();
+        terminal::note(&format!("Captured {records} in {time}, as the run {run}.{next}"));
+    }
+    Ok(())
+}
+
+/// In the order of the pipeline's sources.
+fn find_sources(pipeline: &Pipeline, overrides: &[(String, PathBuf)]) -> Result<Vec<Found>> {
+    let stdin = Path::new(source::STDIN);
+    for (index, (name, path)) in overrides.iter().enumerate() {
+        let wrong = |cause: String| Err(Failure::Usage(format!("--source {name}={}: {cause}", path.display())));
+        if pipeline.source(name).is_none() {
+            let remedy = words::suggest(name, pipeline.sources.iter().map(Named::name));
+            return wrong(format!("the pipeline has no source `{name}`: {remedy}"));
+        } else if overrides[..index].iter().any(|(other, read)| other == name || (read == stdin && path == stdin)) {
+            return wrong("give each source once, and stdin to only one".into());
+        } else if path != stdin && !path.exists() {
+            return wrong("there is no such file or folder".into());
+        }
+    }
+    let find = |source: &Named<Source>| match overrides.iter().find(|(name, _)| name == source.name()) {
+        Some((_, path)) => Ok(Found { path: path.clone(), cited: path.clone() }),
+        None => Ok(pipeline.locate(source).map(|cited| Found { path: pipeline.folder.join(&cited), cited })?),
+    };
+    pipeline.sources.iter().map(find).collect()
+}
+
+/// Connects, and names a run that is not there yet.
+async fn open_run(context: &Context, pipeline: &Pipeline) -> Result<Session> {
+    let run = RunRef {
+        pipeline: context.common.pipeline.clone().unwrap_or_else(|| pipeline.name.clone()),
+        run: context.common.run.clone().unwrap_or_else(fresh_name),
+    };
+    let named = check_name("pipeline", &run.pipeline).and(check_name("run", &run.run));
+    named.map_err(|error| Failure::Usage(error.to_string()))?;
+    let session = Session::connect(context.dialer()?, run).await?;
+    // A token that may capture but not read cannot check, and need not.
+    if context.common.run.is_some() && session.get_run().await.is_ok() {
+        let name = &session.run.run;
+        return Err(Failure::Usage(format!(
+            "there is already a run named {name}: choose another name, or first run `prober delete --run {name}`"
+        )));
+    }
+    Ok(session)
+}
+
+/// The time in UTC, and a few digits that keep apart runs of the same second.
+fn fresh_name() -> String {
+    let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+    let salt = getrandom::u32().unwrap_or_else(|_| std::process::id()) as u16;
+    format!("{}-{salt:04x}", time.replace('T', "-").replace([':', 'Z'], ""))
+}
+
+/// Beside the store where there is one: the system's temporary folder is often in memory.
+fn scratch_folder(context: &Context) -> Result<TempDir> {
+    let parent = if context.embedded().is_some() { context.home().scratch() } else { env::temp_dir() };
+    let mut builder = tempfile::Builder::new();
+    builder.prefix("prober-").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
+    let made = fs::create_dir_all(&parent).and_then(|()| builder.tempdir_in(path::absolute(&parent)?));
+    made.map_err(Failure::file("make a scratch folder in", &parent))
+}
+
+async fn prepare_sources(
+    pipeline: &Arc<Pipeline>,
+    found: Vec<Found>,
+    scratch: &TempDir,
+    screen: &Screen,
+) -> Result<HashMap<String, Prepared>> {
+    let tasks = found.into_iter().enumerate().map(|(index, Found { path, cited })| {
+        let (pipeline, folder) = (pipeline.clone(), scratch.path().to_owned());
+        tokio::task::spawn_blocking(move || {
+            let source = &pipeline.sources[index];
+            source::prepare(source.name(), source, &path, &cited, &folder)
+        })
+    });
+    let mut prepared = HashMap::new();
+    for (mut task, source) in tasks.collect::<Vec<_>>().into_iter().zip(&pipeline.sources) {
+        let finished = loop {
+            match tokio::time::timeout(Spinner::TICK, &mut task).await {
+                Ok(finished) => break finished,
+                Err(_) => screen.progress(&format!("reading {}", source.name())),
+            }
+        };
+        let ready = finished.map_err(Failure::file("read", source.written_path()))??;
+        screen.aside(|| ready.warnings.iter().for_each(|warning| terminal::warning(warning)));
+        prepared.insert(source.name().to_owned(), ready);
+    }
+    Ok(prepared)
+}

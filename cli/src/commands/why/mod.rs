@@ -1,0 +1,169 @@
+//! `prober why`, and the asking that `prober export` shares.
+
+mod report;
+
+use prober_proto::v1::{Explanation, Kind, Record, RecordRef, RecordView, WhyRequest, WhySummary, why_response::Event};
+use serde_json::{Value, json};
+
+use self::report::Report;
+use crate::{
+    args::{KindArg, Place, Selection, WhyArgs},
+    failure::{Failure, Result},
+    question::{Allowance, Question, WHOLE_VALUES, cut_short},
+    render::json,
+    selection::Matches,
+    session::{Context, Session},
+    terminal, words,
+};
+
+/// How many targets a person is shown unless they ask for more.
+const FEW: usize = 3;
+/// How far the rest are counted.
+const COUNTED: u64 = 1000;
+
+pub(super) struct Answer {
+    pub(super) sets: Vec<Explanation>,
+    pub(super) summary: WhySummary,
+}
+
+/// Asks the same question of several targets.
+pub(super) struct Asker<'a> {
+    context: &'a Context,
+    args: &'a WhyArgs,
+    allowance: Allowance,
+    pub(super) session: Session,
+    pub(super) view: RecordView,
+}
+
+impl<'a> Asker<'a> {
+    /// Also gives the targets: at least one, and at most `limit`.
+    pub(super) async fn new(
+        context: &'a Context,
+        args: &'a WhyArgs,
+        limit: Option<u64>,
+    ) -> Result<(Self, Vec<RecordRef>)> {
+        if args.k.is_some() && args.kind != KindArg::Any {
+            return Err(Failure::Usage("-k goes with --kind any: leave one of them out".into()));
+        }
+        let mut session = context.session().await?;
+        let targets = targets(&mut session, &args.selection, limit).await?;
+        session.serve_replays(args.budget.jobs).await;
+        Ok((Self { context, args, allowance: Allowance::new(args.budget), session, view: WHOLE_VALUES }, targets))
+    }
+
+    pub(super) async fn ask(
+        &mut self,
+        target: RecordRef,
+        mut found: impl FnMut(&Explanation) -> Result,
+    ) -> Result<Answer> {
+        let (args, session) = (self.args, &self.session);
+        let request = WhyRequest {
+            run: session.run_ref(),
+            target: Some(target),
+            kind: Kind::from(args.kind).into(),
+            k: args.k.unwrap_or(0),
+            max_size: args.max_size,
+            back_to: args.back_to.clone().unwrap_or_default(),
+            on: args.on.iter().map(|field| field.trim().into()).collect(),
+            holds: args.holds.clone().unwrap_or_default(),
+            verify: args.verify,
+            budget: self.allowance.budget(),
+            view: Some(self.view),
+        };
+        let mut question =
+            Question::ask(self.context, session, request, async |r| session.provenance().why(r).await).await?;
+        let (mut sets, mut summary) = (Vec::new(), None);
+        while let Some(event) = question.next().await? {
+            match event {
+                Event::Explanation(set) => {
+                    found(&set)?;
+                    sets.push(set);
+                }
+                Event::Summary(last) => summary = Some(last),
+                Event::Progress(_) => {}
+            }
+        }
+        let summary = summary.ok_or_else(cut_short)?;
+        summary.basis.iter().for_each(|basis| self.allowance.spend(basis));
+        Ok(Answer { sets, summary })
+    }
+
+    /// Whether Ctrl-C has ended the asking. If so, says how many targets were `left`.
+    pub(super) fn is_stopped(&self, left: usize) -> bool {
+        let stopped = self.context.interrupt.is_requested();
+        if stopped {
+            terminal::warning(&format!(
+                "stopped, with {} not asked about",
+                words::count(left as u64, "matching record")
+            ));
+        }
+        stopped
+    }
+
+    /// The target's value, which is wanted before the answer is. The question itself tells if it is not there.
+    async fn look_up(&mut self, target: &RecordRef) -> Result<Record> {
+        let place = Place { dataset: target.dataset.clone(), position: Some(target.position) };
+        let selection = Selection { place, text: None, condition: None, trace_id: None, limit: None };
+        let found = Matches::new(&selection, Some(1), WHOLE_VALUES).collect(&mut self.session).await?.pop();
+        Ok(found.unwrap_or(Record { r#ref: Some(target.clone()), missing: true, ..Record::default() }))
+    }
+}
+
+async fn targets(session: &mut Session, selection: &Selection, limit: Option<u64>) -> Result<Vec<RecordRef>> {
+    if let Some(position) = selection.place.position.filter(|_| !selection.has_filter()) {
+        session.pin_run().await?;
+        return Ok(vec![RecordRef { dataset: selection.place.dataset.clone(), position, ..RecordRef::default() }]);
+    }
+    let mut matches = Matches::new(selection, limit, RecordView { max_value_bytes: 1, include_raw: false });
+    let records = matches.collect(session).await?;
+    matches.warn();
+    if records.is_empty() {
+        return Err(selection.nothing_matched());
+    }
+    Ok(records.into_iter().filter_map(|record| record.r#ref).collect())
+}
+
+pub(super) async fn why(context: &Context, args: &WhyArgs) -> Result {
+    let for_program = context.common.json;
+    let just_a_few = !for_program && args.selection.limit.is_none();
+    let limit = if just_a_few { Some(COUNTED + FEW as u64) } else { args.selection.limit };
+    let (mut asker, mut targets) = Asker::new(context, args, limit).await?;
+    let more = if just_a_few { targets.drain(FEW.min(targets.len())..).len() as u64 } else { 0 };
+    let total = targets.len();
+    for (index, target) in targets.into_iter().enumerate() {
+        if index > 0 && asker.is_stopped(total - index + more as usize) {
+            return Ok(());
+        }
+        if for_program {
+            let answer = asker.ask(target, |_| Ok(())).await?;
+            terminal::print_json(&to_json(&answer, args.kind.into(), &asker.session.run.run))?;
+        } else {
+            let mut report = Report::begin(args, asker.look_up(&target).await?, index > 0)?;
+            let answer = asker.ask(target, |set| report.set(set)).await?;
+            report.end(&answer)?;
+        }
+    }
+    if more > 0 {
+        let count = format!("{}{}", if more == COUNTED { "At least " } else { "" }, words::number(more));
+        let verb = if more == 1 { "record matches" } else { "records match" };
+        terminal::note(&format!("\n{count} more {verb}: narrow the selection, or raise --limit."));
+    }
+    Ok(())
+}
+
+fn to_json(Answer { sets, summary }: &Answer, kind: Kind, run: &str) -> Value {
+    let mut object = json!({"target": summary.target.as_ref().map(json::record), "kind": kind.name()});
+    match kind {
+        Kind::Union | Kind::Intersection | Kind::Impact => object["records"] = json::records(&summary.records),
+        Kind::Unique => object["unique"] = summary.unique.into(),
+        Kind::Any | Kind::All | Kind::Unspecified => {
+            object["sets"] = sets.iter().map(|set| json::records(&set.records)).collect();
+            object["paths"] = sets.iter().map_while(|set| set.path.as_ref()).map(json::path).collect();
+        }
+    }
+    if let Some(path) = &summary.partial_path {
+        object["partial_path"] = json::path(path);
+    }
+    object["minimal"] = summary.minimal.into();
+    json::answer(object, &summary.basis.clone().unwrap_or_default(), run)
+}

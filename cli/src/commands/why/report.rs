@@ -1,0 +1,154 @@
+//! One answer, for a person: the target, the source records as they are found, the path, and what it all rests on.
+
+use console::style;
+use prober_proto::v1::{Basis, Explanation, Path, Record};
+
+use super::Answer;
+use crate::{
+    args::{KindArg, WhyArgs},
+    failure::Result,
+    render::{Focus, aside, basis, heading, record, tree::Tree},
+    terminal::{self, print},
+    words,
+};
+
+/// Up to this many sets each have their path drawn; of more, only the first.
+const MOST_PATHS: usize = 3;
+/// A list longer than this gives each record one line.
+const MOST_IN_DETAIL: usize = 8;
+const MOST_LISTED: usize = 50;
+const BAR_WIDTH: u64 = 12;
+
+pub(super) struct Report<'a> {
+    args: &'a WhyArgs,
+    target: Record,
+    focus: Focus,
+    width: usize,
+    sets: usize,
+    /// Set until the target has been shown.
+    opening: Option<&'static str>,
+}
+
+impl<'a> Report<'a> {
+    pub(super) fn begin(args: &'a WhyArgs, target: Record, follows_another: bool) -> Result<Self> {
+        let (focus, opening) = (record::focus_on(&target), Some(if follows_another { "\n\n" } else { "" }));
+        let mut report = Self { args, target, focus, width: terminal::width(), sets: 0, opening };
+        // A target that is not there may turn out to be an error, which wants no heading.
+        if !report.target.missing {
+            report.open()?;
+        }
+        Ok(report)
+    }
+
+    fn open(&mut self) -> Result {
+        let Some(gap) = self.opening.take() else { return Ok(()) };
+        let title = format!("{gap}{} {}{}", heading("Why"), record::name(&self.target), heading("?"));
+        let lines = record::in_detail(&self.target, &Focus::default(), self.width - 2);
+        print(&lines.iter().fold(title, |text, line| format!("{text}\n  {line}")))
+    }
+
+    /// "2 source records", or "2 records" where the answer stops short of the sources.
+    fn counted(&self, records: usize) -> String {
+        words::count(records as u64, if self.args.back_to.is_some() { "record" } else { "source record" })
+    }
+
+    pub(super) fn set(&mut self, set: &Explanation) -> Result {
+        self.open()?;
+        self.sets += 1;
+        let single = self.args.kind == KindArg::Any && self.args.k.unwrap_or(1) == 1;
+        let count = self.counted(set.records.len());
+        let title = heading(&match (single, set.records.is_empty()) {
+            (_, true) => "It needs no input: the pipeline writes it anyway".into(),
+            (true, false) => format!("It comes from {count}"),
+            (false, false) => format!("Set {}: {count}", self.sets),
+        });
+        let doubt =
+            if single || set.minimal { String::new() } else { style("  not shown to be minimal").yellow().to_string() };
+        print(&format!("\n{title}{doubt}"))?;
+        self.list(&set.records, self.sets <= MOST_PATHS, |_| "  ".into())
+    }
+
+    fn list(&self, records: &[Record], in_detail: bool, prefix: impl Fn(&Record) -> String) -> Result {
+        let show = if in_detail && records.len() <= MOST_IN_DETAIL { record::citation } else { record::brief_citation };
+        for record in records.iter().take(MOST_LISTED) {
+            print(&show(&prefix(record), record, &self.focus, self.width))?;
+        }
+        match records.len().saturating_sub(MOST_LISTED) as u64 {
+            0 => Ok(()),
+            more => print(&aside(&format!("  and {} more, which --json gives", words::number(more)))),
+        }
+    }
+
+    pub(super) fn end(mut self, Answer { sets, summary }: &Answer) -> Result {
+        self.open()?;
+        let basis = summary.basis.clone().unwrap_or_default();
+        let (count, so_far) = (self.counted(summary.records.len()), if basis.complete { "" } else { ", so far" });
+        let finding = match (self.args.kind, summary.unique) {
+            (KindArg::Any | KindArg::All, _) => self.sets_finding(sets.len(), basis.complete),
+            (KindArg::Union, _) => Some(format!("In some minimal set{so_far}: {count}")),
+            (KindArg::Intersection, _) => Some(format!("In every minimal set{so_far}: {count}")),
+            (KindArg::Impact, _) => Some(format!("By how many minimal sets hold them{so_far}: {count}")),
+            (KindArg::Unique, Some(true)) => Some("It has exactly one minimal set".into()),
+            (KindArg::Unique, Some(false)) if summary.sets_found == 0 => Some("It has no minimal set".into()),
+            (KindArg::Unique, Some(false)) => Some("It has more than one minimal set".into()),
+            (KindArg::Unique, None) => Some("Whether it has only one minimal set is not settled".into()),
+        };
+        finding.map_or(Ok(()), |finding| print(&format!("\n{}", heading(&finding))))?;
+        let highest = summary.records.iter().map(|record| record.count).max().filter(|&count| count > 0);
+        self.list(&summary.records, highest.is_none(), |record| {
+            highest.map_or("  ".into(), |top| bar(record.count, top))
+        })?;
+        self.paths(sets, summary.partial_path.as_ref(), &basis)?;
+
+        let has_sets = summary.sets_found > 0 || !sets.is_empty() || !summary.records.is_empty();
+        print(&format!("\n{}", basis::verdict(&basis, has_sets.then_some(summary.minimal))))?;
+        basis::warn(&basis);
+        if has_sets && !summary.minimal && basis.complete && basis.warnings.is_empty() && !self.args.verify {
+            terminal::note("IO specs and foreign keys may name more than is needed: --verify finds out.");
+        }
+        Ok(())
+    }
+
+    fn sets_finding(&self, found: usize, complete: bool) -> Option<String> {
+        let bound = self.args.max_size.map(|size| format!(" of at most {}", words::count(size.into(), "record")));
+        let bound = bound.unwrap_or_default();
+        let wanted = if self.args.kind == KindArg::All { usize::MAX } else { self.args.k.unwrap_or(1) as usize };
+        match (found, complete) {
+            (0, true) => Some(format!("No set{bound} yields it")),
+            (0, false) => Some("No set was found".into()),
+            _ if found >= wanted => None,
+            (_, true) => Some(format!("There is no other set{bound}")),
+            (_, false) => Some("There may be more sets".into()),
+        }
+    }
+
+    fn paths(&self, sets: &[Explanation], partial: Option<&Path>, basis: &Basis) -> Result {
+        let drawn = sets.iter().take(if sets.len() <= MOST_PATHS { MOST_PATHS } else { 1 }).enumerate();
+        let title = |index: usize| if sets.len() == 1 { "Path".into() } else { format!("Path of set {}", index + 1) };
+        let mut paths: Vec<(String, &[Record], &Path)> =
+            drawn.filter_map(|(index, set)| Some((title(index), &set.records[..], set.path.as_ref()?))).collect();
+        paths.extend(partial.map(|path| ("Path, as far as it was followed".into(), &[][..], path)));
+        paths.retain(|(_, _, path)| !path.hops.is_empty());
+        // Costs are for the whole question. They go on the tree only where that is the whole answer.
+        let costs_on_tree = paths.len() == 1 && sets.len() <= 1;
+        let no_costs = Basis::default();
+        for (title, set, path) in &paths {
+            let costs = if costs_on_tree { basis } else { &no_costs };
+            print(&format!(
+                "\n{}\n{}",
+                heading(title),
+                Tree::draw(&self.target, set, path, costs, &self.focus, self.width)
+            ))?;
+        }
+        if costs_on_tree || basis.steps.is_empty() {
+            return Ok(());
+        }
+        print(&format!("\n{}\n{}", heading("Steps"), basis::steps(basis)))
+    }
+}
+
+fn bar(count: u64, highest: u64) -> String {
+    let (digits, length) = (words::number(highest).len(), (count as f64 / highest as f64 * BAR_WIDTH as f64).ceil());
+    let bar = format!("{:<width$}", "▇".repeat(length as usize), width = BAR_WIDTH as usize);
+    format!("  {:>digits$} {} ", words::number(count), style(bar).blue())
+}

@@ -1,0 +1,73 @@
+//! How a command ends when it has no answer.
+
+use std::{fmt::Display, io, path::Path, process::ExitCode};
+
+use prober_proto::{ErrorCode, reason_of};
+use tonic::Status;
+
+use crate::{pipeline::Mistake, terminal};
+
+pub(crate) type Result<T = (), E = Failure> = std::result::Result<T, E>;
+
+/// Every message names the cause and, where there is one, the remedy.
+#[derive(Debug)]
+pub(crate) enum Failure {
+    /// The work failed, or nothing matched.
+    Failed(String),
+    /// The command line is wrong.
+    Usage(String),
+    /// The pipeline file is wrong.
+    Pipeline(Box<Mistake>),
+    /// Whoever read stdout has seen enough.
+    ClosedPipe,
+    /// Ended by the signal with this number.
+    Signal(u8),
+}
+
+impl Failure {
+    /// For `map_err` on file operations: "cannot read x.csv: …".
+    pub(crate) fn file<E: Display>(verb: &str, path: &Path) -> impl FnOnce(E) -> Self {
+        move |error| Self::Failed(format!("cannot {verb} {}: {error}", path.display()))
+    }
+
+    pub(crate) fn stdout(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::ClosedPipe,
+            _ => Self::Failed(format!("cannot write to stdout: {error}")),
+        }
+    }
+
+    /// Tells the user, and gives the exit status.
+    pub(crate) fn report(self) -> ExitCode {
+        match &self {
+            Self::Failed(message) | Self::Usage(message) => terminal::error(message),
+            Self::Pipeline(mistake) => terminal::status(&mistake.render()),
+            Self::ClosedPipe | Self::Signal(_) => {}
+        }
+        ExitCode::from(match self {
+            Self::ClosedPipe => 0,
+            Self::Failed(_) => 1,
+            Self::Usage(_) | Self::Pipeline(_) => 2,
+            Self::Signal(number) => 128 + number,
+        })
+    }
+}
+
+impl From<Mistake> for Failure {
+    fn from(mistake: Mistake) -> Self {
+        Self::Pipeline(Box::new(mistake))
+    }
+}
+
+impl From<Status> for Failure {
+    fn from(status: Status) -> Self {
+        let usage = [ErrorCode::InvalidRequest, ErrorCode::InvalidExpression].map(ErrorCode::reason);
+        let message = status.message().to_owned();
+        match reason_of(&status) {
+            Some(reason) if usage.contains(&reason.as_str()) => Self::Usage(message),
+            Some(_) => Self::Failed(message),
+            None if message.contains("collector") => Self::Failed(message),
+            None => Self::Failed(format!("the call to the collector failed ({:?}): {message}", status.code())),
+        }
+    }
+}

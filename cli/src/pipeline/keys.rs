@@ -1,0 +1,287 @@
+//! The keys of the pipeline file. Their comments are the descriptions in its JSON Schema.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use prober_proto::{PROPERTIES, check_name, v1::Format};
+use schemars::{JsonSchema, generate::SchemaSettings};
+use serde::Deserialize;
+use toml::{Spanned, Value};
+
+use crate::{args, source::Encoding, words};
+
+/// The JSON Schema, in the draft that TOML editors read.
+pub(crate) fn schema() -> serde_json::Value {
+    fn drop_null(schema: &mut schemars::Schema) {
+        // TOML has no null: a key is optional by being absent.
+        if let Some(serde_json::Value::Array(types)) = schema.get_mut("type") {
+            types.retain(|name| name != "null");
+        }
+        if schema.get("default").is_some_and(serde_json::Value::is_null) {
+            schema.remove("default");
+        }
+    }
+    let settings = SchemaSettings::draft07().with_transform(schemars::transform::RecursiveTransform(drop_null));
+    settings.into_generator().into_root_schema_for::<Pipeline>().to_value()
+}
+
+/// A Prober pipeline: sources, and the operators that read them.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Pipeline {
+    /// Names the pipeline in the store.
+    #[schemars(with = "String")]
+    pub(super) name: PipelineName,
+    /// The files and folders that the pipeline reads, by dataset name.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, Source>", skip_serializing_if = "always")]
+    pub(super) sources: BTreeMap<Spanned<String>, Source>,
+    /// The programs, by the name of the dataset that each writes.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, Operator>", skip_serializing_if = "always")]
+    pub(super) operators: BTreeMap<Spanned<String>, Operator>,
+}
+
+fn always<T>(_: &T) -> bool {
+    true
+}
+
+/// A file or a folder of records.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Source {
+    /// Relative to the pipeline file. It may be compressed with gzip or zstd.
+    #[schemars(with = "String")]
+    pub(super) path: Spanned<String>,
+    /// How it divides into records. By default, as its extension says.
+    pub(crate) format: Option<SourceFormat>,
+    /// Such as "windows-1252" or "shift_jis"; "binary" leaves the bytes alone. UTF-8 and UTF-16 need no setting.
+    #[schemars(with = "Option<String>")]
+    pub(crate) encoding: Option<Encoding>,
+    /// The character between the cells of a table. By default it is detected.
+    #[schemars(with = "Option<char>")]
+    pub(crate) delimiter: Option<Delimiter>,
+    /// The line, from 1, that holds a table's column names. By default it is detected.
+    pub(crate) header_row: Option<std::num::NonZeroU32>,
+    /// Dotted paths of fields to mask before anything is stored, throughout the pipeline.
+    #[serde(default)]
+    pub(super) redact: Vec<String>,
+}
+
+impl Source {
+    pub(crate) fn written_path(&self) -> &Path {
+        Path::new(self.path.get_ref())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum SourceFormat {
+    /// Every line is a record.
+    Lines,
+    /// Every line that is not blank is a record.
+    Jsonl,
+    /// Rows under a header.
+    Csv,
+    /// Rows under a header, with tabs.
+    Tsv,
+    /// One JSON array, whose items are the records.
+    Json,
+}
+
+/// A program that reads records and writes records.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Operator {
+    /// The datasets that it reads. One arrives on stdin; each of several is a file named by PROBER_IN_<NAME>.
+    #[schemars(with = "Vec<String>", length(min = 1))]
+    pub(super) inputs: Vec<Spanned<String>>,
+    /// A string for `sh -c`, or a program and its arguments. It runs in the pipeline file's folder.
+    pub(crate) command: CommandLine,
+    /// How its output divides into records. By default, "lines".
+    format: Option<OutputFormat>,
+    /// Fields of its output that name input records. They explain an output at no execution.
+    #[serde(default)]
+    pub(crate) foreign_keys: Vec<ForeignKey>,
+    /// Dotted paths of output fields that differ from one execution to the next, such as a timestamp.
+    #[serde(default)]
+    pub(crate) ignore: Vec<String>,
+    /// Dotted paths of fields to mask before anything is stored, throughout the pipeline.
+    #[serde(default)]
+    pub(super) redact: Vec<String>,
+    /// Set it to false if the program has side effects. It is then never run again to answer a question.
+    replay: Option<bool>,
+    /// The longest that one execution may take, such as "30s". By default a run has no limit and a replay 10 minutes.
+    #[schemars(with = "Option<TimeoutSchema>")]
+    pub(crate) timeout: Option<Timeout>,
+    /// The most that one replay may write, such as "2 GiB".
+    #[schemars(with = "Option<String>")]
+    pub(crate) max_output: Option<Size>,
+    /// The exit statuses besides 0 that count as success. By default 1 with nothing on stderr, as from grep.
+    #[serde(default)]
+    pub(crate) ok_exit_codes: Vec<u8>,
+    /// Change it when the program changes in a way that its command and the scripts named there do not show.
+    #[schemars(with = "Option<String>")]
+    pub(crate) version: Option<Version>,
+    /// A file to write its output to, relative to the pipeline file.
+    #[schemars(with = "Option<String>")]
+    pub(super) output: Option<Spanned<PathBuf>>,
+    /// What you know of it. This guides the search; no answer rests on it unconfirmed.
+    #[serde(default)]
+    #[schemars(with = "Vec<String>", extend("items" = {"enum": PROPERTIES}))]
+    pub(crate) properties: Vec<Property>,
+}
+
+impl Operator {
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = &str> {
+        self.inputs.iter().map(|input| input.get_ref().as_str())
+    }
+
+    pub(crate) fn may_replay(&self) -> bool {
+        self.replay.unwrap_or(true)
+    }
+
+    pub(crate) fn output(&self) -> Option<&PathBuf> {
+        self.output.as_ref().map(Spanned::get_ref)
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        match self.format {
+            None | Some(OutputFormat::Lines) => Format::Lines,
+            Some(OutputFormat::Jsonl) => Format::Jsonl,
+            Some(OutputFormat::Csv) => Format::Csv,
+            Some(OutputFormat::Tsv) => Format::Tsv,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum OutputFormat {
+    Lines,
+    Jsonl,
+    Csv,
+    Tsv,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "a command is a string, or a list of strings")]
+pub(crate) enum CommandLine {
+    Shell(String),
+    Words(Vec<String>),
+}
+
+/// An output field whose value is the key of an input record.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ForeignKey {
+    /// A dotted path in the output record. A list there names several records.
+    pub(crate) field: String,
+    /// An input and a dotted path in its records, such as "orders.id".
+    #[schemars(with = "String")]
+    pub(super) references: Spanned<String>,
+}
+
+impl ForeignKey {
+    /// The dataset and its key.
+    pub(crate) fn target(&self) -> (&str, &str) {
+        self.references.get_ref().split_once('.').unwrap_or((self.references.get_ref(), ""))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct PipelineName(pub(super) String);
+
+impl TryFrom<String> for PipelineName {
+    type Error = prober_proto::InvalidName;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        check_name("pipeline", &name).map(|()| Self(name))
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Delimiter(pub(crate) u8);
+
+impl TryFrom<String> for Delimiter {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match text.as_bytes() {
+            b"\\t" | b"tab" => Ok(Self(b'\t')),
+            &[byte] if !b"\"\r\n".contains(&byte) => Ok(Self(byte)),
+            _ => Err(r#"this cannot be a delimiter: give one ASCII character, such as ";" or "\t""#),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Value")]
+pub(crate) struct Timeout(pub(crate) Duration);
+
+#[derive(JsonSchema)]
+#[serde(untagged, rename = "Timeout")]
+#[expect(dead_code, reason = "it only describes what `Timeout` accepts")]
+enum TimeoutSchema {
+    Text(String),
+    Seconds(f64),
+}
+
+impl TryFrom<Value> for Timeout {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        args::duration(&text_of(value)).map(Self).map_err(|remedy| format!("this is not a duration: {remedy}"))
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Value")]
+pub(crate) struct Size(pub(crate) u64);
+
+impl TryFrom<Value> for Size {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let size = text_of(value).parse::<bytesize::ByteSize>();
+        size.map(|size| Self(size.as_u64())).map_err(|_| r#"this is not a size: write it as "500 MB" or "2 GiB""#)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(from = "Value")]
+pub(crate) struct Version(pub(crate) String);
+
+impl From<Value> for Version {
+    fn from(value: Value) -> Self {
+        Self(text_of(value))
+    }
+}
+
+#[derive(Deserialize, serde::Serialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Property(pub(crate) String);
+
+impl TryFrom<String> for Property {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        if PROPERTIES.contains(&name.as_str()) {
+            return Ok(Self(name));
+        }
+        Err(format!("unknown property `{name}`: {}", words::suggest(&name, PROPERTIES)))
+    }
+}
+
+/// People write `timeout = 30` and `version = 2` as readily as strings.
+fn text_of(value: Value) -> String {
+    match value {
+        Value::String(text) => text,
+        other => other.to_string(),
+    }
+}

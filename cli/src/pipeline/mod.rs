@@ -1,0 +1,134 @@
+//! The pipeline file, loaded and checked.
+
+mod check;
+mod keys;
+mod mistake;
+mod sidecar;
+
+use std::{
+    collections::BTreeMap,
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use toml::Spanned;
+
+use self::mistake::Text;
+pub(crate) use self::{
+    keys::{CommandLine, Operator, Source, SourceFormat, schema},
+    mistake::Mistake,
+};
+use crate::{
+    failure::{Failure, Result},
+    source,
+};
+
+pub(crate) const DEFAULT_FILE: &str = "pipeline.toml";
+
+/// A pipeline whose names all resolve and whose operators form no circle. Its source files may be missing.
+pub(crate) struct Pipeline {
+    pub(crate) name: String,
+    /// Where commands run and paths start.
+    pub(crate) folder: PathBuf,
+    /// In the order of the file.
+    pub(crate) sources: Vec<Named<Source>>,
+    /// In the order of the file.
+    pub(crate) operators: Vec<Named<Operator>>,
+    text: Text,
+}
+
+pub(crate) struct Named<T> {
+    name: Spanned<String>,
+    keys: T,
+}
+
+impl<T> Named<T> {
+    pub(crate) fn name(&self) -> &str {
+        self.name.get_ref()
+    }
+
+    fn in_file_order(tables: BTreeMap<Spanned<String>, T>) -> Vec<Self> {
+        let mut all: Vec<Self> = tables.into_iter().map(|(name, keys)| Self { name, keys }).collect();
+        all.sort_by_key(|named| named.name.span().start);
+        all
+    }
+}
+
+impl<T> std::ops::Deref for Named<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.keys
+    }
+}
+
+impl Pipeline {
+    pub(crate) fn load(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        let bytes = fs::read(path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => Failure::Usage(format!(
+                "there is no {shown}: write one with `prober init`, name another with -f, or ask a --collector"
+            )),
+            _ => Failure::Usage(format!("cannot read {shown}: {error}")),
+        })?;
+        let contents = source::unicode_text(&bytes)
+            .map_err(|line| Failure::Usage(format!("line {line} of {shown} is not UTF-8: save the file as UTF-8")))?;
+        // A "\r" left inside a command of several lines would reach the shell.
+        let text = Text { file: shown.to_string(), contents: contents.replace("\r\n", "\n").replace('\r', "\n") };
+        let keys: keys::Pipeline = toml::from_str(&text.contents).map_err(|error| text.syntax_mistake(&error))?;
+        let pipeline = Self {
+            name: keys.name.0,
+            folder: path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")).to_owned(),
+            sources: Named::in_file_order(keys.sources),
+            operators: Named::in_file_order(keys.operators),
+            text,
+        };
+        check::check(&pipeline)?;
+        Ok(pipeline)
+    }
+
+    /// The file's contents, with Unix line ends.
+    pub(crate) fn toml(&self) -> &str {
+        &self.text.contents
+    }
+
+    pub(crate) fn source(&self, name: &str) -> Option<&Named<Source>> {
+        self.sources.iter().find(|source| source.name() == name)
+    }
+
+    pub(crate) fn operator(&self, name: &str) -> Option<&Named<Operator>> {
+        self.operators.iter().find(|operator| operator.name() == name)
+    }
+
+    /// The operator whose output is the pipeline's: the last in the file that nothing reads.
+    pub(crate) fn last_operator(&self) -> Option<&str> {
+        self.operators.iter().map(Named::name).rfind(|name| !self.is_read(name))
+    }
+
+    pub(crate) fn is_read(&self, dataset: &str) -> bool {
+        self.operators.iter().any(|operator| operator.inputs().any(|input| input == dataset))
+    }
+
+    /// Every field that anything masks. All mask them all, or equal records would no longer be equal.
+    pub(crate) fn redacted(&self) -> Vec<String> {
+        let lists = self.sources.iter().map(|source| &source.redact);
+        let mut fields: Vec<String> =
+            lists.chain(self.operators.iter().map(|operator| &operator.redact)).flatten().cloned().collect();
+        fields.sort();
+        fields.dedup();
+        fields
+    }
+
+    /// The path of a source that exists, relative to [`Pipeline::folder`].
+    pub(crate) fn locate(&self, source: &Named<Source>) -> Result<PathBuf, Mistake> {
+        let written = source.path.get_ref();
+        let spellings = [written.clone(), written.replace('\\', "/")].map(PathBuf::from);
+        spellings.into_iter().find(|path| self.folder.join(path).exists()).ok_or_else(|| {
+            let remedy = format!(
+                "paths start from the pipeline file's folder; for one run, use --source {}=PATH",
+                source.name()
+            );
+            self.text.mistake(source.path.span(), format!("there is no file or folder `{written}`"), remedy)
+        })
+    }
+}

@@ -1,0 +1,82 @@
+//! The JSON of records and answers. Programs read these names: add to them, but never change one.
+
+use prober_proto::v1::{Basis, Hop, Path, Record, RecordRef};
+use serde_json::{Value, json};
+
+use super::{basis, record};
+
+pub(crate) fn reference(at: &RecordRef) -> Value {
+    let mut object = json!({"dataset": at.dataset, "position": at.position});
+    set_text(&mut object, "read_by", &at.read_by);
+    object
+}
+
+pub(crate) fn record(record: &Record) -> Value {
+    let mut object = reference(&record.r#ref.clone().unwrap_or_default());
+    object["value"] = match record::fields(record) {
+        _ if record.missing => Value::Null,
+        Some(fields) => fields.into(),
+        None => record.value.as_str().into(),
+    };
+    for (name, number) in [("count", record.count), ("line", record.line)] {
+        if number > 0 {
+            object[name] = number.into();
+        }
+    }
+    set_text(&mut object, "file", &record::file(record).unwrap_or_default());
+    set_text(&mut object, "trace_id", &record.trace_id);
+    for (name, _) in [("missing", record.missing), ("truncated", record.truncated)].iter().filter(|(_, set)| *set) {
+        object[name] = true.into();
+    }
+    object
+}
+
+pub(crate) fn records(records: &[Record]) -> Value {
+    records.iter().map(record).collect()
+}
+
+pub(crate) fn path(path: &Path) -> Value {
+    let hop = |hop: &Hop| {
+        let list = |references: &[RecordRef]| references.iter().map(reference).collect::<Value>();
+        let mut object = json!({
+            "operator": hop.operator,
+            "method": hop.method().name(),
+            "outputs": list(&hop.outputs),
+            "inputs": list(&hop.inputs),
+        });
+        set_text(&mut object, "how", &hop.how);
+        object
+    };
+    json!({"hops": path.hops.iter().map(hop).collect::<Value>(), "records": records(&path.records)})
+}
+
+/// Completes an answer with what it rests on.
+pub(crate) fn answer(mut object: Value, basis: &Basis, run: &str) -> Value {
+    let steps = basis.steps.iter().map(|step| {
+        json!({
+            "operator": step.operator,
+            "method": step.method().name(),
+            "executions": step.executions,
+            "records_fed": step.records_fed,
+            "remembered": step.remembered,
+        })
+    });
+    let warnings = basis.warnings.iter().map(|warning| {
+        let operator = Some(&warning.operator).filter(|name| !name.is_empty());
+        json!({"code": warning.code, "operator": operator, "message": warning.message})
+    });
+    object["complete"] = basis.complete.into();
+    object["steps"] = steps.collect();
+    object["warnings"] = warnings.collect();
+    object["run"] = run.into();
+    object["elapsed_ms"] = (basis::elapsed(basis).as_micros() as f64 / 1000.0).into();
+    set_text(&mut object, "trace_id", &basis.trace_id);
+    object
+}
+
+/// Sets a field unless the text is empty.
+pub(crate) fn set_text(object: &mut Value, name: &str, text: &str) {
+    if !text.is_empty() {
+        object[name] = text.into();
+    }
+}

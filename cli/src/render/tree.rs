@@ -1,0 +1,114 @@
+//! The path from a target back to its sources, as a tree.
+
+use std::collections::{HashMap, HashSet};
+
+use console::{style, truncate_str};
+use prober_proto::v1::{Basis, Hop, Method, Path, Record, RecordRef};
+
+use super::{Focus, aside, basis, record};
+use crate::words;
+
+/// How many inputs of one hop are drawn.
+const MOST_BRANCHES: usize = 6;
+
+pub(crate) struct Tree<'a> {
+    hops: HashMap<&'a RecordRef, usize>,
+    path: &'a Path,
+    records: HashMap<&'a RecordRef, &'a Record>,
+    basis: &'a Basis,
+    focus: &'a Focus,
+    width: usize,
+    drawn: HashSet<usize>,
+    /// An operator's cost is for the whole question, so it is given once.
+    costed: HashSet<&'a str>,
+    lines: Vec<String>,
+}
+
+impl<'a> Tree<'a> {
+    pub(crate) fn draw(
+        target: &'a Record,
+        set: &'a [Record],
+        path: &'a Path,
+        basis: &'a Basis,
+        focus: &'a Focus,
+        width: usize,
+    ) -> String {
+        let hops = path.hops.iter().enumerate().rev();
+        let records = set.iter().chain(&path.records).chain([target]);
+        let mut tree = Self {
+            hops: hops.flat_map(|(index, hop)| hop.outputs.iter().map(move |output| (output, index))).collect(),
+            records: records.filter_map(|record| Some((record.r#ref.as_ref()?, record))).collect(),
+            path,
+            basis,
+            focus,
+            width,
+            drawn: HashSet::new(),
+            costed: HashSet::new(),
+            lines: vec![format!("  {}", record::name(target))],
+        };
+        if let Some(root) = &target.r#ref {
+            tree.explain(root, "  ");
+        }
+        tree.lines.join("\n")
+    }
+
+    /// Draws what lies beneath a record whose own line is the last one.
+    fn explain(&mut self, at: &RecordRef, indent: &str) {
+        let Some(&index) = self.hops.get(at) else { return };
+        if !self.drawn.insert(index) {
+            return self.lines.push(aside(&format!("{indent}└─ as above")));
+        }
+        let hop = &self.path.hops[index];
+        let label = self.label(hop);
+        let stem = if hop.inputs.is_empty() { "└─" } else { "│" };
+        let line = format!("{} {label}", aside(&format!("{indent}{stem}")));
+        self.lines.push(truncate_str(&line, self.width, "…").into_owned());
+
+        let hidden = if hop.inputs.len() > MOST_BRANCHES + 1 { hop.inputs.len() - MOST_BRANCHES } else { 0 };
+        let shown = &hop.inputs[..hop.inputs.len() - hidden];
+        for (number, input) in shown.iter().enumerate() {
+            let (branch, below) =
+                if number + 1 == hop.inputs.len() { ("└─ ", "   ") } else { ("├─ ", "│  ") };
+            let prefix = aside(&format!("{indent}{branch}"));
+            let unsent = Record { r#ref: Some(input.clone()), ..Record::default() };
+            self.lines.push(match self.records.get(input) {
+                Some(record) if !self.is_drawn(input) => record::row(&prefix, record, self.focus, self.width),
+                _ => prefix + &record::name(&unsent),
+            });
+            if self.is_drawn(input) {
+                *self.lines.last_mut().expect("just pushed") += &aside("  as above");
+            } else {
+                self.explain(input, &format!("{indent}{below}"));
+            }
+        }
+        if hidden > 0 {
+            self.lines.push(aside(&format!("{indent}└─ and {}", words::count(hidden as u64, "more record"))));
+        }
+    }
+
+    fn is_drawn(&self, at: &RecordRef) -> bool {
+        self.hops.get(at).is_some_and(|index| self.drawn.contains(index))
+    }
+
+    fn label(&mut self, hop: &'a Hop) -> String {
+        let method = style(basis::method(hop.method()));
+        let traced = !matches!(hop.method(), Method::None | Method::Unspecified);
+        let mut notes = Vec::new();
+        match (traced, hop.inputs.is_empty()) {
+            (true, true) => notes.push("needs no input".into()),
+            (false, false) => notes.push("any of what it read may be the cause".into()),
+            _ => {}
+        }
+        if hop.outputs.len() > 1 {
+            notes.push(format!("{} equal copies", words::number(hop.outputs.len() as u64)));
+        }
+        if self.costed.insert(&hop.operator) {
+            notes.extend(self.basis.steps.iter().find(|step| step.operator == hop.operator).and_then(basis::cost));
+        }
+        if !hop.how.is_empty() {
+            notes.push(format!("“{}”", hop.how));
+        }
+        let method = if traced { method.magenta() } else { method.red().bold() };
+        notes.iter().fold(method.to_string(), |label, note| label + &aside(&format!(" · {note}")))
+    }
+}

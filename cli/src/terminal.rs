@@ -1,0 +1,129 @@
+//! Everything that is written to stdout and stderr, and what keeps users' text harmless there.
+
+use std::{
+    fmt::Write as _,
+    io::{self, IsTerminal, Write},
+    time::{Duration, Instant},
+};
+
+use console::{Term, style};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::Value;
+
+use crate::failure::{Failure, Result};
+
+/// The width of answers that go to a file or a pipe.
+const DEFAULT_WIDTH: usize = 120;
+
+pub(crate) fn is_terminal() -> bool {
+    io::stdout().is_terminal()
+}
+
+pub(crate) fn width() -> usize {
+    Term::stdout().size_checked().map_or(DEFAULT_WIDTH, |(_, columns)| usize::from(columns).clamp(40, 200))
+}
+
+/// Whether a terminal would act on this character, or reorder the line around it, rather than show it.
+fn is_active(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The text on one line, with active characters spelled out.
+pub(crate) fn harmless(text: &str) -> String {
+    escape_except(text, &[])
+}
+
+/// As [`harmless`], for text that is meant to have several lines.
+pub(crate) fn harmless_lines(text: &str) -> String {
+    escape_except(&text.replace("\r\n", "\n"), &['\n', '\t'])
+}
+
+fn escape_except(text: &str, kept: &[char]) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            _ if !is_active(c) || kept.contains(&c) => safe.push(c),
+            '\n' | '\r' | '\t' => safe.extend(c.escape_default()),
+            _ if c.is_ascii() => _ = write!(safe, "\\x{:02x}", c as u32),
+            _ => safe.extend(c.escape_unicode()),
+        }
+    }
+    safe
+}
+
+/// Writes a result and a line end to stdout. Users' text in it must already be harmless.
+pub(crate) fn print(text: &str) -> Result {
+    writeln!(io::stdout(), "{text}").map_err(Failure::stdout)
+}
+
+/// One line of JSON. Escapes what JSON allows bare but a terminal would act on.
+pub(crate) fn json_line(value: &Value) -> String {
+    let line = value.to_string();
+    if !line.contains(is_active) {
+        return line;
+    }
+    line.chars().map(|c| if is_active(c) { format!("\\u{:04x}", c as u32) } else { c.into() }).collect()
+}
+
+pub(crate) fn print_json(value: &Value) -> Result {
+    print(&json_line(value))
+}
+
+/// Writes harmless text to stderr. If that is closed there is nobody to tell.
+pub(crate) fn status(text: &str) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+pub(crate) fn note(message: &str) {
+    status(&style(harmless_lines(message)).for_stderr().dim().to_string());
+}
+
+pub(crate) fn warning(message: &str) {
+    status(&format!("{} {}", style("warning:").for_stderr().yellow().bold(), harmless_lines(message)));
+}
+
+pub(crate) fn error(message: &str) {
+    status(&format!("{} {}", style("error:").for_stderr().red().bold(), harmless_lines(message)));
+}
+
+/// A line of progress on stderr, if that is a terminal. Quick work never shows it; dropping it clears it.
+pub(crate) struct Spinner {
+    bar: Option<ProgressBar>,
+    started: Instant,
+}
+
+impl Spinner {
+    /// How often to call [`Spinner::show`].
+    pub(crate) const TICK: Duration = Duration::from_millis(100);
+    const QUIET_FOR: Duration = Duration::from_millis(300);
+
+    pub(crate) fn new() -> Self {
+        Self { bar: None, started: Instant::now() }
+    }
+
+    pub(crate) fn show(&mut self, message: &str) {
+        let elapsed = self.started.elapsed();
+        if elapsed < Self::QUIET_FOR {
+            return;
+        }
+        let bar = self.bar.get_or_insert_with(|| {
+            let look = ProgressStyle::with_template("{spinner:.cyan} {elapsed:>3} {wide_msg:.dim}");
+            ProgressBar::new_spinner().with_style(look.expect("a valid template")).with_elapsed(elapsed)
+        });
+        bar.set_message(harmless(message));
+        bar.tick();
+    }
+
+    /// Makes way for other output.
+    pub(crate) fn clear(&mut self) {
+        if let Some(bar) = self.bar.take() {
+            bar.finish_and_clear();
+        }
+    }
+}
+
+impl Drop for Spinner {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
