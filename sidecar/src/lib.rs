@@ -1,15 +1,41 @@
 //! Runs one operator, captures its records for a collector, and serves replays of it.
 //!
 //! A record goes from a pump through `framing` and `redact` to `capture`, which cuts blocks and numbers batches. They
-//! wait in the `spool` until `delivery` has them acknowledged. `replay` is the other direction.
+//! wait in the `spool` until `delivery` has them acknowledged. `wrap`, `run`, `source` and `proxy` are the ways in, and
+//! `replay` is the other direction.
 
+mod background;
+mod capture;
+mod cli;
+mod command;
+mod delivery;
 mod error;
+mod fingerprint;
+mod flush;
 mod framing;
-mod pending;
+mod group;
+mod metrics;
+mod net;
+mod pump;
+mod redact;
+mod replay;
+mod retry;
+mod run;
+mod scratch;
 mod settings;
+mod source;
+mod specs;
+mod spool;
+mod wrap;
 
+pub use capture::Captured;
+#[doc(hidden)]
+pub use cli::main;
 pub use error::Error;
+pub use flush::{Flushed, flush};
 pub use framing::{Ending, Framed, Framer};
-pub use pending::*;
+pub use replay::serve_replays;
+pub use run::{Outcome, Verdict, run_operator};
 pub use settings::{CaptureSettings, Command, Input, Layout, OnFull, Operator, ReplaySettings, Source};
+pub use source::{capture_records, capture_source};
 pub use tokio_util::sync::CancellationToken;

@@ -1,0 +1,170 @@
+//! The keys of an operator, as flags.
+
+use std::{num::NonZero, path::Path, time::Duration};
+
+use clap::{Args, builder::FalseyValueParser};
+use prober_proto::v1::{ForeignKey, Format};
+
+use super::flags::duration;
+use crate::{Command, Error, Input, Layout, Operator};
+
+/// The keys that programs and services share.
+#[derive(Args)]
+#[command(next_help_heading = "Operator", about = None, long_about = None)]
+pub(super) struct Keys {
+    /// Output fields that differ from one execution to the next
+    #[arg(long, env = "PROBER_IGNORE", value_name = "FIELD,...", value_delimiter = ',')]
+    ignore: Vec<String>,
+    /// An output field that names input records
+    #[arg(long, alias = "foreign-keys", env = "PROBER_FOREIGN_KEY", value_name = "FIELD=DATASET.KEY")]
+    #[arg(value_delimiter = ',')]
+    foreign_key: Vec<String>,
+    /// What is known of it, such as one-to-many or non-monotonic
+    #[arg(long, alias = "property", env = "PROBER_PROPERTIES", value_name = "PROPERTY,...", value_delimiter = ',')]
+    properties: Vec<String>,
+    /// Its version. Replays are refused for a capture of another one
+    #[arg(long, env = "PROBER_OPERATOR_VERSION", value_name = "TEXT")]
+    version: Option<String>,
+    /// End a replay that takes longer than this. The live operator is never timed [default: 10m]
+    #[arg(long, env = "PROBER_REPLAY_TIMEOUT", value_name = "DURATION", value_parser = duration)]
+    timeout: Option<Duration>,
+    /// It has side effects: never run it again
+    #[arg(long, env = "PROBER_NO_REPLAY", value_parser = FalseyValueParser::new())]
+    no_replay: bool,
+    /// Fields to mask, in inputs and outputs, before anything is stored
+    #[arg(long, env = "PROBER_REDACT", value_name = "FIELD,...", value_delimiter = ',')]
+    redact: Vec<String>,
+}
+
+impl Keys {
+    pub(super) fn operator(self, name: &str, command: Command, inputs: Vec<Input>) -> Result<Operator, Error> {
+        let tidy = |list: Vec<String>| -> Vec<String> {
+            list.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect()
+        };
+        // `replay` needs no inputs, and has no use for keys.
+        let keys = if inputs.is_empty() { Vec::new() } else { tidy(self.foreign_key) };
+        let operator = Operator {
+            foreign_keys: keys.iter().map(|key| foreign_key(key, &inputs)).collect::<Result<_, _>>()?,
+            inputs,
+            ignore: tidy(self.ignore),
+            properties: tidy(self.properties),
+            version: self.version.unwrap_or_default(),
+            timeout: self.timeout,
+            never_replay: self.no_replay,
+            redact: tidy(self.redact),
+            ..Operator::new(name, command)
+        };
+        operator.check().map(|()| operator)
+    }
+}
+
+fn foreign_key(text: &str, inputs: &[Input]) -> Result<ForeignKey, Error> {
+    let (field, references) = text.split_once('=').unwrap_or_default();
+    let readings = inputs.iter().filter_map(|input| {
+        let key = references.strip_prefix(&input.dataset)?.strip_prefix('.').filter(|key| !key.is_empty())?;
+        Some(ForeignKey { field: field.into(), dataset: input.dataset.clone(), key: key.into() })
+    });
+    readings.max_by_key(|key| key.dataset.len()).filter(|_| !field.is_empty()).ok_or_else(|| {
+        let datasets = inputs.iter().map(|input| input.dataset.as_str()).collect::<Vec<_>>().join(" or ");
+        Error::Settings(format!("--foreign-key {text} names no input's key: write FIELD=DATASET.KEY, with {datasets}"))
+    })
+}
+
+/// An operator that is a program.
+#[derive(Args)]
+#[command(about = None, long_about = None)]
+pub(super) struct Program {
+    /// A dataset that it reads: on stdin, or from FILE. Give it once for each input
+    #[arg(long, env = "PROBER_INPUT", value_name = "DATASET[=FILE]")]
+    input: Vec<String>,
+    /// The operator's command
+    #[arg(required = true, last = true, value_name = "COMMAND")]
+    command: Vec<std::ffi::OsString>,
+    /// The format of its output: lines, jsonl, csv or tsv
+    #[arg(long, env = "PROBER_FORMAT", default_value = "lines", value_parser = format, help_heading = "Operator")]
+    format: Format,
+    /// The format of one input, or of all [default: from FILE's extension, else lines]
+    #[arg(long, env = "PROBER_INPUT_FORMAT", value_name = "[DATASET=]FORMAT", value_delimiter = ',')]
+    #[arg(help_heading = "Operator")]
+    input_format: Vec<String>,
+    /// What separates the fields of one table, or of all inputs [default: detected]
+    #[arg(long, env = "PROBER_DELIMITER", value_name = "[DATASET=]CHARACTER", help_heading = "Operator")]
+    delimiter: Vec<String>,
+    /// The line of the header row in one table, or in all inputs [default: the first that is not empty]
+    #[arg(long, env = "PROBER_HEADER_ROW", value_name = "[DATASET=]LINE", value_delimiter = ',')]
+    #[arg(help_heading = "Operator")]
+    header_row: Vec<String>,
+    /// Exit statuses that count as success [default: 0, and 1 with nothing on stderr]
+    #[arg(long, env = "PROBER_OK_EXIT_CODES", value_name = "N,...", value_delimiter = ',', help_heading = "Operator")]
+    ok_exit_codes: Vec<u8>,
+    #[command(flatten)]
+    keys: Keys,
+}
+
+impl Program {
+    pub(super) fn operator(self, name: &str) -> Result<Operator, Error> {
+        let inputs = self.input.iter().flat_map(|text| inputs(text)).collect();
+        let mut operator = self.keys.operator(name, Command::Argv(self.command), inputs)?;
+        operator.output = self.format.into();
+        operator.ok_exit_codes = self.ok_exit_codes.into_iter().map(i32::from).collect();
+        set(&mut operator, "--input-format", &self.input_format, format, |layout, format| layout.format = format)?;
+        set(&mut operator, "--delimiter", &self.delimiter, delimiter, |layout, byte| layout.delimiter = Some(byte))?;
+        set(&mut operator, "--header-row", &self.header_row, line, |layout, line| layout.header_row = Some(line))?;
+        Ok(operator)
+    }
+}
+
+/// Commas separate inputs, as they must in a variable, unless they are part of a file's name.
+fn inputs(text: &str) -> Vec<Input> {
+    let is_one = text.split_once('=').is_some_and(|(dataset, file)| !dataset.contains(',') && Path::new(file).exists());
+    let input = |text: &str| match text.split_once('=') {
+        None => Input::new(text, Format::Lines),
+        Some((dataset, "-" | "/dev/stdin")) => Input::new(dataset, Format::Lines),
+        Some((dataset, file)) => {
+            let format = Path::new(file).extension().and_then(|extension| Format::from_name(extension.to_str()?));
+            Input { file: Some(file.into()), ..Input::new(dataset, format.unwrap_or(Format::Lines)) }
+        }
+    };
+    if is_one { vec![input(text)] } else { text.split(',').map(input).collect() }
+}
+
+/// Applies each `[DATASET=]VALUE` of a flag.
+fn set<T: Copy>(
+    operator: &mut Operator,
+    flag: &str,
+    given: &[String],
+    parse: fn(&str) -> Result<T, String>,
+    apply: fn(&mut Layout, T),
+) -> Result<(), Error> {
+    for text in given {
+        let wrong = |remedy: String| Error::Settings(format!("{flag} {text} is wrong: {remedy}"));
+        let named = text.split_once('=').filter(|(dataset, _)| !dataset.is_empty());
+        let value = parse(named.map_or(text, |(_, value)| value)).map_err(wrong)?;
+        match named {
+            None => operator.inputs.iter_mut().for_each(|input| apply(&mut input.layout, value)),
+            Some((dataset, _)) if dataset == operator.name => apply(&mut operator.output, value),
+            Some(_) if operator.inputs.is_empty() => {}
+            Some((dataset, _)) => match operator.inputs.iter_mut().find(|input| input.dataset == dataset) {
+                Some(input) => apply(&mut input.layout, value),
+                None => return Err(wrong(format!("no --input is named {dataset}"))),
+            },
+        }
+    }
+    Ok(())
+}
+
+fn format(text: &str) -> Result<Format, String> {
+    Format::from_name(text).ok_or_else(|| "use lines, jsonl, csv or tsv".into())
+}
+
+fn delimiter(text: &str) -> Result<u8, String> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        [byte] if !b"\"\r\n".contains(byte) => Ok(*byte),
+        _ => Err("give one ASCII character, or `tab`".into()),
+    }
+}
+
+fn line(text: &str) -> Result<u64, String> {
+    text.parse().map(NonZero::get).map_err(|_| "give a line's number, from 1".into())
+}

@@ -1,0 +1,200 @@
+//! An operator's command: the files that it names, and how it is started.
+
+use std::{
+    ffi::{OsStr, OsString},
+    io,
+    ops::Range,
+    os::unix::{
+        ffi::{OsStrExt, OsStringExt},
+        process::ExitStatusExt,
+    },
+    path::{self, Path, PathBuf},
+    process::{self, ExitStatus},
+};
+
+use memchr::memmem;
+use prober_proto::v1;
+use rustix::io::Errno;
+
+use crate::{Command, Error, Operator, settings::input_variable};
+
+/// What ends a file's name inside a larger word, such as a script or `--file=NAME`.
+const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
+
+/// Variables that belong to one sidecar. A sidecar nested in its operator must not take them for its own.
+const PRIVATE_VARIABLES: [&str; 19] = [
+    "PROBER_TOKEN",
+    "PROBER_OPERATOR",
+    "PROBER_INPUT",
+    "PROBER_INPUT_FORMAT",
+    "PROBER_DELIMITER",
+    "PROBER_HEADER_ROW",
+    "PROBER_FORMAT",
+    "PROBER_IGNORE",
+    "PROBER_FOREIGN_KEY",
+    "PROBER_PROPERTIES",
+    "PROBER_OPERATOR_VERSION",
+    "PROBER_OK_EXIT_CODES",
+    "PROBER_NO_REPLAY",
+    "PROBER_SERVE_REPLAYS",
+    "PROBER_OUTPUT",
+    "PROBER_PARTITION",
+    "PROBER_METRICS",
+    "PROBER_REPLAY_HEADER",
+    "PROBER_REPLAY",
+];
+
+/// The words of a command, with the folder in which they are read.
+#[derive(Clone)]
+pub(crate) struct Words {
+    pub(crate) words: Vec<OsString>,
+    folder: Option<PathBuf>,
+}
+
+impl Words {
+    pub(crate) fn of(operator: &Operator) -> Self {
+        let words = match &operator.command {
+            Command::Argv(words) => words.clone(),
+            Command::Shell(script) => vec!["sh".into(), "-c".into(), script.into()],
+        };
+        Self { words, folder: operator.folder.clone().filter(|folder| !folder.as_os_str().is_empty()) }
+    }
+
+    /// The file that a name in the command stands for.
+    pub(crate) fn resolve(&self, name: &[u8]) -> PathBuf {
+        self.folder.as_deref().unwrap_or(Path::new(".")).join(OsStr::from_bytes(name))
+    }
+
+    pub(crate) fn contains(&self, text: &str) -> bool {
+        self.words.iter().any(|word| memmem::find(word.as_bytes(), text.as_bytes()).is_some())
+    }
+
+    pub(crate) fn mentions(&self, file: &Path) -> bool {
+        self.words[1..].iter().any(|word| !self.places(word.as_bytes(), file).is_empty())
+    }
+
+    /// Puts `text` wherever an argument names `file`.
+    pub(crate) fn replace(&mut self, file: &Path, text: &OsStr) {
+        for index in 1..self.words.len() {
+            let mut word = self.words[index].clone().into_vec();
+            for place in self.places(&word, file).into_iter().rev() {
+                word.splice(place, text.as_bytes().iter().copied());
+            }
+            self.words[index] = OsString::from_vec(word);
+        }
+    }
+
+    /// Where a word names `file`, as it was given or by another spelling of its path. In order, and apart.
+    fn places(&self, word: &[u8], file: &Path) -> Vec<Range<usize>> {
+        let given = file.as_os_str().as_bytes();
+        let Some(base) = file.file_name().map(OsStr::as_bytes) else { return Vec::new() };
+        let absolute = |name: &[u8]| path::absolute(self.resolve(name)).ok();
+        let is_file = |name: &[u8]| name.ends_with(base) && absolute(name).is_some_and(|a| Some(a) == absolute(given));
+        let mut places: Vec<_> = names(word).filter(|name| is_file(&word[name.clone()])).collect();
+        // A name with spaces or the like in it spans several of those.
+        let escaped = given.split(|&byte| byte == b' ').collect::<Vec<_>>().join(&b"\\ "[..]);
+        let is_edge = |byte: Option<&u8>| byte.is_none_or(|byte| BOUNDARIES.contains(byte));
+        for spelling in [given, &escaped] {
+            let found = memmem::find_iter(word, spelling).map(|start| start..start + spelling.len());
+            places.extend(found.filter(|at| is_edge(word[..at.start].last()) && is_edge(word.get(at.end))));
+        }
+        places.sort_by_key(|place| (place.start, usize::MAX - place.end));
+        places.dedup_by(|later, earlier| later.start < earlier.end);
+        places
+    }
+
+    /// Starts it. `launch` adds the rest of the setting, and is called again for a script that has no `#!` line.
+    pub(crate) fn spawn<C>(&self, mut launch: impl FnMut(process::Command) -> io::Result<C>) -> Result<C, Error> {
+        let command = |program: &OsStr, arguments: &[OsString]| {
+            let mut command = process::Command::new(program);
+            command.args(arguments);
+            if let Some(folder) = &self.folder {
+                command.current_dir(folder);
+            }
+            for name in PRIVATE_VARIABLES {
+                command.env_remove(name);
+            }
+            command
+        };
+        let started = launch(command(&self.words[0], &self.words[1..])).or_else(|error| {
+            if Errno::from_io_error(&error) != Some(Errno::NOEXEC) {
+                return Err(error);
+            }
+            let by_shell = [&["-c".into(), r#"exec "$0" "$@""#.into()], self.words.as_slice()].concat();
+            launch(command("sh".as_ref(), &by_shell))
+        });
+        started.map_err(|cause| Error::Start { program: self.words[0].to_string_lossy().into_owned(), cause })
+    }
+}
+
+/// The stretches of a word that could each be a file's name.
+pub(crate) fn names(word: &[u8]) -> impl Iterator<Item = Range<usize>> {
+    let mut start = 0;
+    word.split(|byte| BOUNDARIES.contains(byte)).filter_map(move |name| {
+        let place = start..start + name.len();
+        start = place.end + 1;
+        (!name.is_empty()).then_some(place)
+    })
+}
+
+/// Tells an operator where its files are, and which trace it is part of.
+pub(crate) fn set_variables<'a>(
+    command: &mut process::Command,
+    files: impl IntoIterator<Item = (&'a str, &'a Path)>,
+    spec: &Path,
+    traceparent: &str,
+) {
+    command.envs(files.into_iter().map(|(dataset, file)| (input_variable(dataset), file))).env("PROBER_SPEC", spec);
+    if !traceparent.is_empty() {
+        command.env("TRACEPARENT", traceparent);
+    }
+}
+
+/// As a shell reports it.
+pub(crate) fn exit_code(status: ExitStatus) -> i32 {
+    status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0))
+}
+
+/// What the collector is told of an operator. The caller says how each input is read.
+pub(crate) fn describe(operator: &Operator, fingerprint: String) -> v1::Operator {
+    let input = |input: &crate::Input| v1::Input {
+        dataset: input.dataset.clone(),
+        format: input.layout.format.into(),
+        file: input.file.as_deref().map(|file| file.to_string_lossy().into_owned()).unwrap_or_default(),
+        ..v1::Input::default()
+    };
+    v1::Operator {
+        name: operator.name.clone(),
+        inputs: operator.inputs.iter().map(input).collect(),
+        format: operator.output.format.into(),
+        ignore: operator.ignore.clone(),
+        foreign_keys: operator.foreign_keys.clone(),
+        properties: operator.properties.clone(),
+        fingerprint,
+        never_replay: operator.never_replay,
+        redacted: operator.redact.clone(),
+        ..v1::Operator::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn replaced(script: &str, file: &str) -> String {
+        let mut operator = Operator::new("op", Command::Shell(script.into()));
+        operator.folder = Some("/work".into());
+        let mut words = Words::of(&operator);
+        words.replace(file.as_ref(), "X".as_ref());
+        words.words[2].to_string_lossy().into_owned()
+    }
+
+    #[test]
+    fn every_spelling_of_a_file_is_replaced_and_nothing_else() {
+        assert_eq!(
+            replaced("cat a.csv './a.csv' --in=/work/a.csv <a.csv data.csv old/a.csv a.csv.bak", "a.csv"),
+            "cat X 'X' --in=X <X data.csv old/a.csv a.csv.bak"
+        );
+        assert_eq!(replaced(r#"cat "my a.csv" my\ a.csv a.csv"#, "my a.csv"), r#"cat "X" X a.csv"#);
+    }
+}

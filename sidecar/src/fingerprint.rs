@@ -1,0 +1,158 @@
+//! A digest of what an operator is: its command, its version and the scripts that it names.
+//!
+//! Input files count as their datasets and scripts by their contents, so the digest does not depend on where they are.
+
+use std::{
+    collections::BTreeSet,
+    ffi::OsStr,
+    fs::{self, File, Metadata},
+    io::Read,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    path::{Path, PathBuf},
+};
+
+use memchr::memmem;
+
+use crate::{
+    Operator,
+    command::{Words, names},
+};
+
+const SCRIPT_EXTENSIONS: [&str; 26] = [
+    "awk", "bash", "cjs", "clj", "exs", "go", "groovy", "jar", "java", "jl", "jq", "js", "lua", "mjs", "mlr", "php",
+    "pl", "py", "r", "rb", "scala", "sed", "sh", "sql", "ts", "zsh",
+];
+
+/// Enough to notice that a file has changed without reading it.
+fn stamp(metadata: &Metadata) -> [i64; 4] {
+    [metadata.ino() as i64, metadata.len() as i64, metadata.ctime(), metadata.ctime_nsec()]
+}
+
+pub(crate) struct Fingerprint {
+    pub(crate) digest: String,
+    /// The command or one of its scripts speaks of `PROBER_IN_`.
+    pub(crate) reads_variables: bool,
+    /// With those that look like scripts and are not there.
+    scripts: Vec<(PathBuf, Option<[i64; 4]>)>,
+}
+
+impl Fingerprint {
+    pub(crate) fn of(operator: &Operator) -> Self {
+        let mut words = Words::of(operator);
+        let reads_variables = words.contains("PROBER_IN");
+        let mut fingerprint = Self { digest: String::new(), reads_variables, scripts: Vec::new() };
+        for input in &operator.inputs {
+            if let Some(file) = &input.file {
+                words.replace(file, format!("\0{}\0", input.dataset).as_ref());
+            }
+        }
+        let named = candidates(&words);
+        let scripts: Vec<_> = named.iter().filter_map(|name| Some((name, fingerprint.add(&words, name)?))).collect();
+        for (name, contents) in scripts {
+            let name = Path::new(OsStr::from_bytes(name));
+            let text = format!("\0{}\0{contents}\0", name.file_name().unwrap_or_default().display());
+            if words.words[0] == name {
+                words.words[0] = text.clone().into();
+            }
+            words.replace(name, text.as_ref());
+        }
+        let mut hasher = blake3::Hasher::new();
+        for part in words.words.iter().map(|word| word.as_bytes()).chain([operator.version.as_bytes()]) {
+            hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
+        }
+        Self { digest: hasher.finalize().to_hex()[..32].to_owned(), ..fingerprint }
+    }
+
+    /// Whether its scripts are as they were.
+    pub(crate) fn is_current(&self) -> bool {
+        self.scripts.iter().all(|(path, was)| fs::metadata(path).ok().map(|now| stamp(&now)) == *was)
+    }
+
+    /// The digest of a file's contents, if it is a script.
+    fn add(&mut self, words: &Words, name: &[u8]) -> Option<blake3::Hash> {
+        let path = words.resolve(name);
+        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        let has_extension = SCRIPT_EXTENSIONS.contains(&extension.as_str());
+        let is_relative = name.contains(&b'/') && !name.starts_with(b"/");
+        let Ok(metadata) = fs::metadata(&path) else {
+            self.scripts.extend((has_extension || name.starts_with(b"./")).then_some((path, None)));
+            return None;
+        };
+        // Opening a FIFO would disturb it.
+        let mut file = metadata.is_file().then(|| File::open(&path))?.ok()?;
+        let mut start = Vec::new();
+        (&mut file).take(4).read_to_end(&mut start).ok()?;
+        // Some file systems show every file as executable, so that alone does not make a program.
+        let is_program = metadata.mode() & 0o111 != 0 && (start == b"\x7fELF" || words.words[0].as_bytes() == name);
+        if !(has_extension || start.starts_with(b"#!") || (is_relative && is_program)) {
+            return None;
+        }
+        (&mut file).take(1 << 20).read_to_end(&mut start).ok()?;
+        self.reads_variables |= memmem::find(&start, b"PROBER_IN").is_some();
+        let contents = blake3::Hasher::new().update(&start).update_reader(file).ok()?.finalize();
+        self.scripts.push((path, Some(stamp(&metadata))));
+        Some(contents)
+    }
+}
+
+/// Whatever in the command could name a file that it does not write.
+fn candidates(words: &Words) -> BTreeSet<Vec<u8>> {
+    let (mut named, mut written) = (BTreeSet::new(), BTreeSet::new());
+    for word in words.words.iter().map(|word| word.as_bytes()) {
+        named.insert(word.to_vec());
+        for quote in [b'"', b'\''] {
+            named.extend(word.split(|&byte| byte == quote).skip(1).step_by(2).map(<[u8]>::to_vec));
+        }
+        for place in names(word) {
+            let before = word[..place.start].iter().rev().find(|byte| !b" \t'\"".contains(byte));
+            if before == Some(&b'>') { &mut written } else { &mut named }.insert(word[place].to_vec());
+        }
+    }
+    &named - &written
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::{Command, Input};
+
+    fn folder(files: &[(&str, &str)]) -> TempDir {
+        let folder = TempDir::new().unwrap();
+        files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
+        folder
+    }
+
+    fn of(folder: &TempDir, command: Command, file: &str) -> Fingerprint {
+        let mut operator = Operator::new("op", command);
+        operator.folder = Some(folder.path().into());
+        operator.inputs = vec![Input { file: Some(file.into()), ..Input::new("in", crate::Layout::default()) }];
+        Fingerprint::of(&operator)
+    }
+
+    #[test]
+    fn places_inputs_and_logs_do_not_count() {
+        let here = folder(&[("op.py", "1"), ("a.sql", "a"), ("log.sh", "x"), ("calls", "1")]);
+        let there = folder(&[("op.py", "1"), ("b.sql", "b"), ("log.sh", "y"), ("calls", "2")]);
+        let script = format!("python3 {}/op.py b.sql calls 2>> log.sh", there.path().display());
+        assert_eq!(
+            of(&here, Command::Shell("python3 op.py a.sql calls 2>> log.sh".into()), "a.sql").digest,
+            of(&there, Command::Argv(vec!["sh".into(), "-c".into(), script.into()]), "b.sql").digest
+        );
+    }
+
+    #[test]
+    fn scripts_do() {
+        for (script, name) in
+            [("python3 'my op.py'", "my op.py"), ("cat|./run", "run"), ("jq --from-file=f.jq", "f.jq")]
+        {
+            let folder = folder(&[(name, "#!1")]);
+            let before = of(&folder, Command::Shell(script.into()), "none");
+            assert!(before.is_current());
+            fs::write(folder.path().join(name), "#!22").unwrap();
+            assert!(!before.is_current());
+            assert_ne!(before.digest, of(&folder, Command::Shell(script.into()), "none").digest, "{script}");
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Runs an operator again on the subsets that the collector sends.
+//!
+//! The collector sends records and never a command: what runs is only what this sidecar's own settings name.
+
+mod output;
+mod process;
+mod session;
+mod watchdog;
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+pub(crate) use output::Output;
+use prober_proto::{
+    check_name,
+    v1::{Begin, ReplayResult},
+};
+
+use crate::{
+    CancellationToken, Error, Operator, ReplaySettings,
+    retry::{Backoff, Refusal, describe},
+};
+
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
+
+/// A way of running an operator again.
+pub(crate) trait Replayer: Send + Sync + 'static {
+    /// The input of one replay, as it is gathered.
+    type Job: Send + 'static;
+
+    fn name(&self) -> &str;
+
+    /// As the operator is now. It is asked for at every replay.
+    fn fingerprint(&self) -> String;
+
+    fn timeout(&self) -> Duration;
+
+    fn prepare(&self, begin: &Begin) -> Result<Self::Job, Failure>;
+
+    /// `input` counts from 0.
+    fn feed(job: &mut Self::Job, input: usize, record: &Bytes) -> Result<(), Failure>;
+
+    /// Dropping the future ends the replay.
+    fn run(
+        &self,
+        job: Self::Job,
+        traceparent: &str,
+        output: &mut Output,
+    ) -> impl Future<Output = Result<(), Failure>> + Send;
+}
+
+/// Why a replay's output is no evidence.
+pub(crate) struct Failure {
+    result: ReplayResult,
+    message: String,
+}
+
+impl Failure {
+    pub(crate) fn failed(message: impl Into<String>) -> Self {
+        Self { result: ReplayResult::Failed, message: message.into() }
+    }
+
+    pub(crate) fn refused(message: impl Into<String>) -> Self {
+        Self { result: ReplayResult::Refused, message: message.into() }
+    }
+}
+
+/// Serves replays of an operator until cancelled, and dials again whenever the collector goes away.
+///
+/// `attached` is called each time that the collector accepts it. Cancelling or dropping kills the replays in progress.
+/// Fails if the collector refuses it for good.
+pub async fn serve_replays(
+    operator: Operator,
+    settings: ReplaySettings,
+    attached: impl FnMut() + Send,
+    cancel: CancellationToken,
+) -> Result<(), Error> {
+    operator.check()?;
+    if operator.never_replay {
+        return Err(Error::Settings(format!("{} has side effects, so it is never replayed", operator.name)));
+    }
+    serve(process::Process::new(operator), settings, attached, cancel).await
+}
+
+pub(crate) async fn serve(
+    replayer: impl Replayer,
+    settings: ReplaySettings,
+    mut attached: impl FnMut() + Send,
+    cancel: CancellationToken,
+) -> Result<(), Error> {
+    check_name("pipeline", &settings.pipeline)?;
+    let (replayer, mut backoff, mut was_ever_attached) = (Arc::new(replayer), Backoff::default(), false);
+    loop {
+        let mut session = session::Session::new(replayer.clone(), &settings);
+        let on_attached = || {
+            (backoff, was_ever_attached) = (Backoff::default(), true);
+            attached();
+        };
+        let ended = cancel.run_until_cancelled(session.run(on_attached)).await;
+        session.close().await;
+        match ended {
+            None => return Ok(()),
+            Some(Ok(())) => {}
+            Some(Err(status)) => match Refusal::of(&status) {
+                // A token that used to do may do again, once the collector's own settings are put right.
+                Refusal::Access if was_ever_attached => tracing::debug!("refused: {}", describe(&status)),
+                Refusal::Passing if backoff.failures > 0 => {}
+                Refusal::Passing => tracing::info!("waiting for the collector: {}", describe(&status)),
+                _ => return Err(Error::Settings(format!("replays are not served: {}", describe(&status)))),
+            },
+        }
+        if cancel.run_until_cancelled(tokio::time::sleep(backoff.next_pause())).await.is_none() {
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Replays an operator that is a program.
+
+use std::{
+    fs::File,
+    io::{self, BufWriter, Write},
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+    process::Stdio,
+    sync::OnceLock,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+use prober_proto::v1::{Begin, ReplayInput};
+use tempfile::TempDir;
+use tokio::{io::AsyncReadExt, process::ChildStderr};
+
+use super::{DEFAULT_TIMEOUT, Failure, Output, Replayer, watchdog::Watchdog};
+use crate::{
+    Framer, Layout, Operator,
+    command::{Words, set_variables},
+    fingerprint::Fingerprint,
+    group::{Group, Tail},
+    scratch,
+    settings::input_variable,
+};
+
+/// How much less urgent than the sidecar a replay is, as `nice` counts.
+const NICENESS: i32 = 5;
+
+const BUFFER_BYTES: usize = 64 << 10;
+
+pub(super) struct Process {
+    operator: Operator,
+    fingerprint: Mutex<Fingerprint>,
+    watchdog: OnceLock<Watchdog>,
+}
+
+pub(super) struct Job {
+    folder: TempDir,
+    words: Words,
+    inputs: Vec<InputFile>,
+    layout: Layout,
+}
+
+struct InputFile {
+    wanted: ReplayInput,
+    path: PathBuf,
+    writer: BufWriter<File>,
+    has_records: bool,
+}
+
+impl Process {
+    pub(super) fn new(operator: Operator) -> Self {
+        Self { fingerprint: Mutex::new(Fingerprint::of(&operator)), operator, watchdog: OnceLock::new() }
+    }
+
+    fn current(&self) -> MutexGuard<'_, Fingerprint> {
+        let mut fingerprint = self.fingerprint.lock();
+        if !fingerprint.is_current() {
+            *fingerprint = Fingerprint::of(&self.operator);
+        }
+        fingerprint
+    }
+
+    /// The file that this sidecar's own settings give for a dataset.
+    fn own_file(&self, dataset: &str) -> Option<&Path> {
+        self.operator.inputs.iter().find(|input| input.dataset == dataset)?.file.as_deref()
+    }
+
+    /// An operator that read the whole file in place of the subset would seem to need no input at all.
+    fn check_reads_subset(&self, input: &ReplayInput, words: &Words, was_substituted: bool) -> Result<(), Failure> {
+        let ReplayInput { dataset, file, by_name, .. } = input;
+        if file.is_empty() {
+            return Ok(());
+        }
+        if words.mentions(file.as_ref()) {
+            return Err(Failure::refused(format!(
+                "its command names {file}, and would read that in place of a subset: \
+                 start the replaying sidecar with --input {dataset}={file}"
+            )));
+        }
+        if *by_name && !was_substituted && !self.current().reads_variables {
+            return Err(Failure::refused(format!(
+                "nothing shows how it would find a subset of {file}: name that file in its command and with \
+                 --input {dataset}={file}, or have the command pass on ${}",
+                input_variable(dataset)
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl Replayer for Process {
+    type Job = Job;
+
+    fn name(&self) -> &str {
+        &self.operator.name
+    }
+
+    fn fingerprint(&self) -> String {
+        self.current().digest.clone()
+    }
+
+    fn timeout(&self) -> Duration {
+        self.operator.timeout.unwrap_or(DEFAULT_TIMEOUT)
+    }
+
+    fn prepare(&self, begin: &Begin) -> Result<Job, Failure> {
+        let (folder, mut words) = (scratch::folder().map_err(unwritable)?, Words::of(&self.operator));
+        let mut inputs = Vec::new();
+        for (index, wanted) in begin.inputs.iter().enumerate() {
+            let own = self.own_file(&wanted.dataset).filter(|file| words.mentions(file));
+            // Some programs go by the extension.
+            let name = own.unwrap_or(wanted.file.as_ref()).extension().unwrap_or_default();
+            let is_plain = name.len() < 16 && name.as_bytes().iter().copied().all(scratch::is_plain);
+            let path = folder.path().join(format!("input{}", index + 1));
+            let path = if is_plain { path.with_extension(name) } else { path };
+            if let Some(file) = own {
+                words.replace(file, path.as_os_str());
+            }
+            self.check_reads_subset(wanted, &words, own.is_some())?;
+            let mut writer = BufWriter::with_capacity(BUFFER_BYTES, File::create(&path).map_err(unwritable)?);
+            writer.write_all(&wanted.header).map_err(unwritable)?;
+            inputs.push(InputFile { wanted: wanted.clone(), path, writer, has_records: false });
+        }
+        Ok(Job { folder, words, inputs, layout: Layout { format: begin.output_format(), ..self.operator.output } })
+    }
+
+    fn feed(job: &mut Job, input: usize, record: &Bytes) -> Result<(), Failure> {
+        let input = job.inputs.get_mut(input).ok_or_else(|| Failure::failed("the collector fed an unknown input"))?;
+        if std::mem::replace(&mut input.has_records, true) {
+            input.writer.write_all(b"\n").map_err(unwritable)?;
+        }
+        input.writer.write_all(record).map_err(unwritable)
+    }
+
+    async fn run(&self, mut job: Job, traceparent: &str, output: &mut Output) -> Result<(), Failure> {
+        for input in &mut job.inputs {
+            let end: &[u8] = if input.has_records && !input.wanted.unterminated { b"\n" } else { b"" };
+            input.writer.write_all(end).and_then(|()| input.writer.flush()).map_err(unwritable)?;
+        }
+        let watchdog = self.watchdog.get_or_init(Watchdog::start);
+        let mut group = start(&job, traceparent)?;
+        let _watched = watchdog.watch(group.id, job.folder.path());
+        let broken = |error: io::Error| Failure::failed(format!("its output could not be read: {error}"));
+        let (Some(mut stdout), Some(mut stderr)) = (group.child.stdout.take(), group.child.stderr.take()) else {
+            return Err(broken(io::ErrorKind::NotConnected.into()));
+        };
+
+        let mut tail = Tail::default();
+        let read_output = async {
+            let (mut framer, mut buffer) = (Framer::new(job.layout), Vec::with_capacity(BUFFER_BYTES));
+            while stdout.read_buf(&mut buffer).await.map_err(broken)? > 0 {
+                output.count(buffer.len())?;
+                framer.push(&buffer, |record| output.push(record));
+                output.send_if_full().await?;
+                buffer.clear();
+            }
+            framer.finish(|record| output.push(record));
+            output.header = framer.header().cloned();
+            group.wait_and_clear().await.map_err(broken)
+        };
+        let status = tokio::select! {
+            status = read_output => status?,
+            never = read_errors(&mut stderr, &mut tail) => match never {},
+        };
+        // Its last words may still be in the pipe, which does not block.
+        let mut rest = vec![0; rustix::io::ioctl_fionread(&stderr).unwrap_or(0) as usize];
+        let count = rustix::io::read(&stderr, &mut rest).unwrap_or(0);
+        tail.push(&rest[..count]);
+
+        if status.code().is_some_and(|code| self.operator.accepts(code, !tail.is_empty())) {
+            return Ok(());
+        }
+        let said = if tail.is_empty() { String::new() } else { format!(": {}", tail.text().trim_end()) };
+        Err(Failure::failed(format!("it ended with {status}{said}")))
+    }
+}
+
+fn start(job: &Job, traceparent: &str) -> Result<Group, Failure> {
+    let spec = job.folder.path().join("spec");
+    let started = job.words.spawn(|mut command| {
+        let files = job.inputs.iter().map(|input| (input.wanted.dataset.as_str(), input.path.as_path()));
+        set_variables(&mut command, files, &spec, traceparent);
+        let piped = job.inputs.iter().find(|input| !input.wanted.by_name);
+        let stdin = piped.map_or(Ok(Stdio::null()), |input| File::open(&input.path).map(Stdio::from))?;
+        command.env("PROBER_REPLAY", "1").stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Group::spawn(command)
+    });
+    let group = started.map_err(|error| Failure::failed(error.to_string()))?;
+    let own = rustix::process::getpriority_process(None).unwrap_or(0);
+    let _ = rustix::process::setpriority_pgrp(Some(group.id), own + NICENESS);
+    Ok(group)
+}
+
+async fn read_errors(stderr: &mut ChildStderr, tail: &mut Tail) -> std::convert::Infallible {
+    let mut buffer = vec![0; 8 << 10];
+    while let Ok(count @ 1..) = stderr.read(&mut buffer).await {
+        tail.push(&buffer[..count]);
+    }
+    std::future::pending().await
+}
+
+fn unwritable(error: io::Error) -> Failure {
+    Failure::failed(format!("its input could not be written ({error}): give the sidecar a TMPDIR with room"))
+}

@@ -1,0 +1,160 @@
+//! Stands in a pipeline where an operator stood, and captures what passes.
+
+mod inputs;
+mod signals;
+mod streams;
+
+use std::{
+    convert::Infallible,
+    fs::File,
+    io::{self, IsTerminal},
+    os::unix::process::{CommandExt, ExitStatusExt},
+    path::PathBuf,
+    process::{ExitStatus, Stdio},
+    sync::{Arc, mpsc},
+    time::{Duration, Instant},
+};
+
+use inputs::{Feed, Plumbing};
+use signals::{Caught, Forwarder};
+pub(crate) use signals::{exit_as, not_ignored};
+
+use crate::{
+    CancellationToken, CaptureSettings, Error, OnFull, Operator, ReplaySettings, background,
+    capture::{Capture, Execution, Subject},
+    command::{Words, describe, exit_code, set_variables},
+    fingerprint::Fingerprint,
+    pump::{Latch, enlarge},
+    serve_replays,
+    specs::SpecFile,
+};
+
+pub(crate) struct Wrap {
+    pub(crate) operator: Operator,
+    pub(crate) settings: CaptureSettings,
+    pub(crate) replay: Option<ReplaySettings>,
+    pub(crate) partition: String,
+    /// A file that gets a copy of the output.
+    pub(crate) output: Option<PathBuf>,
+}
+
+impl Wrap {
+    /// Inside a replay of some outer operator, whose records must never reach a captured run.
+    pub(crate) fn become_operator(self) -> Result<Infallible, Error> {
+        Words::of(&self.operator).spawn(|mut command| {
+            let files = self.operator.inputs.iter().filter_map(|input| Some((&*input.dataset, input.file.as_deref()?)));
+            set_variables(&mut command, files, "/dev/null".as_ref(), "");
+            Err(command.env("PROBER_REPLAY", "1").exec())
+        })
+    }
+
+    pub(crate) fn run(self) -> Result<ExitStatus, Error> {
+        let Self { operator, settings, replay, partition, output } = self;
+        let fingerprint = Fingerprint::of(&operator);
+        let mut described = describe(&operator, fingerprint.digest);
+        let (mut words, mut plumbing) = (Words::of(&operator), Plumbing::default());
+        let feeds = operator.inputs.iter().zip(&mut described.inputs);
+        let feeds =
+            feeds.map(|(input, described)| plumbing.add(input, described, &mut words, fingerprint.reads_variables));
+        let feeds = feeds.collect::<Result<Vec<_>, _>>()?;
+        if described.inputs.iter().filter(|input| !input.by_name).count() > 1 {
+            return Err(Error::Settings("only one input can be stdin: give the others as --input DATASET=FILE".into()));
+        }
+        let execution = Execution::begin(&settings, &operator.name)?;
+        let copy = output.map(|path| File::create(&path).map_err(Error::io(format!("write {}", path.display()))));
+        let (copy, caught, ended) = (copy.transpose()?, Caught::new()?, Arc::new(Latch::new()?));
+        let specs = Arc::new(SpecFile::new(&operator.inputs));
+
+        let (mut child, stdout, stderr) = words.spawn(|mut command| {
+            let files = plumbing.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
+            set_variables(&mut command, files, specs.path(), &execution.traceparent);
+            let stdin =
+                plumbing.stdin.as_ref().map_or(Ok(Stdio::inherit()), |pipe| pipe.try_clone().map(Stdio::from))?;
+            let ((stdout, to_stdout), (stderr, to_stderr)) = (io::pipe()?, io::pipe()?);
+            enlarge(&stdout);
+            // Only exit status 1 needs stderr watched, and that is not worth an operator's colours and progress bars.
+            if operator.ok_exit_codes.is_empty() && !io::stderr().is_terminal() {
+                command.stderr(to_stderr);
+            }
+            Ok((command.stdin(stdin).stdout(to_stdout).spawn()?, stdout, stderr))
+        })?;
+        drop(plumbing);
+        let signals = caught.forward_to(&child)?;
+        let is_paced = feeds.iter().all(|feed| matches!(feed, Feed::Through { .. }));
+        let subject = Subject { operator: described, partition, is_paced, is_sidecar: true, has_calls: false };
+        let capture = Capture::start(&settings, subject, execution)?;
+
+        let mut readers = Vec::new();
+        let patience = (settings.on_full == OnFull::Drop).then_some(settings.flush_deadline);
+        for (index, (feed, input)) in feeds.into_iter().zip(&operator.inputs).enumerate() {
+            let (tap, is_paced) = (capture.tap(index + 1, input.layout), matches!(feed, Feed::Through { .. }));
+            let reader = Task::start("input", &ended, move |ended| feed.run(tap, ended, patience))?;
+            // A pump has recorded whatever the operator got, and may be waiting for a writer that never comes.
+            readers.extend((!is_paced).then_some(reader));
+        }
+        let (tap, queue, followed) = (capture.tap(0, operator.output), capture.queue(), specs.clone());
+        let stdout = Task::start("stdout", &ended, move |ended| streams::pass_stdout(stdout, tap, copy, ended))?;
+        let stderr = Task::start("stderr", &ended, move |ended| streams::pass_stderr(stderr, ended))?;
+        readers.push(Task::start("specs", &ended, move |ended| followed.follow(&queue, ended))?);
+        let stop_replays = CancellationToken::new();
+        let replays = replay.map(|replay| start_replays(&operator, replay, stop_replays.clone())).transpose()?;
+
+        let mut status = signals.wait(&mut child).map_err(Error::io(format!("wait for {}", operator.name)))?;
+        let ended_at = Instant::now();
+        ended.set();
+        stop_replays.cancel();
+        streams::close_stdin();
+        let written = stdout.wait(&signals).unwrap_or(Ok(()));
+        let wrote_stderr = stderr.wait(&signals).unwrap_or(true);
+        readers.into_iter().for_each(|reader| _ = reader.wait(&signals));
+
+        // Where stderr was not watched, status 1 is taken for "no match" only if nothing came out.
+        let is_unwatched = io::stderr().is_terminal() && capture.queue().lock().next_position(0) > 1;
+        let succeeded = status.code().is_some_and(|code| operator.accepts(code, wrote_stderr || is_unwatched));
+        let interrupted =
+            || signals.is_interrupted() || (signals.was_asked_to_end() && ended_at.elapsed() > settings.flush_deadline);
+        capture.finish(succeeded && written.is_ok(), exit_code(status), interrupted).warn(&operator.name);
+        replays.into_iter().for_each(|thread| drop(thread.join()));
+        if let Err(error) = written {
+            tracing::error!("cannot write the output of {}: {error}", operator.name);
+            status = ExitStatus::from_raw(1 << 8);
+        }
+        Ok(status)
+    }
+}
+
+fn start_replays(
+    operator: &Operator,
+    settings: ReplaySettings,
+    stop: CancellationToken,
+) -> Result<std::thread::JoinHandle<()>, Error> {
+    let operator = operator.clone();
+    background::spawn_async("replays", async move {
+        if let Err(error) = serve_replays(operator, settings, || {}, stop).await {
+            tracing::warn!("{error}");
+        }
+    })
+}
+
+/// A thread that can be left behind.
+struct Task<T>(mpsc::Receiver<T>);
+
+impl<T: Send + 'static> Task<T> {
+    /// How long a thread that is stuck on a neighbour may keep a sidecar that was told to end.
+    const GRACE: Duration = Duration::from_secs(2);
+
+    fn start(name: &str, ended: &Arc<Latch>, work: impl FnOnce(&Latch) -> T + Send + 'static) -> Result<Self, Error> {
+        let ((sender, receiver), ended) = (mpsc::channel(), ended.clone());
+        background::spawn(name, move || drop(sender.send(work(&ended))))?;
+        Ok(Self(receiver))
+    }
+
+    fn wait(self, signals: &Forwarder) -> Option<T> {
+        loop {
+            match self.0.recv_timeout(Self::GRACE) {
+                Err(mpsc::RecvTimeoutError::Timeout) if !signals.was_asked_to_end() => {}
+                result => return result.ok(),
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Passes on what an operator writes, and closes the sidecar's own streams when the operator closes its.
+
+use std::{
+    fs::File,
+    io::{self, PipeReader, Read, Write},
+    os::fd::{AsFd, BorrowedFd},
+    process::{Command, Stdio},
+    time::Duration,
+};
+
+use crate::{
+    capture::Tap,
+    pump::{Latch, Pump, Stopped, write_all},
+};
+
+/// How long after the operator's exit its children's output is still captured.
+const STDOUT_GRACE: Duration = Duration::from_secs(1);
+
+fn null() -> io::Result<File> {
+    File::options().read(true).write(true).open("/dev/null")
+}
+
+/// Whoever writes to the sidecar gets EPIPE now, rather than after the flush.
+pub(super) fn close_stdin() {
+    let _ = null().map(rustix::stdio::dup2_stdin);
+}
+
+/// Fails if the output could not be written, for any cause but a reader that has left.
+pub(super) fn pass_stdout(from: PipeReader, mut tap: Tap, mut copy: Option<File>, ended: &Latch) -> io::Result<()> {
+    let stdout = io::stdout();
+    let mut copied = Ok(());
+    let stopped =
+        Pump { from: from.as_fd(), to: Some(stdout.as_fd()), until: Some((ended, STDOUT_GRACE)) }.run(|bytes| {
+            let written = write_all(&stdout, bytes);
+            tap.push(bytes);
+            if let Some(Err(error)) = copy.as_mut().map(|file| file.write_all(bytes)) {
+                (copy, copied) = (None, Err(error));
+            }
+            written
+        });
+    match stopped {
+        Stopped::Drained => tap.finish(),
+        Stopped::Unread => capture_rest(from, tap),
+        Stopped::Outlived => hand_over(from, stdout.as_fd()),
+        Stopped::Failed(error) => copied = Err(error),
+    }
+    let _ = null().map(rustix::stdio::dup2_stdout);
+    copied
+}
+
+/// What is already in the pipe was written without an error, so it is part of the operator's output.
+fn capture_rest(mut from: PipeReader, mut tap: Tap) {
+    let mut rest = vec![0; rustix::io::ioctl_fionread(&from).unwrap_or(0) as usize];
+    let count = from.read(&mut rest).unwrap_or(0);
+    drop(from);
+    tap.push(&rest[..count]);
+}
+
+/// Whether there was anything.
+pub(super) fn pass_stderr(from: PipeReader, ended: &Latch) -> bool {
+    let (stderr, mut written) = (io::stderr(), false);
+    let stopped = Pump { from: from.as_fd(), to: None, until: Some((ended, Duration::ZERO)) }.run(|bytes| {
+        written = true;
+        // A log on a full disk would not have killed the operator, so its pipe stays open.
+        write_all(&stderr, bytes)
+            .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Err(error) } else { Ok(()) })
+    });
+    if let Stopped::Outlived = stopped {
+        hand_over(from, stderr.as_fd());
+    }
+    written
+}
+
+/// A daemon that the operator left behind still holds the pipe. It must neither keep the sidecar nor lose its output.
+fn hand_over(from: PipeReader, to: BorrowedFd<'_>) {
+    let start_cat = || {
+        let (stdin, stdout) = (from.try_clone()?, to.try_clone_to_owned()?);
+        Command::new("cat").stdin(stdin).stdout(stdout).stderr(Stdio::null()).spawn()
+    };
+    if start_cat().is_err() {
+        Pump { from: from.as_fd(), to: Some(to), until: None }.run(|bytes| write_all(to, bytes));
+    }
+}
