@@ -2,6 +2,7 @@
 
 mod flags;
 mod operator;
+mod proxy;
 
 use std::{
     env,
@@ -36,6 +37,10 @@ enum Action {
     /// Stay attached to the collector, and run a command on the subsets that it sends
     #[command(after_help = "Example:\n  prober-sidecar replay --pipeline logs --operator errors -- grep ERROR")]
     Replay(Box<Replay>),
+    /// Stand in front of an HTTP or gRPC service, and capture each call
+    #[command(after_help = "Example:\n  prober-sidecar proxy --pipeline shop --operator price --input orders \
+        --listen 127.0.0.1:8080 --upstream http://127.0.0.1:8000")]
+    Proxy(Box<proxy::Flags>),
     /// Deliver what sidecars that have ended left in a spool
     #[command(after_help = "Example:\n  prober-sidecar flush --collector http://127.0.0.1:7433")]
     Flush(Spool),
@@ -108,6 +113,7 @@ fn run(action: Action, common: &Common) -> Result<Ended, Error> {
     match action {
         Action::Wrap(flags) => return run_wrap(*flags, common).map(Ended::AsOperator),
         Action::Replay(flags) => run_replay(*flags, common)?,
+        Action::Proxy(flags) => flags.proxy(common)?.run(until_signalled()?)?,
         Action::Flush(flags) => run_flush(&flags, common)?,
     }
     Ok(Ended::Well)

@@ -7,7 +7,7 @@ mod process;
 mod session;
 mod watchdog;
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
 use bytes::Bytes;
 pub(crate) use output::Output;
@@ -15,9 +15,10 @@ use prober_proto::{
     check_name,
     v1::{Begin, ReplayResult},
 };
+pub(crate) use process::Process;
 
 use crate::{
-    CancellationToken, Error, Operator, ReplaySettings,
+    CancellationToken, Error, Operator, ReplaySettings, background,
     retry::{Backoff, Refusal, describe},
 };
 
@@ -79,10 +80,23 @@ pub async fn serve_replays(
     if operator.never_replay {
         return Err(Error::Settings(format!("{} has side effects, so it is never replayed", operator.name)));
     }
-    serve(process::Process::new(operator), settings, attached, cancel).await
+    serve(Process::new(operator), settings, attached, cancel).await
 }
 
-pub(crate) async fn serve(
+/// For a sidecar whose first job is capture: a refusal is only a warning.
+pub(crate) fn serve_in_background(
+    replayer: impl Replayer,
+    settings: ReplaySettings,
+    cancel: CancellationToken,
+) -> Result<JoinHandle<()>, Error> {
+    background::spawn_async("replays", async move {
+        if let Err(error) = serve(replayer, settings, || {}, cancel).await {
+            tracing::warn!("{error}");
+        }
+    })
+}
+
+async fn serve(
     replayer: impl Replayer,
     settings: ReplaySettings,
     mut attached: impl FnMut() + Send,

@@ -31,13 +31,13 @@ const NICENESS: i32 = 5;
 
 const BUFFER_BYTES: usize = 64 << 10;
 
-pub(super) struct Process {
+pub(crate) struct Process {
     operator: Operator,
     fingerprint: Mutex<Fingerprint>,
     watchdog: OnceLock<Watchdog>,
 }
 
-pub(super) struct Job {
+pub(crate) struct Job {
     folder: TempDir,
     words: Words,
     inputs: Vec<InputFile>,
@@ -52,7 +52,7 @@ struct InputFile {
 }
 
 impl Process {
-    pub(super) fn new(operator: Operator) -> Self {
+    pub(crate) fn new(operator: Operator) -> Self {
         Self { fingerprint: Mutex::new(Fingerprint::of(&operator)), operator, watchdog: OnceLock::new() }
     }
 

@@ -25,7 +25,7 @@ use crate::{
     command::{Words, describe, exit_code, set_variables},
     fingerprint::Fingerprint,
     pump::{Latch, enlarge},
-    serve_replays,
+    replay::{Process, serve_in_background},
     specs::SpecFile,
 };
 
@@ -97,7 +97,8 @@ impl Wrap {
         let stderr = Task::start("stderr", &ended, move |ended| streams::pass_stderr(stderr, ended))?;
         readers.push(Task::start("specs", &ended, move |ended| followed.follow(&queue, ended))?);
         let stop_replays = CancellationToken::new();
-        let replays = replay.map(|replay| start_replays(&operator, replay, stop_replays.clone())).transpose()?;
+        let serve = |replay| serve_in_background(Process::new(operator.clone()), replay, stop_replays.clone());
+        let replays = replay.map(serve).transpose()?;
 
         let mut status = signals.wait(&mut child).map_err(Error::io(format!("wait for {}", operator.name)))?;
         let ended_at = Instant::now();
@@ -121,19 +122,6 @@ impl Wrap {
         }
         Ok(status)
     }
-}
-
-fn start_replays(
-    operator: &Operator,
-    settings: ReplaySettings,
-    stop: CancellationToken,
-) -> Result<std::thread::JoinHandle<()>, Error> {
-    let operator = operator.clone();
-    background::spawn_async("replays", async move {
-        if let Err(error) = serve_replays(operator, settings, || {}, stop).await {
-            tracing::warn!("{error}");
-        }
-    })
 }
 
 /// A thread that can be left behind.

@@ -1,0 +1,121 @@
+//! The flags of `proxy`.
+
+use std::{fs, net::SocketAddr, num::NonZero, path::PathBuf, time::Duration};
+
+use clap::{Args, builder::FalseyValueParser};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use prober_proto::v1::Format;
+
+use super::{
+    flags::{AlsoReplaying, Capturing, Common, Identity, address, duration},
+    operator::Keys,
+};
+use crate::{
+    Command, Error, Input,
+    proxy::{Address, Proxy, Resending, Schemas, is_credential},
+};
+
+#[derive(Args)]
+pub(super) struct Flags {
+    #[command(flatten)]
+    identity: Identity,
+    /// The run's name. Records are linked only within a run
+    #[arg(long, env = "PROBER_RUN", value_name = "NAME", default_value = "live")]
+    run: String,
+    /// The dataset that requests come from
+    #[arg(long, env = "PROBER_INPUT", value_name = "DATASET")]
+    input: String,
+    /// The address that clients call
+    #[arg(long, env = "PROBER_PROXY_LISTEN", value_name = "ADDR", value_parser = address)]
+    listen: SocketAddr,
+    /// The service
+    #[arg(long, env = "PROBER_UPSTREAM", value_name = "URL")]
+    upstream: Address,
+    /// A FileDescriptorSet that gives gRPC messages their fields [default: ask the service by reflection]
+    #[arg(long, env = "PROBER_DESCRIPTOR_SET", value_name = "FILE")]
+    descriptor_set: Option<PathBuf>,
+    /// Never ask the service by reflection
+    #[arg(long, env = "PROBER_NO_REFLECTION", value_parser = FalseyValueParser::new())]
+    no_reflection: bool,
+    /// Pass calls whose path starts with this, such as health checks, without capturing them
+    #[arg(long, env = "PROBER_SKIP_PATH", value_name = "PREFIX,...", value_delimiter = ',')]
+    skip_path: Vec<String>,
+    /// Request headers to store for replays, besides content-type, accept and accept-language
+    #[arg(long, env = "PROBER_KEEP_HEADER", value_name = "NAME,...", value_delimiter = ',', value_parser = kept_header)]
+    keep_header: Vec<HeaderName>,
+    /// How many threads pass calls on
+    #[arg(long, env = "PROBER_THREADS", value_name = "N", default_value = "1")]
+    threads: NonZero<u8>,
+    /// How long calls in progress may go on after a signal to end
+    #[arg(long, env = "PROBER_DRAIN_DEADLINE", value_name = "DURATION", default_value = "15s", value_parser = duration)]
+    drain_deadline: Duration,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    capturing: Capturing,
+    #[command(flatten)]
+    replaying: AlsoReplaying,
+    /// Send replays to this copy of the service [default: --upstream]
+    #[arg(long, env = "PROBER_REPLAY_UPSTREAM", value_name = "URL", help_heading = "Replay")]
+    replay_upstream: Option<Address>,
+    /// A header to add to replays, such as a credential: `NAME: VALUE`, or @FILE with one on each line
+    #[arg(long, env = "PROBER_REPLAY_HEADER", hide_env_values = true, value_name = "HEADER", help_heading = "Replay")]
+    replay_header: Vec<String>,
+}
+
+impl Flags {
+    pub(super) fn proxy(self, common: &Common) -> Result<Proxy, Error> {
+        let inputs = vec![Input::new(self.input, Format::Lines)];
+        let operator = self.keys.operator(&self.identity.operator, Command::Shell(String::new()), inputs)?;
+        let headers = replay_headers(&self.replay_header)?;
+        let upstream = self.replay_upstream.unwrap_or_else(|| self.upstream.clone());
+        let replay = self.replaying.settings(common, &self.identity, operator.never_replay)?;
+        Ok(Proxy {
+            operator,
+            settings: self.capturing.settings(common, &self.identity, &self.run)?,
+            listen: self.listen,
+            schemas: Schemas::new(self.upstream.clone(), self.descriptor_set.as_deref(), !self.no_reflection)?,
+            upstream: self.upstream,
+            kept_headers: self.keep_header,
+            skipped_paths: self.skip_path.into_iter().filter(|path| !path.is_empty()).collect(),
+            threads: self.threads.get().into(),
+            drain_deadline: self.drain_deadline,
+            replay: replay.map(|settings| Resending { settings, upstream, headers }),
+        })
+    }
+}
+
+fn kept_header(name: &str) -> Result<HeaderName, String> {
+    let name = HeaderName::try_from(name).map_err(|error| error.to_string())?;
+    if is_credential(name.as_str()) {
+        return Err("credentials are never stored: give replays their own with --replay-header".into());
+    }
+    if ["host", "connection", "content-length", "content-encoding", "grpc-encoding", "transfer-encoding"]
+        .contains(&name.as_str())
+    {
+        return Err("it describes one request's route or bytes, which a replay does not share".into());
+    }
+    Ok(name)
+}
+
+fn replay_headers(given: &[String]) -> Result<HeaderMap, Error> {
+    let mut headers = HeaderMap::new();
+    for text in given {
+        let text = match text.strip_prefix('@') {
+            Some(path) => fs::read_to_string(path)
+                .map_err(|error| Error::Settings(format!("cannot read --replay-header @{path}: {error}")))?,
+            None => text.clone(),
+        };
+        for line in text.trim_start_matches('\u{feff}').lines().filter(|line| !line.trim().is_empty()) {
+            let parse = |(name, value): (&str, &str)| {
+                Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
+            };
+            // The line is not quoted, since it may be a secret.
+            let wrong = || Error::Settings("a --replay-header is not a header: write it as `NAME: VALUE`".into());
+            let (name, mut value) = line.split_once(':').and_then(parse).ok_or_else(wrong)?;
+            value.set_sensitive(true);
+            headers.append(name, value);
+        }
+    }
+    Ok(headers)
+}

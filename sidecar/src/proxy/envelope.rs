@@ -1,0 +1,184 @@
+//! What is kept of a call, besides its records, so that it can be made again. It never holds credentials.
+
+use bytes::Bytes;
+use http::{
+    HeaderName, HeaderValue, Method, Request, Version,
+    header::{ACCEPT, ACCEPT_LANGUAGE, CONTENT_TYPE},
+    request::Parts,
+    uri::PathAndQuery,
+};
+
+use crate::redact::Redactor;
+
+pub(super) const SAFE_HEADERS: [HeaderName; 3] = [CONTENT_TYPE, ACCEPT, ACCEPT_LANGUAGE];
+
+/// How the names of credentials end, in lower case and without punctuation.
+const CREDENTIAL_ENDINGS: [&str; 21] = [
+    "accesskey",
+    "accesskeyid",
+    "apikey",
+    "assertion",
+    "auth",
+    "authorization",
+    "cookie",
+    "credential",
+    "credentials",
+    "jwt",
+    "passwd",
+    "password",
+    "privatekey",
+    "pwd",
+    "secret",
+    "secretkey",
+    "session",
+    "sessionid",
+    "signature",
+    "subscriptionkey",
+    "token",
+];
+
+/// How a body is made from its records. Stored, so the numbers are kept for good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub(super) enum Shape {
+    /// There is no body. A request's one record is its method and path.
+    Bodiless = 0,
+    /// The one record is the body.
+    Whole = 1,
+    /// The same, and a "\n" follows.
+    WholeLine = 2,
+    JsonArray = 3,
+    JsonLines = 4,
+    /// Each record is a gRPC message as it travels.
+    MessageBytes = 5,
+    /// Each record is a gRPC message as JSON.
+    MessageFields = 6,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Envelope {
+    #[prost(string, tag = "1")]
+    pub(super) method: String,
+    /// With the query.
+    #[prost(string, tag = "2")]
+    pub(super) path: String,
+    #[prost(message, repeated, tag = "3")]
+    headers: Vec<KeptHeader>,
+    #[prost(bool, tag = "4")]
+    http2: bool,
+    #[prost(enumeration = "Shape", tag = "5")]
+    pub(super) request: i32,
+    #[prost(enumeration = "Shape", tag = "6")]
+    pub(super) response: i32,
+    /// The request can be made with no records.
+    #[prost(bool, tag = "7")]
+    pub(super) is_batch: bool,
+    /// The HTTP status, or for gRPC its own.
+    #[prost(uint32, tag = "8")]
+    pub(super) status: u32,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct KeptHeader {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(bytes = "vec", tag = "2")]
+    value: Vec<u8>,
+}
+
+impl Envelope {
+    pub(super) fn of(request: &Parts, kept: &[HeaderName], redactor: Option<&Redactor>) -> Self {
+        let headers = request.headers.iter().filter(|(name, _)| kept.contains(name));
+        let headers =
+            headers.map(|(name, value)| KeptHeader { name: name.as_str().into(), value: value.as_bytes().into() });
+        Self {
+            method: request.method.as_str().into(),
+            path: safe_path(request.uri.path(), request.uri.query(), redactor),
+            headers: headers.collect(),
+            http2: request.version == Version::HTTP_2,
+            ..Self::default()
+        }
+    }
+
+    /// The call again, with no host: an envelope comes back from the collector, which must not choose one.
+    pub(super) fn to_request(&self, kept: &[HeaderName], body: Bytes) -> Option<Request<Bytes>> {
+        let method = Method::from_bytes(self.method.as_bytes()).ok().filter(|method| method != Method::CONNECT)?;
+        let path = PathAndQuery::try_from(&self.path).ok().filter(|_| self.path.starts_with('/'))?;
+        let version = if self.http2 { Version::HTTP_2 } else { Version::HTTP_11 };
+        let mut request = Request::builder().method(method).uri(path).version(version);
+        for header in &self.headers {
+            if let Some(name) = kept.iter().find(|name| name.as_str() == header.name) {
+                request = request.header(name, HeaderValue::from_bytes(&header.value).ok()?);
+            }
+        }
+        request.body(body).ok()
+    }
+}
+
+pub(crate) fn is_credential(name: &str) -> bool {
+    let name: String = name.chars().filter(char::is_ascii_alphabetic).map(|c| c.to_ascii_lowercase()).collect();
+    ["key", "sig", "pass"].contains(&name.as_str()) || CREDENTIAL_ENDINGS.iter().any(|ending| name.ends_with(ending))
+}
+
+fn safe_path(path: &str, query: Option<&str>, redactor: Option<&Redactor>) -> String {
+    let mut safe = path.to_owned();
+    for parameter in query.into_iter().flat_map(|query| query.split('&')) {
+        let (raw_name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
+        let name = unescape(raw_name);
+        if is_credential(&name) {
+            continue;
+        }
+        safe.push(if safe.len() == path.len() { '?' } else { '&' });
+        match redactor.filter(|redactor| redactor.covers(&name) && !value.is_empty()) {
+            Some(redactor) => safe += &format!("{raw_name}={}", redactor.token(unescape(value).as_bytes())),
+            None => safe += parameter,
+        }
+    }
+    safe
+}
+
+fn unescape(text: &str) -> String {
+    let text = text.replace('+', " ");
+    let mut pieces = text.split('%');
+    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
+    for piece in pieces {
+        match piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
+            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
+            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
+        }
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_leave_the_query_and_other_parameters_stay() {
+        let query = "access%5Ftoken=s&author=me&X-Amz-Signature=s&max_tokens=5&key=s&sort_key=n&ssn=1%202";
+        let redactor = Redactor::new(&["ssn".into()], None, "shop").unwrap();
+        let expected = format!("/a?author=me&max_tokens=5&sort_key=n&ssn={}", redactor.token(b"1 2"));
+        assert_eq!(safe_path("/a", Some(query), Some(&redactor)), expected);
+        assert_eq!(safe_path("/a", Some("apiKey=s"), None), "/a");
+    }
+
+    #[test]
+    fn an_envelope_cannot_name_a_host_or_add_a_header() {
+        let request = |method: &str, path: &str| {
+            let headers =
+                ["host", "authorization", "accept"].map(|name| KeptHeader { name: name.into(), value: b"x".into() });
+            let envelope =
+                Envelope { method: method.into(), path: path.into(), headers: headers.into(), ..Envelope::default() };
+            envelope.to_request(&SAFE_HEADERS, Bytes::new())
+        };
+        for (method, path) in
+            [("GET", "http://other.invalid/"), ("GET", "@other.invalid"), ("CONNECT", "/"), ("GET", "/ x\r\n")]
+        {
+            assert!(request(method, path).is_none(), "{method} {path}");
+        }
+        let request = request("GET", "//other.invalid/").unwrap();
+        assert_eq!(request.uri().host(), None);
+        assert_eq!(request.headers().keys().collect::<Vec<_>>(), [ACCEPT]);
+    }
+}
