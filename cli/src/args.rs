@@ -52,6 +52,9 @@ pub(crate) struct Common {
     /// The run's name [default: the latest; for a new run, the time]
     #[arg(long, env = "PROBER_RUN", value_name = "NAME", global = true)]
     pub(crate) run: Option<String>,
+    /// File with the secret that `redact` makes its masks with [default: the pipeline's name, which is no secret]
+    #[arg(long, env = "PROBER_REDACT_KEY_FILE", value_name = "FILE", global = true)]
+    pub(crate) redact_key_file: Option<PathBuf>,
     /// Print one JSON object per line
     #[arg(long, global = true)]
     pub(crate) json: bool,

@@ -54,6 +54,15 @@ impl Context {
         Home::within(self.file().parent().unwrap_or(Path::new("")))
     }
 
+    /// Read as a sidecar reads it, so that both make the same masks.
+    pub(crate) fn redact_key(&self) -> Result<Option<Vec<u8>>> {
+        let Some(path) = &self.common.redact_key_file else { return Ok(None) };
+        match std::fs::read(path).map_err(Failure::file("read", path))?.trim_ascii() {
+            [] => Err(Failure::Usage(format!("{} is empty: fill it with random text", path.display()))),
+            key => Ok(Some(key.to_vec())),
+        }
+    }
+
     /// The embedded collector, once this command has joined it.
     pub(crate) fn embedded(&self) -> Option<&Address> {
         self.lease.get().map(|lease| &lease.address)
@@ -101,7 +110,7 @@ impl Context {
     pub(crate) async fn session_with_replay(&self, jobs: u32) -> Result<Session> {
         let mut session = self.session().await?;
         session.pin_run().await?;
-        session.serve_replays(jobs).await;
+        session.serve_replays(jobs, self.redact_key()?).await;
         Ok(session)
     }
 }
@@ -170,14 +179,14 @@ impl Session {
     }
 
     /// Attaches a replay sidecar for each operator that may be replayed, and waits until the collector has them.
-    pub(crate) async fn serve_replays(&mut self, jobs: u32) {
+    pub(crate) async fn serve_replays(&mut self, jobs: u32, redact_key: Option<Vec<u8>>) {
         let Some(pipeline) = &self.pipeline else { return };
         let (cancel, mut tasks) = (CancellationToken::new(), JoinSet::new());
         // Nothing is sent: the channel closes once every sidecar has attached or given up.
         let (pending, mut settled) = mpsc::channel::<()>(1);
         for operator in pipeline.operators.iter().filter(|operator| operator.may_replay()) {
             let mut settings = ReplaySettings::new(self.dialer.clone(), &self.run.pipeline);
-            settings.jobs = jobs as usize;
+            (settings.jobs, settings.redact_key) = (jobs as usize, redact_key.clone());
             settings.max_output = operator.max_output.map_or(settings.max_output, |size| size.0);
             let operator = pipeline.for_sidecar(operator, |_| Layout::default());
             let (name, cancel, mut pending) = (operator.name.clone(), cancel.clone(), Some(pending.clone()));

@@ -174,6 +174,23 @@ pub(crate) enum CommandLine {
     Words(Vec<String>),
 }
 
+impl CommandLine {
+    /// Whether some word, or part of one such as `--in=FILE`, ends in this path.
+    pub(super) fn names(&self, path: &Path) -> bool {
+        let path = path.strip_prefix(".").unwrap_or(path);
+        let is_path = |part: &str| Path::new(part).ends_with(path) && path.file_name().is_some();
+        self.words().iter().any(|word| is_path(word) || word.split(|c| " '\"=<>|;&(),@".contains(c)).any(is_path))
+    }
+
+    /// As the program would get them, roughly: nothing is expanded.
+    pub(crate) fn words(&self) -> Vec<String> {
+        match self {
+            Self::Shell(script) => shlex::split(script).unwrap_or_else(|| vec![script.clone()]),
+            Self::Words(words) => words.clone(),
+        }
+    }
+}
+
 /// An output field whose value is the key of an input record.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

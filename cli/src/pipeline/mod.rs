@@ -109,6 +109,13 @@ impl Pipeline {
         self.operators.iter().any(|operator| operator.inputs().any(|input| input == dataset))
     }
 
+    /// An operator whose command names a source's own file, and so would not notice another in its place.
+    pub(crate) fn reader_by_path(&self, source: &str) -> Option<&str> {
+        let path = self.source(source)?.written_path();
+        let mut readers = self.operators.iter().filter(|operator| operator.inputs().any(|input| input == source));
+        readers.find(|operator| operator.command.names(path)).map(Named::name)
+    }
+
     /// Every field that anything masks. All mask them all, or equal records would no longer be equal.
     pub(crate) fn redacted(&self) -> Vec<String> {
         let lists = self.sources.iter().map(|source| &source.redact);

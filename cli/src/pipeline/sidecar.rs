@@ -18,7 +18,9 @@ impl Pipeline {
         };
         let input = |name: &str| {
             let mut input = Input::new(name, layout_of(name));
-            input.file = self.source(name).map(|source| source.written_path().into());
+            // Where the command reads a source's own file, a replay must put the subset in its place.
+            let path = self.source(name).map(|source| source.written_path());
+            input.file = path.filter(|path| operator.command.names(path)).map(Into::into);
             input
         };
         let foreign_keys = operator.foreign_keys.iter().map(|foreign_key| {

@@ -19,10 +19,7 @@ fn names_in(text: &str) -> impl Iterator<Item = &str> {
 
 /// The existing files that a command names, as it names them.
 pub(super) fn named_by(pipeline: &Pipeline, command: &CommandLine) -> Vec<String> {
-    let words = match command {
-        CommandLine::Shell(script) => shlex::split(script).unwrap_or_else(|| vec![script.clone()]),
-        CommandLine::Words(words) => words.clone(),
-    };
+    let words = command.words();
     let modules = words.windows(2).filter(|pair| pair[0] == "-m").map(|pair| pair[1].replace('.', "/") + ".py");
     let candidates = words.iter().flat_map(|word| names_in(word).chain([word.as_str()])).map(str::to_owned);
     let found = candidates.chain(modules).filter(|name| pipeline.folder.join(name).is_file());

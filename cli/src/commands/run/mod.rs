@@ -52,7 +52,7 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     let RunRef { pipeline: name, run } = &session.run;
     let mut settings = CaptureSettings::new(session.dialer.clone(), scratch.path().join(".spool"), name, run);
     (settings.flush_interval, settings.flush_deadline) = (FLUSH_INTERVAL, FLUSH_DEADLINE);
-    settings.on_full = OnFull::Block;
+    (settings.on_full, settings.redact_key) = (OnFull::Block, context.redact_key()?);
     settings.traceparent = prober_telemetry::traceparent(&tracing::Span::current()).unwrap_or_default();
     let last = pipeline.last_operator().map(str::to_owned);
     let printed = last.clone().filter(|_| !context.common.json);
@@ -82,6 +82,8 @@ fn find_sources(pipeline: &Pipeline, overrides: &[(String, PathBuf)]) -> Result<
             return wrong("give each source once, and stdin to only one".into());
         } else if path != stdin && !path.exists() {
             return wrong("there is no such file or folder".into());
+        } else if let Some(operator) = pipeline.reader_by_path(name) {
+            return wrong(format!("the command of `{operator}` names the usual file: have it read what it is fed"));
         }
     }
     let find = |source: &Named<Source>| match overrides.iter().find(|(name, _)| name == source.name()) {

@@ -47,7 +47,7 @@ impl<'a> Asker<'a> {
         }
         let mut session = context.session().await?;
         let targets = targets(&mut session, &args.selection, limit).await?;
-        session.serve_replays(args.budget.jobs).await;
+        session.serve_replays(args.budget.jobs, context.redact_key()?).await;
         Ok((Self { context, args, allowance: Allowance::new(args.budget), session, view: WHOLE_VALUES }, targets))
     }
 
