@@ -199,6 +199,8 @@ pub struct CaptureSettings {
     pub on_full: OnFull,
     /// How long to wait at the end for acknowledgements.
     pub flush_deadline: Duration,
+    /// Wait that long even for a collector that refuses connections.
+    pub waits_for_collector: bool,
     /// The W3C `traceparent` under which the execution's span goes. Empty for none.
     pub traceparent: String,
     /// The secret that masks are made with. The pipeline's name stands in for it if not given.
@@ -217,6 +219,7 @@ impl CaptureSettings {
             flush_interval: Duration::from_millis(500),
             on_full: OnFull::Drop,
             flush_deadline: Duration::from_secs(10),
+            waits_for_collector: false,
             traceparent: String::new(),
             redact_key: None,
         }

@@ -4,10 +4,11 @@ use std::{
     collections::VecDeque,
     mem,
     sync::Arc,
+    thread,
     time::{Duration, Instant, SystemTime},
 };
 
-use prober_proto::v1::{Batch, Block, End};
+use prober_proto::v1::{Batch, Block, End, Records};
 use prost::Message;
 
 use super::{
@@ -22,6 +23,9 @@ use crate::{
 
 /// A batch is sent once it holds this much before compression, and is split at this much after it.
 const BATCH_BYTES: usize = 4 << 20;
+
+/// With this much waiting, compression is what holds the operator back, so a second thread helps.
+const BEHIND_BYTES: usize = 2 << 20;
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 
@@ -78,7 +82,8 @@ impl Batcher {
             }
             self.bytes += bytes;
             self.notes.extend(notes);
-            blocks.into_iter().for_each(|block| self.pack(block));
+            let packed = pack(&blocks, bytes);
+            blocks.into_iter().zip(packed).for_each(|(block, packed)| self.hold(block, packed));
             if let Some(seen) = seen {
                 flush_at = Instant::now() + interval;
                 self.flush(Some(seen));
@@ -98,8 +103,8 @@ impl Batcher {
         }
     }
 
-    fn pack(&mut self, RawBlock { mut block, records }: RawBlock) {
-        block.records = (!records.is_empty()).then(|| records.pack());
+    fn hold(&mut self, RawBlock { mut block, records }: RawBlock, packed: Records) {
+        block.records = (!records.is_empty()).then_some(packed);
         if block.port == 0 {
             self.outputs.push_back((block, records.bytes()));
         } else {
@@ -184,4 +189,18 @@ impl Batcher {
         progress.lost += records;
         progress.loss_cause = Some(cause);
     }
+}
+
+fn pack(blocks: &[RawBlock], bytes: usize) -> Vec<Records> {
+    let each = |blocks: &[RawBlock]| blocks.iter().map(|block| block.records.pack()).collect::<Vec<_>>();
+    if bytes < BEHIND_BYTES {
+        return each(blocks);
+    }
+    let (ours, theirs) = blocks.split_at(blocks.len() / 2);
+    thread::scope(|scope| {
+        let helper = thread::Builder::new().name("pack".into()).spawn_scoped(scope, || each(theirs));
+        let mut packed = each(ours);
+        packed.extend(helper.ok().and_then(|helper| helper.join().ok()).unwrap_or_else(|| each(theirs)));
+        packed
+    })
 }

@@ -110,6 +110,7 @@ pub(crate) struct Capture {
     spool: PathBuf,
     on_full: OnFull,
     flush_deadline: Duration,
+    waits_for_collector: bool,
 }
 
 /// How a capture ended.
@@ -154,6 +155,7 @@ impl Capture {
             spool: settings.spool.clone(),
             on_full: settings.on_full,
             flush_deadline: settings.flush_deadline,
+            waits_for_collector: settings.waits_for_collector,
         };
         capture.start_writing(settings, Head { collector: settings.dialer.url().to_owned(), open: open.clone() })?;
         capture.start_delivering(settings, open)?;
@@ -228,7 +230,7 @@ impl Capture {
                 progress.delivered = Some(Delivered::Not(shared.delivery.trouble()));
                 break;
             }
-            if progress.written && !must_wait {
+            if progress.written && !must_wait && !self.waits_for_collector {
                 shared.delivery.hurry();
             }
             shared.progressed.wait_for(&mut progress, TICK);

@@ -16,6 +16,7 @@ use crate::{CaptureSettings, Error, OnFull, ReplaySettings};
 const SHARED_CACHE_BYTES: u64 = 16 << 20;
 
 #[derive(Args)]
+#[command(next_help_heading = "Connection")]
 pub(super) struct Common {
     /// The collector's gRPC URL
     #[arg(long, env = "PROBER_COLLECTOR", value_name = "URL", default_value = DEFAULT_COLLECTOR, global = true)]
@@ -90,9 +91,12 @@ pub(super) struct Capturing {
     /// How much that folder may hold, for all the sidecars that share it
     #[arg(long, env = "PROBER_SPOOL_SIZE", value_name = "SIZE", default_value = "1GiB")]
     spool_size: ByteSize,
-    /// What to do with records when the spool is full
-    #[arg(long, env = "PROBER_ON_FULL", value_name = "WHAT", default_value = "drop")]
+    /// When the spool is full: `drop` records and count the gap, or `block` the pipeline until there is room
+    #[arg(long, env = "PROBER_ON_FULL", value_name = "WHAT", default_value = "drop", hide_possible_values = true)]
     on_full: OnFull,
+    /// At the end, keep trying a collector that is down until --flush-deadline. For a spool that dies with its host
+    #[arg(long, env = "PROBER_WAIT_FOR_COLLECTOR", value_parser = FalseyValueParser::new())]
+    wait_for_collector: bool,
     /// How long a record may wait to be sent
     #[arg(long, env = "PROBER_FLUSH_INTERVAL", value_name = "DURATION", default_value = "500ms", value_parser = duration)]
     flush_interval: Duration,
@@ -107,6 +111,7 @@ impl Capturing {
             flush_interval: self.flush_interval.max(Duration::from_millis(1)),
             on_full: self.on_full,
             flush_deadline: self.spool.flush_deadline,
+            waits_for_collector: self.wait_for_collector,
             traceparent: env::var("TRACEPARENT").unwrap_or_default(),
             redact_key: identity.redact_key()?,
             ..CaptureSettings::new(common.dialer()?, self.spool.folder(), &identity.pipeline, run)
