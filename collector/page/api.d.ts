@@ -1,0 +1,175 @@
+// The messages of prober.v1 that the page reads, as proto3 JSON. The .proto files say what each field means.
+declare namespace Api {
+  /** 64-bit integers travel as strings. */
+  type Uint64 = string;
+  type Method = `METHOD_${"UNSPECIFIED" | "EXACT" | "IO" | "FOREIGN_KEY" | "REPLAY" | "NONE"}`;
+  type State = `STATE_${"UNSPECIFIED" | "RUNNING" | "SUCCEEDED" | "FAILED" | "UNFINISHED" | "EXPIRED"}`;
+
+  interface RunRef {
+    pipeline: string;
+    run: string;
+  }
+
+  interface Run {
+    pipeline: string;
+    name: string;
+    startTime?: string;
+    state: State;
+    records: Uint64;
+    gaps: Uint64;
+    storedBytes: Uint64;
+    traceId: string;
+  }
+
+  interface Pipeline {
+    name: string;
+    runs: Uint64;
+    latest?: Run;
+  }
+
+  interface Operator {
+    inputs: { dataset: string }[];
+    properties: string[];
+    neverReplay: boolean;
+    file: string;
+  }
+
+  interface Properties {
+    monotonic?: boolean;
+    deterministic?: boolean;
+    shape: string;
+    samples: Uint64;
+  }
+
+  interface Dataset {
+    name: string;
+    operator?: Operator;
+    source: boolean;
+    records: Uint64;
+    lastPosition: Uint64;
+    executions: Uint64;
+    gaps: Uint64;
+    expired: Uint64;
+    state: State;
+    specs: Method[];
+    replicas: number;
+    learned?: Properties;
+  }
+
+  interface RunGraph {
+    run: Run;
+    datasets: Dataset[];
+  }
+
+  interface RecordRef {
+    dataset: string;
+    position: Uint64;
+    readBy: string;
+  }
+
+  interface Record {
+    ref: RecordRef;
+    value: string;
+    hasFields: boolean;
+    truncated: boolean;
+    file: string;
+    line: Uint64;
+    traceId: string;
+    count: Uint64;
+    missing: boolean;
+  }
+
+  interface Step {
+    operator: string;
+    method: Method;
+    executions: Uint64;
+    recordsFed: Uint64;
+    remembered: Uint64;
+  }
+
+  interface Warning {
+    code: string;
+    operator: string;
+    message: string;
+  }
+
+  interface Basis {
+    complete: boolean;
+    steps: Step[];
+    warnings: Warning[];
+    elapsed?: string;
+    traceId: string;
+  }
+
+  interface Progress {
+    questionId: string;
+    operator: string;
+    executions: Uint64;
+    recordsFed: Uint64;
+  }
+
+  interface Hop {
+    operator: string;
+    method: Method;
+    outputs: RecordRef[];
+    inputs: RecordRef[];
+    how: string;
+  }
+
+  interface Path {
+    hops: Hop[];
+    records: Record[];
+  }
+
+  interface Explanation {
+    records: Record[];
+    minimal: boolean;
+    path?: Path;
+  }
+
+  interface WhySummary {
+    records: Record[];
+    unique?: boolean;
+    minimal: boolean;
+    basis?: Basis;
+    setsFound: Uint64;
+    partialPath?: Path;
+  }
+
+  interface TraceSummary {
+    record: Record;
+    lost: Record[];
+    stopsAt: string[];
+    basis?: Basis;
+  }
+
+  interface WhyNotSummary {
+    blockers: { records: Record[] }[];
+    nearest: TraceSummary[];
+    basis?: Basis;
+  }
+
+  interface ProfileSummary {
+    operator: string;
+    properties?: Properties;
+    counterExamples: { property: string; message: string }[];
+    basis?: Basis;
+  }
+
+  /** The response of each unary method. */
+  interface Responses {
+    ListPipelines: { pipelines: Pipeline[]; nextPageToken: string };
+    ListRuns: { runs: Run[]; nextPageToken: string };
+    GetRun: RunGraph;
+    ListRecords: { records: Record[]; nextPageToken: string; whereError: string };
+    Stop: object;
+  }
+
+  /** The events of each streaming method. */
+  interface Events {
+    Why: { progress?: Progress; explanation?: Explanation; summary?: WhySummary };
+    WhyNot: { progress?: Progress; summary?: WhyNotSummary };
+    Trace: { progress?: Progress; summary?: TraceSummary };
+    Profile: { progress?: Progress; summary?: ProfileSummary };
+  }
+}

@@ -1,0 +1,133 @@
+// One explanation as a graph, from the source records down to the target.
+
+import { h } from "../core/dom.js";
+import { counted, enumLabel, recordName } from "../core/words.js";
+import { drawGraph } from "./graph.js";
+import { preview } from "./record-text.js";
+import { badge, methodBadge } from "./states.js";
+
+/** @typedef {import("./inspector.js").Inspector} Inspector */
+
+// A dataset with more records than this in one explanation is drawn as a single card.
+const MAX_CARDS_PER_DATASET = 6;
+const LINE_HEIGHT = 16;
+const CARD_FRAME = 33;
+
+/**
+ * @param {Api.Record} target
+ * @param {Api.Explanation} explanation
+ * @param {Inspector} inspector
+ * @param {string} [wanted] The name of the record to show first. Otherwise it is the first source.
+ */
+export function explanationGraph(target, { records, path }, inspector, wanted) {
+  const known = new Map([...records, ...(path?.records ?? []), target].map((one) => [recordName(one.ref), one]));
+  /** @type {Map<string, Api.Hop>} */
+  const madeBy = new Map();
+  for (const hop of path?.hops ?? []) {
+    for (const output of hop.outputs) madeBy.set(recordName(output), hop);
+    for (const ref of [...hop.inputs, ...hop.outputs]) {
+      if (!known.has(recordName(ref))) known.set(recordName(ref), withoutValue(ref));
+    }
+  }
+
+  const { groups, groupOf } = group([...known.values()], target);
+  const widest = Math.max(...inspector.datasets.map(({ name }) => cardsOf(groups, name)));
+  const width = widest > 3 ? 204 : widest > 1 ? 264 : 380;
+  const first = known.get(wanted ?? "") ?? records[0] ?? target;
+  const cards = [...groups].map(([id, members]) => {
+    const hops = members.flatMap(({ ref }) => madeBy.get(recordName(ref)) ?? []);
+    const { element, lines } = card(members, hops, inspector, members[0] === target);
+    element.ariaCurrent = String(members.includes(first));
+    element.addEventListener("click", () => {
+      for (const other of cards) other.element.ariaCurrent = String(other.element === element);
+      if (members.length === 1) inspector.pick(members[0], hops[0]);
+      else inspector.showMany(members[0].ref.dataset, members);
+    });
+    return { id, element, width, height: CARD_FRAME + lines * LINE_HEIGHT };
+  });
+
+  /** @type {Map<string, import("./graph.js").Edge>} */
+  const edges = new Map();
+  const direct = [{ inputs: records.map(({ ref }) => ref), outputs: [target.ref], method: "METHOD_UNSPECIFIED" }];
+  for (const { inputs, outputs, method } of path?.hops.length ? path.hops : direct) {
+    for (const from of new Set(inputs.map(groupOf))) {
+      for (const to of new Set(outputs.map(groupOf))) edges.set(`${from}>${to}`, { from, to, kind: enumLabel(method) });
+    }
+  }
+  inspector.show(first, madeBy.get(recordName(first.ref)));
+  return drawGraph(cards, [...edges.values()], "TB");
+}
+
+/**
+ * Shares the records out among cards.
+ * @param {Api.Record[]} records
+ * @param {Api.Record} target It always has a card of its own.
+ */
+function group(records, target) {
+  /** @type {Map<string, number>} */
+  const counts = new Map();
+  for (const { ref } of records) counts.set(ref.dataset, (counts.get(ref.dataset) ?? 0) + 1);
+  const groupOf = (/** @type {Api.RecordRef} */ ref) => {
+    const crowded = (counts.get(ref.dataset) ?? 0) > MAX_CARDS_PER_DATASET;
+    return crowded && recordName(ref) !== recordName(target.ref) ? `all of ${ref.dataset}` : recordName(ref);
+  };
+  /** @type {Map<string, Api.Record[]>} */
+  const groups = new Map();
+  for (const record of records) {
+    const id = groupOf(record.ref);
+    if (!groups.get(id)?.push(record)) groups.set(id, [record]);
+  }
+  return { groups, groupOf };
+}
+
+/**
+ * @param {Map<string, Api.Record[]>} groups
+ * @param {string} dataset
+ */
+function cardsOf(groups, dataset) {
+  return [...groups.values()].filter(([{ ref }]) => ref.dataset === dataset).length;
+}
+
+/**
+ * @param {Api.Record[]} members
+ * @param {Api.Hop[]} hops How they were made.
+ * @param {Inspector} inspector
+ * @param {boolean} isTarget
+ */
+function card(members, hops, inspector, isTarget) {
+  const [record] = members;
+  const { dataset, readBy } = record.ref;
+  const isSource = inspector.datasets.find(({ name }) => name === dataset)?.source;
+  const marks = [...new Set(hops.map(({ method }) => method))].map(methodBadge);
+  if (readBy) marks.push(badge("origin", "warn", `${readBy} read it, but nothing was seen to write it.`));
+  else if (isSource) marks.push(badge("source"));
+
+  const many = members.length > 1;
+  const body = many
+    ? [h("span.field", {}, `${counted(members.length, "record")}: click to list them`)]
+    : preview(record, inspector.overlapFor(record), { fields: isTarget ? 4 : 2, lead: 6 });
+  const name = h("span.name", {}, many ? dataset : `${dataset}:${record.ref.position}`);
+  const element = h("button.card", { type: "button" }, h("span.title", {}, name, marks), body);
+  element.classList.toggle("target", isTarget);
+  element.classList.toggle("many", many);
+  return { element, lines: body.length };
+}
+
+/**
+ * @param {Api.RecordRef} ref
+ * @returns {Api.Record}
+ */
+function withoutValue(ref) {
+  // Marked as cut short, so that the inspector fetches it.
+  return {
+    ref,
+    value: "",
+    hasFields: false,
+    truncated: true,
+    file: "",
+    line: "0",
+    traceId: "",
+    count: "0",
+    missing: false,
+  };
+}

@@ -1,0 +1,157 @@
+// The pane that shows one record in full, opened at the text that it shares with the target.
+
+import { fetchRecord } from "../core/api.js";
+import { button, fill, h } from "../core/dom.js";
+import { fieldsOf } from "../core/fields.js";
+import { Overlap, bestPlace } from "../core/overlap.js";
+import { href, runRef } from "../core/route.js";
+import { METHODS, bytes, counted, number, recordName } from "../core/words.js";
+import { recordList } from "./record-list.js";
+import { marked, visible } from "./record-text.js";
+import { errorState, methodBadge, traceLink } from "./states.js";
+
+const MAX_SHOWN_BYTES = 2_000_000;
+
+export class Inspector {
+  element = h("aside.inspector", { "aria-label": "Record" });
+  /** @type {Api.Record | undefined} */
+  #shown;
+  /** Told the name of each record that the user picks. */
+  onPick = (/** @type {string} */ _name) => {};
+
+  /**
+   * @param {Api.RunGraph} graph
+   * @param {Overlap} overlap
+   * @param {AbortSignal} signal
+   * @param {Api.Record} [target]
+   */
+  constructor({ run, datasets }, overlap, signal, target) {
+    this.run = runRef(run);
+    this.target = target;
+    this.datasets = datasets;
+    this.overlap = overlap;
+    this.signal = signal;
+  }
+
+  /**
+   * What to mark in a record. The target shares everything with itself, so nothing is marked there.
+   * @param {Api.Record} record
+   */
+  overlapFor({ ref }) {
+    return this.target && recordName(ref) === recordName(this.target.ref) ? new Overlap([]) : this.overlap;
+  }
+
+  /**
+   * Shows a record that the user chose.
+   * @param {Api.Record} record
+   * @param {Api.Hop} [hop] How it was made.
+   */
+  pick(record, hop) {
+    this.onPick(recordName(record.ref));
+    this.show(record, hop);
+  }
+
+  /**
+   * @param {Api.Record} record
+   * @param {Api.Hop} [hop]
+   */
+  async show(record, hop) {
+    this.#shown = record;
+    this.#draw(record, hop);
+    if (!record.truncated || record.ref.readBy) return;
+    try {
+      const whole = await fetchRecord(this.run, record.ref, MAX_SHOWN_BYTES, this.signal);
+      if (whole && this.#shown === record) this.#draw(whole, hop);
+    } catch (error) {
+      if (this.#shown === record) this.element.append(errorState(error));
+    }
+  }
+
+  /**
+   * Lists records that were too many to draw.
+   * @param {string} dataset
+   * @param {Api.Record[]} records
+   */
+  showMany(dataset, records) {
+    this.#shown = undefined;
+    const heading = h("h2", {}, `${counted(records.length, "record")} of ${dataset}`);
+    fill(this.element, h("header", {}, heading), h("div.scroll", {}, recordList(records, this)));
+  }
+
+  /**
+   * @param {Api.Record} record
+   * @param {Api.Hop} [hop]
+   */
+  #draw(record, hop) {
+    const body = h("dl.fields.scroll", { tabindex: 0 });
+    const overlap = this.overlapFor(record);
+    let best = { mark: 0, score: 0 };
+    let markCount = 0;
+    for (const { name, text, type } of record.missing ? [] : fieldsOf(record)) {
+      const spans = overlap.spans(text);
+      const place = bestPlace(text, spans);
+      if (place.score > best.score) best = { mark: markCount + place.index, score: place.score };
+      markCount += spans.length;
+      const field = h("div", {}, name && h("dt", {}, visible(name)), h(`dd.${type}`, {}, marked(text, spans)));
+      field.classList.toggle("long", text.length > 200 || !name);
+      body.append(field);
+    }
+    const stepper = markCount > 0 && markStepper(body, best.mark);
+    const title = h("div.row", {}, h("h2", {}, recordName(record.ref)), this.#links(record));
+    const header = h("header", {}, title, this.#notes(record, hop), stepper && stepper.element);
+    fill(this.element, header, body);
+    if (stepper) requestAnimationFrame(stepper.reveal);
+  }
+
+  /** @param {Api.Record} record */
+  #links({ ref: { dataset, position, readBy }, missing }) {
+    if (readBy || missing) return undefined;
+    const place = { ...this.run, dataset };
+    const isSource = this.datasets.find(({ name }) => name === dataset)?.source;
+    return h(
+      "span.row.end",
+      {},
+      !isSource && h("a", { href: href({ ...place, record: position }) }, "Why?"),
+      h("a", { href: href({ ...place, record: position, ask: "trace" }) }, "What depends on it?"),
+      h("a", { href: href({ ...place, at: position }) }, "In its table"),
+    );
+  }
+
+  /**
+   * @param {Api.Record} record
+   * @param {Api.Hop} [hop]
+   */
+  #notes({ ref, file, line, traceId, truncated, missing, value }, hop) {
+    const notes = [
+      file && `${file}${line === "0" ? "" : `, line ${number(line)}`}`,
+      hop && [methodBadge(hop.method), ` ${METHODS[hop.method].meaning}`],
+      hop?.how && `In its own words: ${visible(hop.how)}`,
+      ref.readBy && `${ref.readBy} read this record, but nothing in this run was seen to write it.`,
+      missing && "This record was captured, but its value has expired or was lost in a gap.",
+      truncated && `Only the first ${bytes(new Blob([value]).size)} are shown.`,
+      traceLink(traceId, "Trace of the execution that wrote it"),
+    ];
+    return notes.map((note) => note && h("p.quiet", {}, note));
+  }
+}
+
+/**
+ * Buttons that walk through the marks in `body`.
+ * @param {HTMLElement} body
+ * @param {number} index The mark to start at.
+ */
+function markStepper(body, index) {
+  const marks = body.querySelectorAll("mark");
+  const label = h("span.quiet");
+  const step = (/** @type {number} */ by) => {
+    marks[index].classList.remove("current");
+    index = (index + by + marks.length) % marks.length;
+    marks[index].classList.add("current");
+    label.textContent = `Shared text: ${index + 1} of ${marks.length}`;
+    body.scrollTop +=
+      marks[index].getBoundingClientRect().top - body.getBoundingClientRect().top - body.clientHeight / 3;
+  };
+  const previous = button("↑", () => step(-1), { "aria-label": "Previous shared text", "aria-keyshortcuts": "p" });
+  const next = button("↓", () => step(1), { "aria-label": "Next shared text", "aria-keyshortcuts": "n" });
+  return { element: h("div.row.stepper", {}, label, h("span.row.end", {}, previous, next)), reveal: () => step(0) };
+}

@@ -1,0 +1,54 @@
+// The options of a question, as a form and as the fields of a request.
+
+import { h } from "../core/dom.js";
+import { current, go } from "../core/route.js";
+
+/** @typedef {import("../core/route.js").Route} Route */
+/** @typedef {[key: import("../core/route.js").Key, label: string, attributes: import("../core/dom.js").Attributes]} Input */
+
+/** @type {Input[]} */
+const SCOPE = [
+  ["on", "Any record that agrees on", { placeholder: "name, address" }],
+  ["holds", "Any record for which", { placeholder: "r.mean > 100" }],
+  ["max-size", "Largest set", { type: "number", min: 0, placeholder: "any size" }],
+];
+
+/** @type {Input[]} */
+const BUDGET = [
+  ["max-executions", "Most executions", { type: "number", min: 0, placeholder: "5000" }],
+  ["timeout", "Most seconds", { type: "number", min: 1, placeholder: "300" }],
+  ["jobs", "Replays at once", { type: "number", min: 1, placeholder: "1" }],
+];
+
+/** @param {Route} route */
+export function budgetOf(route) {
+  return { maxExecutions: route["max-executions"], timeout: route.timeout && `${route.timeout}s`, jobs: route.jobs };
+}
+
+/** @param {Route} route */
+export function scopeOf(route) {
+  const on = route.on?.split(",").map((path) => path.trim());
+  return { backTo: route["back-to"], on: on?.filter(Boolean), holds: route.holds, maxSize: route["max-size"] };
+}
+
+/**
+ * @param {Route} route
+ * @param {string[]} [upstream] For a why question: the datasets that it can stop at.
+ */
+export function optionsMenu(route, upstream) {
+  const inputs = [...(upstream ? SCOPE : []), ...BUDGET];
+  const fields = inputs.map(([key, label, attributes]) =>
+    h("label", {}, label, h("input", { name: key, value: route[key], spellcheck: "false", ...attributes })),
+  );
+  const choices = upstream?.map((name) => h("option", { selected: name === route["back-to"] }, name));
+  const backTo = h("select", { name: "back-to" }, h("option", { value: "" }, "the sources"), choices);
+  /** @param {Event} event */
+  const onsubmit = (event) => {
+    event.preventDefault();
+    go({ ...current(), set: undefined, show: undefined, ...Object.fromEntries(new FormData(form)) });
+  };
+  const submit = h("button.button.primary", {}, "Ask again");
+  const form = h("form.options", { onsubmit }, upstream && h("label", {}, "Back to", backTo), fields, submit);
+  const inUse = inputs.filter(([key]) => route[key]).length + Number(Boolean(upstream && route["back-to"]));
+  return h("details.popup.right", {}, h("summary.button", {}, inUse ? `Options (${inUse})` : "Options"), form);
+}

@@ -1,0 +1,165 @@
+// Draws the answer to "why is this record here?" as its events arrive.
+
+import { button, fill, h } from "../core/dom.js";
+import { amend, current, go } from "../core/route.js";
+import { counted, number, recordName } from "../core/words.js";
+import { explanationGraph } from "./explanation.js";
+import { recordList } from "./record-list.js";
+import { badge, emptyState } from "./states.js";
+
+// Beyond this many, sets are reached with the arrows rather than each by its own button.
+const MAX_SET_BUTTONS = 10;
+
+/** @type {Record<string, string>} */
+const RECORD_FINDINGS = {
+  union: "In at least one minimal set",
+  intersection: "In every minimal set",
+  impact: "Ranked by how many minimal sets hold them",
+};
+
+export class WhyAnswer {
+  /** @type {Api.Explanation[]} */
+  #sets = [];
+  #selected = -1;
+  #picker = h("div.row.sets", { role: "group", "aria-label": "Sets" });
+  #finding = h("span.finding");
+  #more = h("span.end");
+  #stage = h("div.stage");
+
+  /**
+   * @param {string} kind
+   * @param {Api.Record} target
+   * @param {import("./question.js").Question} question
+   * @param {import("./inspector.js").Inspector} inspector
+   */
+  constructor(kind, target, question, inspector) {
+    this.kind = kind;
+    this.target = target;
+    this.question = question;
+    this.inspector = inspector;
+    fill(question.answer, h("div.row.findings", {}, this.#finding, this.#picker, this.#more), this.#stage);
+  }
+
+  /** @param {Api.Events["Why"]} event */
+  take({ explanation, summary }) {
+    if (explanation) {
+      this.#sets.push(explanation);
+      this.#finding.textContent = `${counted(this.#sets.length, "set")} so far`;
+      if (this.#sets.length === 1 || this.#sets.length === Number(current().set)) this.#select(this.#sets.length - 1);
+      else this.#drawPicker();
+    }
+    if (!summary) return;
+    const complete = summary.basis?.complete ?? false;
+    if (this.#sets.length || summary.records.length) this.question.remarks = [minimalBadge(summary.minimal)];
+    if (this.#sets.length) this.#finishSets(complete);
+    else if (summary.records.length) this.#showRecords(summary, complete);
+    else this.#showNothing(summary, complete);
+  }
+
+  /** @param {number} index */
+  #select(index) {
+    this.#selected = index;
+    const set = this.#sets[index];
+    const notes = [
+      set.records.length === 0 && "This record needs no input: the pipeline writes it even when it is given nothing.",
+      set.records.length > 0 && !set.path && "The steps between are given only for the first 20 sets.",
+    ];
+    const graph = explanationGraph(this.target, set, this.inspector, current().show);
+    fill(
+      this.#stage,
+      notes.map((note) => note && h("p.note", {}, note)),
+      graph,
+    );
+    this.#drawPicker();
+  }
+
+  #drawPicker() {
+    const count = this.#sets.length;
+    const first = Math.max(0, Math.min(this.#selected - MAX_SET_BUTTONS / 2, count - MAX_SET_BUTTONS));
+    const shown = this.#sets.slice(first, first + MAX_SET_BUTTONS);
+    /** @type {(label: string, index: number, attributes: import("../core/dom.js").Attributes) => HTMLElement} */
+    const choice = (label, index, attributes) => {
+      const choose = () => {
+        amend({ set: String(index + 1), show: undefined });
+        this.#select(index);
+      };
+      return button(label, choose, { disabled: index < 0 || index >= count, ...attributes });
+    };
+    const buttons = shown.map(({ records }, offset) => {
+      const index = first + offset;
+      const title = records.slice(0, 10).map(({ ref }) => recordName(ref));
+      const state = { "aria-label": `Set ${index + 1}`, "aria-pressed": String(index === this.#selected) };
+      return choice(number(index + 1), index, { id: `set-${index}`, title: title.join(", "), ...state });
+    });
+    if (count > MAX_SET_BUTTONS) {
+      buttons.unshift(choice("←", this.#selected - 1, { id: "set-previous", "aria-label": "Previous set" }));
+      buttons.push(choice("→", this.#selected + 1, { id: "set-next", "aria-label": "Next set" }));
+    }
+    const focused = this.#picker.contains(document.activeElement) && document.activeElement?.id;
+    const size = h("span.quiet", {}, `${counted(this.#sets[this.#selected].records.length, "record")} in this set`);
+    fill(this.#picker, count > 1 && buttons, size);
+    if (focused) document.getElementById(focused)?.focus();
+  }
+
+  /** @param {boolean} complete */
+  #finishSets(complete) {
+    const route = current();
+    const found = this.#sets.length;
+    const mayBeMore = this.kind === "any" && found >= Number(route.k ?? 1);
+    const within = route["max-size"] ? ` of at most ${counted(route["max-size"], "record")}` : "";
+    const ending = !complete ? " so far" : mayBeMore ? "" : ", and there is no other";
+    this.#finding.textContent = `${counted(found, "set")}${within}${ending}`;
+    const more = () => go({ ...current(), k: String(Math.max(found * 2, found + 2)), set: String(found + 1) });
+    fill(this.#more, mayBeMore && button("More sets", more, { id: "more-sets", "aria-keyshortcuts": "m" }));
+  }
+
+  /**
+   * @param {Api.WhySummary} summary
+   * @param {boolean} complete
+   */
+  #showRecords({ records }, complete) {
+    const total = `${counted(records.length, "record")}${complete ? "" : " so far"}`;
+    this.#finding.textContent = `${RECORD_FINDINGS[this.kind]}: ${total}`;
+    fill(this.#stage, h("div.scroll", {}, recordList(records, this.inspector, this.kind === "impact")));
+    this.inspector.show(records.find(({ ref }) => recordName(ref) === current().show) ?? records[0]);
+  }
+
+  /**
+   * @param {Api.WhySummary} summary
+   * @param {boolean} complete
+   */
+  #showNothing({ unique, setsFound, partialPath }, complete) {
+    const anySet = setsFound !== "0";
+    if (!anySet && partialPath?.hops.length) {
+      this.#finding.textContent = "No set was found. The trail was followed this far:";
+      const trail = { records: [], minimal: false, path: partialPath };
+      return fill(this.#stage, explanationGraph(this.target, trail, this.inspector, current().show));
+    }
+    const [title, advice] = emptyFinding(this.kind, unique, anySet, complete);
+    fill(this.question.answer, emptyState(title, advice));
+  }
+}
+
+/**
+ * Words for an answer that holds no records.
+ * @param {string} kind
+ * @param {boolean | undefined} unique
+ * @param {boolean} anySet
+ * @param {boolean} complete
+ */
+function emptyFinding(kind, unique, anySet, complete) {
+  if (unique) return ["It has exactly one minimal set", "Without any one record of that set, this record is gone."];
+  if (unique === false && anySet) return ["It has more than one minimal set", "“All sets” lists them."];
+  if (!complete) return ["Not settled", "The search ended before it could say. Options sets its limits."];
+  if (!anySet) return ["No set yields this record", "If Options limits the size of a set, raise the limit."];
+  if (kind === "intersection")
+    return ["No record is in every set", "Removing any one record leaves this one standing."];
+  return ["It needs no input", "The pipeline writes this record even when it is given nothing."];
+}
+
+/** @param {boolean} minimal */
+function minimalBadge(minimal) {
+  return minimal
+    ? badge("minimal", "good", "No record can be left out of a set, as shown by execution or an exact specification.")
+    : badge("not shown minimal", "plain", "A set may hold a record that is not needed. Verify settles it.");
+}

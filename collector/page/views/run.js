@@ -1,0 +1,143 @@
+// A run: its graph, and what is known of each operator.
+
+import { call } from "../core/api.js";
+import { button, fill, h, listing, listingRow } from "../core/dom.js";
+import { href, runRef } from "../core/route.js";
+import { bytes, counted, enumLabel, moment, number, sentence } from "../core/words.js";
+import { drawGraph } from "../parts/graph.js";
+import { Question } from "../parts/question.js";
+import { badge, emptyState, methodBadge, stateBadge, traceLink } from "../parts/states.js";
+
+const HEADINGS = ["Dataset", "Reads", "Records", "Executions", "Specification", "Properties", "Replay", "State"];
+const REFRESH_MS = 3000;
+
+/**
+ * @param {Api.RunGraph} graph
+ * @param {AbortSignal} signal
+ */
+export function runView(graph, signal) {
+  const run = runRef(graph.run);
+  const [facts, picture, rows, profiling] = [h("div.row"), h("div"), h("tbody"), h("div.profiling")];
+  let drawn = "";
+  /** @param {Api.RunGraph} latest */
+  const draw = (latest) => {
+    if (drawn === (drawn = JSON.stringify(latest))) return;
+    const focused = document.activeElement?.id;
+    fill(facts, runFacts(latest.run));
+    fill(picture, latest.datasets.length ? runGraph(latest) : emptyState("Nothing of this run has arrived yet"));
+    fill(rows, ...latest.datasets.map((dataset) => datasetRow(run, dataset)));
+    if (focused) document.getElementById(focused)?.focus();
+  };
+  draw(graph);
+
+  // Counts grow and sidecars come and go. After a failed refresh the last picture stands until the next.
+  const refresh = () => call("GetRun", { run }, signal).then(draw, () => {});
+  const timer = setInterval(() => document.hidden || refresh(), REFRESH_MS);
+  signal.addEventListener("abort", () => clearInterval(timer));
+  if (signal.aborted) clearInterval(timer);
+
+  const title = "Run each operator on samples of its input, to learn its properties";
+  const profile = button("Profile operators", () => learnProperties(run, profile, profiling, refresh, signal), {
+    title,
+  });
+  const header = h("div.row.heading", {}, h("h1", {}, graph.run.name), facts, h("span.end", {}, profile));
+  return h("div.scroll", {}, h("section.sheet.wide", {}, header, picture, profiling, listing(HEADINGS, rows)));
+}
+
+/**
+ * @param {Api.RunRef} run
+ * @param {HTMLButtonElement} control
+ * @param {HTMLElement} place
+ * @param {() => unknown} refresh
+ * @param {AbortSignal} signal
+ */
+async function learnProperties(run, control, place, refresh, signal) {
+  const question = new Question();
+  fill(place, question.status, question.warnings, question.answer);
+  control.disabled = true;
+  await question.run("Profile", { run }, signal, ({ summary }) => {
+    for (const { property, message } of summary?.counterExamples ?? []) {
+      const title = h("strong", {}, `${summary?.operator} is not ${property}. `);
+      question.answer.append(h("p.note", {}, title, sentence(message)));
+    }
+    refresh();
+  });
+  control.disabled = false;
+}
+
+/** @param {Api.Run} run */
+function runFacts({ state, startTime, records, storedBytes, gaps, traceId }) {
+  const facts = [moment(startTime), counted(records, "record"), `${bytes(storedBytes)} stored`].filter(Boolean);
+  return [stateBadge(state), gapBadge(gaps), h("span.quiet", {}, facts.join(" · ")), traceLink(traceId, "Trace")];
+}
+
+/** @param {Api.RunGraph} graph */
+function runGraph({ run, datasets }) {
+  const cards = datasets.map((dataset) => {
+    const { name, source, records, state, gaps } = dataset;
+    const troubles = [state !== "STATE_SUCCEEDED" && stateBadge(state), gapBadge(gaps)].filter(Boolean);
+    const properties = propertiesOf(dataset).join(", ");
+    const lines = [
+      h("span.field.quiet", {}, counted(records, "record")),
+      h("span.field", {}, source ? badge("source") : specBadges(dataset).slice(0, 1)),
+      !source && h("span.field", {}, replayMark(dataset)),
+      properties && h("span.field.quiet", { title: properties }, properties),
+      troubles.length > 0 && h("span.field", {}, troubles),
+    ].filter(Boolean);
+    const link = { id: `card-${name}`, href: href({ ...runRef(run), dataset: name }), title: name };
+    const element = h("a.card.dataset", link, h("span.title", {}, h("span.name", {}, name)), lines);
+    return { id: name, element, width: 152, height: 34 + 20 * lines.length };
+  });
+  const edges = datasets.flatMap(({ name, operator }) =>
+    (operator?.inputs ?? []).map((input) => ({ from: input.dataset, to: name, kind: "flow" })),
+  );
+  return drawGraph(cards, edges, "LR");
+}
+
+/**
+ * @param {Api.RunRef} run
+ * @param {Api.Dataset} dataset
+ */
+function datasetRow(run, dataset) {
+  const { name, source, operator, records, executions, state, gaps, expired } = dataset;
+  return listingRow(
+    h("a", { id: `dataset-${name}`, href: href({ ...run, dataset: name }) }, name),
+    h("span.quiet", {}, source ? operator?.file : operator?.inputs.map((input) => input.dataset).join(", ")),
+    number(records),
+    !source && number(executions),
+    source ? badge("source") : specBadges(dataset),
+    propertiesOf(dataset).join(", ") || (!source && h("span.quiet", {}, "not profiled")),
+    !source && replayMark(dataset),
+    [stateBadge(state), gapBadge(gaps), expired !== "0" && badge(`${number(expired)} expired`)],
+  );
+}
+
+/** @param {string} gaps */
+function gapBadge(gaps) {
+  const meaning = "These passed through a sidecar but could not be kept. Answers that they may affect say so.";
+  return gaps !== "0" && badge(`gap of ${number(gaps)}`, "warn", meaning);
+}
+
+/** @param {Api.Dataset} dataset */
+function specBadges({ specs }) {
+  const declared = specs.filter((method) => method !== "METHOD_REPLAY" && method !== "METHOD_NONE");
+  return declared.length ? declared.map(methodBadge) : [badge("black box", "plain", "It declares nothing.")];
+}
+
+/** @param {Api.Dataset} dataset */
+function replayMark({ operator, replicas }) {
+  if (operator?.neverReplay) return h("span.dot", { title: "It has side effects." }, "never replayed");
+  if (!replicas) return h("span.dot", { title: "Attach one with prober-sidecar replay." }, "no replay sidecar");
+  return h("span.dot.on", {}, replicas === 1 ? "replay attached" : `${replicas} replay sidecars`);
+}
+
+/** @param {Api.Dataset} dataset What sampling showed, then what was only declared. */
+function propertiesOf({ operator, learned }) {
+  const sampled = [
+    learned && learned.shape !== "SHAPE_UNSPECIFIED" && enumLabel(learned.shape),
+    learned?.monotonic !== undefined && (learned.monotonic ? "monotonic" : "non-monotonic"),
+    learned?.deterministic !== undefined && (learned.deterministic ? "deterministic" : "nondeterministic"),
+  ].filter((property) => typeof property === "string");
+  const declared = (operator?.properties ?? []).filter((property) => !sampled.includes(property));
+  return [...sampled, ...declared.map((property) => `${property} (declared)`)];
+}

@@ -1,0 +1,110 @@
+// Why a record is not in a dataset.
+
+import { fill, h } from "../core/dom.js";
+import { valuesOf } from "../core/fields.js";
+import { Overlap } from "../core/overlap.js";
+import { current, go, runRef } from "../core/route.js";
+import { counted, recordName } from "../core/words.js";
+import { Inspector } from "../parts/inspector.js";
+import { budgetOf, optionsMenu } from "../parts/options.js";
+import { Question } from "../parts/question.js";
+import { lostRecords, recordList } from "../parts/record-list.js";
+import { emptyState } from "../parts/states.js";
+
+/**
+ * @param {Api.RunGraph} graph
+ * @param {Api.Dataset} dataset
+ * @param {import("../core/route.js").Route} route
+ * @param {AbortSignal} signal
+ */
+export function whyNotView(graph, dataset, route, signal) {
+  const { value, where } = route;
+  const text = value ?? where;
+  const wantedValues = value ? valuesOf({ value, hasFields: true, truncated: false }) : quotedIn(where ?? "");
+  const inspector = new Inspector(graph, new Overlap(wantedValues), signal);
+  const question = new Question();
+  if (text) {
+    const request = { run: runRef(graph.run), dataset: dataset.name, budget: budgetOf(route) };
+    question.ask("WhyNot", { ...request, ...(value ? { value } : { where }) }, signal, ({ summary }) => {
+      if (summary) showAnswer(summary, question, inspector);
+    });
+  } else {
+    const advice =
+      "Prober looks for the records that keep it out, or for the step at which its likely sources were lost.";
+    fill(question.answer, emptyState("Describe the record that you expected", advice));
+  }
+
+  const heading = h("div.row.subject", {}, h("h1", {}, `Why is a record not in ${dataset.name}?`));
+  const toolbar = h("div.toolbar.row", {}, wantedForm(text, Boolean(value)), optionsMenu(route));
+  const pane = h("section.pane", {}, heading, toolbar, question.status, question.warnings, question.answer);
+  return h("div.split", {}, pane, inspector.element);
+}
+
+/** @param {string} expression */
+function quotedIn(expression) {
+  return Array.from(expression.matchAll(/"([^"]*)"|'([^']*)'/g), (match) => match[1] ?? match[2]);
+}
+
+/**
+ * @param {string | undefined} text
+ * @param {boolean} isValue
+ */
+function wantedForm(text, isValue) {
+  const choices = [
+    h("option", { value: "where" }, "A record for which"),
+    h("option", { value: "value" }, "The record"),
+  ];
+  const how = h("select", { "aria-label": "How the record is described" }, choices);
+  how.value = isValue ? "value" : "where";
+  const input = h("input.mono", { id: "wanted", value: text, required: true, "aria-label": "The expected record" });
+  input.dataset.focus = "";
+  input.spellcheck = false;
+  const hint = () => (input.placeholder = how.value === "value" ? '{"name": "Acme"}, or a line' : 'r.name == "Acme"');
+  how.addEventListener("change", hint);
+  hint();
+  /** @param {Event} event */
+  const onsubmit = (event) => {
+    event.preventDefault();
+    go({ ...current(), value: undefined, where: undefined, [how.value]: input.value });
+  };
+  return h("form.row.grow", { onsubmit }, how, input, h("button.button.primary", {}, "Ask"));
+}
+
+/**
+ * @param {Api.WhyNotSummary} summary
+ * @param {Question} question
+ * @param {Inspector} inspector
+ */
+function showAnswer({ blockers, nearest, basis }, question, inspector) {
+  if (blockers.some(({ records }) => !records.length)) {
+    return fill(question.answer, emptyState("It is there", "The dataset holds such a record already."));
+  }
+  const first = blockers[0]?.records[0] ?? nearest[0]?.record;
+  if (!first) {
+    const state = basis?.complete
+      ? emptyState("Nothing was found that keeps it out", "No source record resembles it either.")
+      : emptyState("Not settled", "The search ended before it could say. Options sets its limits.");
+    return fill(question.answer, state);
+  }
+  const blocking = blockers.map(({ records }) =>
+    h(
+      "section",
+      {},
+      h("h2", {}, `It appears without ${counted(records.length, "record")}`),
+      recordList(records, inspector),
+    ),
+  );
+  const similar = nearest.map((trace) => {
+    const heading = h("h2", {}, `What became of ${recordName(trace.record.ref)}`);
+    return h("section", {}, heading, recordList([trace.record], inspector), lostRecords(trace, inspector));
+  });
+  const finding = blockers.length
+    ? "Other records keep it out"
+    : "Nothing was found that keeps it out. These source records are most like it";
+  fill(
+    question.answer,
+    h("div.row.findings", {}, h("span.finding", {}, finding)),
+    h("div.scroll", {}, blocking, similar),
+  );
+  inspector.show(first);
+}

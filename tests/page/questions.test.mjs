@@ -1,0 +1,156 @@
+// Long questions, shared links and hostile records.
+
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import http from "node:http";
+import { after, before, test } from "node:test";
+
+import { Scratch, answered, control, eventually, launchBrowser, link, row, withPage } from "./harness.mjs";
+
+const HOSTILE = `<script>alert("script")</script><img src=x onerror=alert("img")>`;
+const scratch = new Scratch({
+  "notes.jsonl": `{"id":9007199254740993,"more":{"n":123456789012345678901234567890},${JSON.stringify(HOSTILE)}:${JSON.stringify(HOSTILE)}}\n`,
+  "words.txt": "pear\napple\nfig\napple\n",
+  "many.txt": "same\n".repeat(30),
+  "pipeline.toml": `name = "cases"
+    sources.notes.path = "notes.jsonl"
+    sources.words.path = "words.txt"
+    sources.many.path = "many.txt"
+    operators.copy = { inputs = ["notes"], command = "cat" }
+    operators.slow = { inputs = ["words"], command = '[ -z "$PROBER_REPLAY" ] || { echo $$ >> slow.pids; exec sleep 600; }; cat' }
+    operators.logged = { inputs = ["words"], command = '[ -z "$PROBER_REPLAY" ] || echo >> replays.log ran; cat' }
+    operators.once = { inputs = ["words"], command = "sort | uniq -u" }
+    operators.tally = { inputs = ["many"], command = "uniq -c" }
+    operators.mail = { inputs = ["words"], command = "cat", replay = false }`,
+});
+let browser, ui;
+before(async () => {
+  ui = await scratch.ui();
+  browser = await launchBrowser();
+});
+after(() => Promise.all([browser?.close(), scratch.close()]));
+
+const inDataset = (name, steps) => withPage(browser, `${ui.url}&pipeline=cases&dataset=${name}`, steps);
+
+/** Asks about `slow`, and gives the process of the replay, which never ends by itself. */
+async function startLongQuestion(page) {
+  const earlier = scratch.lines("slow.pids").length;
+  await row(page, "fig").click();
+  await eventually("a replay", () => scratch.lines("slow.pids").length > earlier);
+  return Number(scratch.lines("slow.pids")[earlier]);
+}
+
+function hasEnded(pid) {
+  try {
+    return !process.kill(pid, 0);
+  } catch {
+    return true;
+  }
+}
+
+test("Stop ends a long question and its replay, and says that the answer is incomplete", () =>
+  inDataset("slow", async (page) => {
+    const pid = await startLongQuestion(page);
+    await control(page, "Stop").click();
+    assert.equal(await page.locator(".status [role=status]").textContent(), "incomplete");
+    await eventually("the replay to end", () => hasEnded(pid));
+  }));
+
+test("leaving a question ends its replay", () =>
+  inDataset("slow", async (page) => {
+    const pid = await startLongQuestion(page);
+    await link(page, "cases").click();
+    await eventually("the replay to end", () => hasEnded(pid));
+  }));
+
+test("a script tag stays text, and large numbers stay exact", () =>
+  inDataset("copy", async (page) => {
+    const check = async (selector) => {
+      const text = await page.locator(selector).innerText();
+      for (const part of [HOSTILE, "9007199254740993", "123456789012345678901234567890"]) {
+        assert.ok(text.includes(part), `${selector} lacks ${part}: ${text}`);
+      }
+      assert.equal(await page.locator("main script, main img").count(), 0);
+    };
+    await row(page, "script").waitFor();
+    await check(".table");
+    await answered(page, () => row(page, "script").click());
+    await check(".inspector");
+    await check(".card.target");
+    await assert.rejects(
+      page.evaluate((markup) => (document.body.innerHTML = markup), HOSTILE),
+      /TrustedHTML/,
+    );
+    assert.ok(page.faults.splice(0).every((fault) => /Trusted/.test(fault)));
+  }));
+
+test("another site can neither read records nor cause a replay", async (t) => {
+  const site = http.createServer((_, response) => response.end("another site")).listen(0, "127.0.0.1");
+  t.after(() => site.close());
+  await once(site, "listening");
+  await inDataset("logged", async (page) => {
+    await row(page, "fig").waitFor();
+    const question = `${ui.origin}/#pipeline=cases&dataset=logged&record=3`;
+    await page.goto(`http://127.0.0.1:${site.address().port}/`);
+
+    const outcomes = await page.evaluate(async ({ origin, token }) => {
+      const url = `${origin}/api/prober.v1.ProvenanceService/Why`;
+      const body = JSON.stringify({ run: { pipeline: "cases" }, target: { dataset: "logged", position: 3 } });
+      const headers = { "content-type": "application/json", authorization: `Bearer ${token}` };
+      const tries = ["cors", "no-cors"].map((mode) => fetch(url, { method: "POST", body, headers, mode }));
+      return (await Promise.allSettled(tries)).map(({ status }) => status);
+    }, ui);
+    assert.deepEqual(outcomes, ["rejected", "rejected"]);
+
+    // The tab still holds its token when the site sends it to a question, and when the question is then changed.
+    await page.evaluate((url) => void (location.href = url), question);
+    await control(page, "Ask it").waitFor();
+    await page.goto(question.replace("record=3", "record=1"));
+    await page.getByText("Why is logged:1 here?").waitFor();
+    await page.reload();
+    await control(page, "Ask it").waitFor();
+    assert.deepEqual(scratch.lines("replays.log"), []);
+
+    assert.equal(await answered(page, () => control(page, "Ask it").click()), "complete");
+    assert.notDeepEqual(scratch.lines("replays.log"), []);
+    assert.equal(await answered(page, () => page.reload()), "complete");
+  });
+});
+
+test("a shared link has no token: it asks for one, unless another tab has it", () =>
+  withPage(browser, `${ui.origin}/#pipeline=cases&dataset=words`, async (page) => {
+    await page.getByLabel("Token").fill("wrong");
+    await page.keyboard.press("Enter");
+    await page.getByText("does not know that token").waitFor();
+    await page.getByLabel("Token").fill(` ${ui.token} `);
+    await page.keyboard.press("Enter");
+    await row(page, "fig").waitFor();
+    assert.ok(!page.url().includes(ui.token));
+
+    const second = await page.context().newPage();
+    await second.goto(page.url());
+    await row(second, "fig").waitFor();
+  }));
+
+test("why-not names what keeps a record out", () =>
+  inDataset("once", async (page) => {
+    await link(page, "Why not…").click();
+    await page.getByLabel("How the record is described").selectOption("value");
+    await page.getByLabel("The expected record").fill("apple");
+    await answered(page, () => page.keyboard.press("Enter"));
+    assert.equal(await page.locator(".finding").innerText(), "Other records keep it out");
+    assert.match(await page.locator(".record").first().innerText(), /words:[24]\s+apple/);
+  }));
+
+test("a large set is one card that lists its records", () =>
+  inDataset("tally", async (page) => {
+    await answered(page, () => row(page, "30 same").click());
+    await page.locator(".card", { hasText: "30 records" }).click();
+    assert.equal(await page.locator(".inspector .record").count(), 30);
+  }));
+
+test("an operator that cannot be replayed gives a warning, not an answer", () =>
+  inDataset("mail", async (page) => {
+    assert.equal(await answered(page, () => row(page, "fig").click()), "incomplete");
+    assert.match(await page.locator(".warning").innerText(), /An operator could not be run again.*mail/s);
+  }));
