@@ -1,0 +1,191 @@
+//! Questions about what is not there: what blocks a record, and what goes without one.
+
+use super::{
+    Goal, Inquiry, Note, bag, count_in,
+    execution::subset_of,
+    forward::{Root, World},
+    whole::{Pipeline, Sources},
+};
+use crate::{
+    dualize::Dualizer,
+    run::{DatasetId, RecordId, Result, Table, Value},
+    search::{Oracle, Subset, Verdict, halve, polish},
+};
+
+/// So many sets of blockers say all that there is to learn.
+const MOST_BLOCKERS: usize = 10;
+/// How many of the source records most like the wanted one are tried alone, in pairs, and left out.
+const TRIED_HINTS: usize = 6;
+const NEAREST: usize = 3;
+
+/// Why a record is absent.
+#[derive(Debug, Default)]
+pub struct Blockers {
+    /// Without all the records of any one set, the wanted record appears: each is what a MASet leaves out.
+    pub sets: Vec<Vec<RecordId>>,
+    /// If nothing blocks it: the source records most like it, to be traced forward.
+    pub nearest: Vec<RecordId>,
+    /// The search for blockers came to its end.
+    pub complete: bool,
+}
+
+/// What depends on a record.
+#[derive(Debug, Default)]
+pub struct Trace {
+    /// The downstream records that vanish without it.
+    pub lost: Vec<RecordId>,
+    /// The operators whose input changes without it, and whose output does not.
+    pub stops_at: Vec<DatasetId>,
+    /// Every operator downstream could be asked.
+    pub complete: bool,
+}
+
+/// The pipeline as an oracle over removals: does the wanted record appear without these?
+struct Removals<'a, 'b, 'run>(&'a mut Pipeline<'b, 'run>);
+
+impl Oracle for Removals<'_, '_, '_> {
+    fn test_each(&mut self, removals: &[Subset], exact: bool) -> Result<Vec<Verdict>> {
+        let remaining: Vec<Subset> = removals.iter().map(|removal| self.0.all() - removal).collect();
+        self.0.test_each(&remaining, exact)
+    }
+}
+
+impl Inquiry<'_> {
+    /// Why does `dataset` hold no record that [`Run::wanted`](crate::Run::wanted) accepts? `text` describes one.
+    ///
+    /// First some subset of the sources must be found that yields it, and only guessing can do that. Then the rest is
+    /// put back, all but a minimal set of blockers.
+    pub fn why_not(&mut self, dataset: DatasetId, text: &[u8]) -> Result<Blockers> {
+        self.distrust_specs = true;
+        let mut blockers = Blockers::default();
+        let outcome = self.find_blockers(Root { dataset, goal: Goal::Wanted, example: None }, text, &mut blockers);
+        blockers.complete = self.unless_cut_short(outcome)?.unwrap_or(false);
+        Ok(blockers)
+    }
+
+    fn find_blockers(&mut self, root: Root, text: &[u8], blockers: &mut Blockers) -> Result<bool> {
+        let sources = self.sources(root)?;
+        let hinted = sources.rank(text).order;
+        let mut pipeline = Pipeline { inquiry: self, root, records: &sources.records, everything: true };
+        let (mut sure, mut seed) = (!sources.partial, None);
+        for guess in seeds(&sources, &hinted) {
+            match pipeline.test(&guess)? {
+                Verdict::Yes => seed = Some(guess),
+                Verdict::No => continue,
+                Verdict::Unknown => sure = false,
+            }
+            if seed.is_some() {
+                break;
+            }
+        }
+        let Some(mut seed) = seed else {
+            blockers.nearest = hinted.iter().take(NEAREST).map(|&index| sources.records[index as usize]).collect();
+            // Under monotonic operators no subset gives more than the whole. Under others, guessing proves nothing.
+            return Ok(sure && !self.any_erratic());
+        };
+
+        pipeline.shrink(&mut seed)?;
+        let removable = pipeline.all() - seed;
+        let (mut dualizer, mut sure) = (Dualizer::new(None), !sources.partial);
+        while let Some(kept) = dualizer.next().filter(|_| blockers.sets.len() < MOST_BLOCKERS) {
+            let (mut removals, mut removal) = (Removals(&mut pipeline), &removable - kept);
+            match removals.test(&removal)? {
+                Verdict::Yes => {
+                    let likeliest = hinted.iter().copied().filter(|&index| removal.contains(index));
+                    let order: Vec<u32> = likeliest.chain(&removal - Subset::from_iter(&hinted)).collect();
+                    halve(&mut removals, &mut removal, &order)?;
+                    sure &= polish(&mut removals, &mut removal)?;
+                    dualizer.add(&removal);
+                    blockers.sets.push(pipeline.named(&removal));
+                }
+                verdict => dualizer.settle(verdict == Verdict::No),
+            }
+        }
+        if dualizer.next().is_some() {
+            self.note(root.dataset, Note::ManySets);
+        }
+        Ok(sure && dualizer.is_complete())
+    }
+
+    /// Runs everything downstream of a record without it.
+    pub fn trace(&mut self, record: RecordId) -> Result<Trace> {
+        self.boundary = Some(record.dataset);
+        let (mut trace, mut world) = (Trace::default(), World::all_but(vec![record]));
+        let outcome = self.follow(record.dataset, &mut world, &mut trace);
+        let finished = self.unless_cut_short(outcome)?.is_some();
+        trace.complete = finished && !world.unsure && !self.noted(&[Note::Nondeterministic, Note::Window]);
+        Ok(trace)
+    }
+
+    fn follow(&mut self, from: DatasetId, world: &mut World, trace: &mut Trace) -> Result<()> {
+        let mut changed = vec![from];
+        for dataset in (from.0 + 1..self.run.datasets()).map(DatasetId) {
+            if !self.run.inputs(dataset).iter().any(|input| changed.contains(input)) {
+                continue;
+            }
+            let (mut reached, mut passed_on, mut lost) = (false, false, Vec::new());
+            for execution in self.affected(world, dataset)? {
+                let (table, feed) = (self.table(execution)?, self.feed(world, execution)?);
+                if table.clipped {
+                    self.note(dataset, Note::Window);
+                }
+                if feed.len() == table.values.len() && subset_of(&feed).is_some() {
+                    continue;
+                }
+                reached = true;
+                let outputs = self.outputs(world, execution)?;
+                passed_on |= bag(&*outputs) != *self.captured(execution)?;
+                lost.extend(missing_from(&table, &outputs).map(|position| RecordId::new(dataset, position)));
+            }
+            if world.unsure {
+                return Ok(());
+            }
+            trace.lost.extend(lost);
+            match passed_on {
+                true => changed.push(dataset),
+                false => trace.stops_at.extend(reached.then_some(dataset)),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Subsets that may yield a record which the whole does not, cheapest first.
+fn seeds(sources: &Sources, hinted: &[u32]) -> Vec<Subset> {
+    let all: Subset = (0..sources.records.len() as u32).collect();
+    let top = &hinted[..hinted.len().min(TRIED_HINTS)];
+    let mut datasets: Vec<Subset> = sources.datasets().into_iter().map(Subset::from_iter).collect();
+    datasets.retain(|dataset| *dataset != all);
+
+    let mut seeds = vec![Subset::new()];
+    seeds.extend(top.iter().map(|&index| Subset::from([index])));
+    seeds
+        .extend((1..top.len()).flat_map(|late| top[..late].iter().map(move |&early| Subset::from([early, top[late]]))));
+    for size in [4, 32, 1024] {
+        let likeliest: Subset = hinted.iter().take(size).collect();
+        seeds.extend(datasets.iter().map(|dataset| &likeliest - dataset));
+        seeds.push(likeliest);
+    }
+    seeds.extend(datasets.iter().map(|dataset| &all - dataset));
+    seeds.extend(top.iter().map(|&index| &all - Subset::from([index])));
+    // The wanted record may share no word with what would make it.
+    for parts in [2, 8] {
+        let size = sources.records.len().div_ceil(parts).max(1);
+        seeds.extend(Vec::from_iter(&all).chunks(size).map(Subset::from_iter));
+    }
+    seeds
+}
+
+/// The positions of the captured outputs that `now` lacks. Among equal copies, those where the two lists part.
+fn missing_from<'a>(table: &'a Table, now: &[Value]) -> impl Iterator<Item = u64> + 'a {
+    let before = &*table.outputs;
+    let same_start = before.iter().zip(now).take_while(|(left, right)| left == right).count();
+    let (before, now) = (&before[same_start..], &now[same_start..]);
+    let same_end = before.iter().rev().zip(now.iter().rev()).take_while(|(left, right)| left == right).count();
+    let mut remaining = bag(&now[..now.len() - same_end]);
+    let differing = before[..before.len() - same_end].iter().zip(&table.output_positions[same_start..]);
+    differing.filter_map(move |(&value, &position)| match count_in(&remaining, value) {
+        0 => Some(position),
+        left => remaining.insert(value, left - 1).and(None),
+    })
+}

@@ -1,0 +1,174 @@
+//! Running one execution's operator on other input, and watching for what contradicts the search's assumptions.
+
+use std::rc::Rc;
+
+use super::{Bag, Goal, Inquiry, Note, bag, excess};
+use crate::{
+    hints::Ranker,
+    run::{ExecutionId, Fed, Method, Outcome, RecordId, Result, Table, Value},
+    search::{Subset, Verdict},
+};
+
+/// An execution whose records are in memory, with what has been worked out from them.
+pub(super) struct Loaded {
+    pub(super) table: Rc<Table>,
+    pub(super) ranker: Ranker,
+    pub(super) unavailable: bool,
+    pub(super) simulation: Option<Rc<super::declared::Simulation>>,
+    captured: Option<Rc<Bag>>,
+    names: Option<Rc<[RecordId]>>,
+}
+
+pub(super) fn feed_of(subset: &Subset) -> Vec<Fed> {
+    subset.iter().map(Fed::Captured).collect()
+}
+
+/// The feed as a subset, if it holds only captured inputs, in their captured order.
+pub(super) fn subset_of(feed: &[Fed]) -> Option<Subset> {
+    let mut subset = Subset::new();
+    let in_order = feed.iter().all(|fed| matches!(*fed, Fed::Captured(index) if subset.try_push(index).is_ok()));
+    in_order.then_some(subset)
+}
+
+impl Inquiry<'_> {
+    pub(super) fn load(&mut self, execution: ExecutionId, focus: Option<u64>) -> Result<&mut Loaded> {
+        use std::collections::btree_map::Entry;
+        Ok(match self.loaded.entry(execution) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(Loaded {
+                table: self.run.table(execution, focus)?,
+                ranker: Ranker::default(),
+                unavailable: false,
+                simulation: None,
+                captured: None,
+                names: None,
+            }),
+        })
+    }
+
+    pub(super) fn table(&mut self, execution: ExecutionId) -> Result<Rc<Table>> {
+        Ok(self.load(execution, None)?.table.clone())
+    }
+
+    /// The execution's captured outputs, counted.
+    pub(super) fn captured(&mut self, execution: ExecutionId) -> Result<Rc<Bag>> {
+        let loaded = self.load(execution, None)?;
+        Ok(loaded.captured.get_or_insert_with(|| Rc::new(bag(&*loaded.table.outputs))).clone())
+    }
+
+    /// The name that each input has in an answer, should the trail end at it.
+    pub(super) fn names(&mut self, execution: ExecutionId) -> Result<Rc<[RecordId]>> {
+        if let Some(names) = &self.load(execution, None)?.names {
+            return Ok(names.clone());
+        }
+        let table = self.table(execution)?;
+        let mut names = Vec::with_capacity(table.values.len());
+        for port in &table.ports {
+            let boundary = self.is_boundary(port.dataset);
+            for index in port.indexes.start as usize..port.indexes.end as usize {
+                let position = table.read_positions[index];
+                let read = RecordId { dataset: port.dataset, read_by: Some(execution.dataset), position };
+                names.push(if boundary { self.run.origin(read, table.values[index])? } else { read });
+            }
+        }
+        Ok(self.load(execution, None)?.names.insert(names.into()).clone())
+    }
+
+    pub(super) fn is_unavailable(&self, execution: ExecutionId) -> bool {
+        self.loaded.get(&execution).is_some_and(|loaded| loaded.unavailable)
+    }
+
+    /// Whether a failure may be taken to hold for every subset of what failed.
+    pub(super) fn infers(&self, execution: ExecutionId) -> bool {
+        let whole = self.loaded.get(&execution).is_some_and(|loaded| loaded.table.whole);
+        whole && !self.verify && !self.is_erratic(execution.dataset)
+    }
+
+    pub(super) fn execute(&mut self, execution: ExecutionId, feeds: &[Vec<Fed>]) -> Result<Vec<Outcome>> {
+        if self.load(execution, None)?.unavailable {
+            return Ok(vec![Outcome::Unavailable; feeds.len()]);
+        }
+        let outcomes = self.run.execute(execution, feeds, 0)?;
+        for (feed, outcome) in feeds.iter().zip(&outcomes) {
+            match outcome {
+                Outcome::Wrote(outputs) => self.inspect(execution, feed, outputs)?,
+                Outcome::Failed => {}
+                Outcome::Unavailable => self.load(execution, None)?.unavailable = true,
+            }
+        }
+        Ok(outcomes)
+    }
+
+    fn inspect(&mut self, execution: ExecutionId, feed: &[Fed], outputs: &[Value]) -> Result<()> {
+        let (dataset, table) = (execution.dataset, self.table(execution)?);
+        self.crossed(dataset, Method::Replay);
+        let traits = self.run.traits(dataset);
+        if traits.nondeterministic {
+            self.note(dataset, Note::Nondeterministic);
+        } else if traits.non_monotonic {
+            self.note(dataset, Note::NonMonotonic);
+        }
+        if !table.whole || self.is_erratic(dataset) || feed.iter().any(|fed| matches!(fed, Fed::Novel(..))) {
+            return Ok(());
+        }
+        if feed.is_empty() && table.len() > 0 && !outputs.is_empty() && outputs == &*table.outputs {
+            self.note(dataset, Note::IgnoresInput);
+        }
+        let surplus = !outputs.is_empty() && excess(outputs, &*self.captured(execution)?).is_some();
+        if feed.len() == table.values.len() && subset_of(feed).is_some() {
+            if surplus || outputs.len() != table.outputs.len() {
+                self.note(dataset, Note::Nondeterministic);
+            }
+        } else if surplus {
+            // An output that the whole input did not give is either chance or a real effect of having less.
+            self.note(dataset, Note::NonMonotonic);
+            if let [Outcome::Wrote(again)] = &self.run.execute(execution, &[feed.to_vec()], 1)?[..]
+                && bag(&**again) != bag(outputs)
+            {
+                self.findings.notes.remove(&(dataset, Note::NonMonotonic));
+                self.note(dataset, Note::Nondeterministic);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn meets(&mut self, goal: Goal, outputs: &[Value]) -> bool {
+        match goal {
+            Goal::Copies(value, count) => outputs.iter().filter(|&&output| output == value).count() >= count as usize,
+            Goal::Wanted => outputs.iter().any(|&output| self.run.wanted(output)),
+        }
+    }
+
+    /// Whether each subset of the execution's input meets the goal.
+    pub(super) fn test(
+        &mut self,
+        execution: ExecutionId,
+        goal: Goal,
+        subsets: &[Subset],
+        exact: bool,
+    ) -> Result<Vec<Verdict>> {
+        self.run.check()?;
+        let infer = !exact && goal != Goal::Wanted && self.infers(execution);
+        let failures = &self.search(execution, goal).failures;
+        let asked: Vec<usize> = (0..subsets.len()).filter(|&at| !(infer && failures.cover(&subsets[at]))).collect();
+        let feeds: Vec<Vec<Fed>> = asked.iter().map(|&at| feed_of(&subsets[at])).collect();
+        let mut verdicts = vec![Verdict::No; subsets.len()];
+        for (at, outcome) in asked.into_iter().zip(self.execute(execution, &feeds)?) {
+            verdicts[at] = match outcome {
+                Outcome::Wrote(outputs) if self.meets(goal, &outputs) => {
+                    if self.search(execution, goal).failures.cover(&subsets[at]) && !self.is_erratic(execution.dataset)
+                    {
+                        self.note(execution.dataset, Note::NonMonotonic);
+                    }
+                    Verdict::Yes
+                }
+                Outcome::Wrote(_) => {
+                    self.search(execution, goal).failures.record(&subsets[at]);
+                    Verdict::No
+                }
+                Outcome::Failed | Outcome::Unavailable => Verdict::Unknown,
+            };
+        }
+        Ok(verdicts)
+    }
+}
