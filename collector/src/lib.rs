@@ -1,1 +1,26 @@
-//! Prober.
+//! The collector: it stores what sidecars capture, and answers questions about it.
+//!
+//! A record goes `services::capture` → `ingest` → `store`. A question goes `services::provenance` → `questions` →
+//! the `prober_provenance` crate, which reads the store through `questions` and re-executes through `replicas`.
+
+mod access;
+mod condition;
+mod config;
+mod errors;
+mod events;
+mod graph;
+mod http;
+mod ingest;
+mod metrics;
+mod openlineage;
+mod questions;
+mod replicas;
+mod server;
+mod services;
+mod store;
+mod tls;
+mod upkeep;
+mod view;
+
+pub use config::Config;
+pub use server::{Collector, StartError};

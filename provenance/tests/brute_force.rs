@@ -157,7 +157,7 @@ fn sets_reproduce_under_erratic_operators_and_any_budget() {
         model.budget = random.bool().then(|| random.u64(..60));
         let kind = if random.bool() { Kind::Any(1) } else { Kind::All };
         let (answer, explanations, findings) = model.ask(&Question::new(model.target(last, value), kind));
- let case = format!("seed {seed}: {kind:?} gave {answer:?} with {findings:?}");
+        let case = format!("seed {seed}: {kind:?} gave {answer:?} with {findings:?}");
         for explanation in explanations.iter().filter(|explanation| explanation.minimal || answer.complete) {
             let set: Set = explanation.records.iter().copied().collect();
             assert!(model.simulate(last, &set).contains(&value), "{case}: {set:?}");
@@ -348,7 +348,7 @@ fn why_not_finds_what_blocks_and_else_what_is_nearest() {
     let blockers = Inquiry::new(&mut model).why_not(allowed, b"v117").unwrap();
     assert_eq!((blockers.sets, blockers.complete), (vec![vec![RecordId::new(banned, 8)]], true));
     let blockers = Inquiry::new(&mut model).why_not(large, b"v117").unwrap();
-    assert_eq!((blockers.sets.len(), blockers.nearest[0], blockers.complete), (0, RecordId::new(names, 18), true));
+    assert_eq!((blockers.sets.len(), blockers.nearest[0].0, blockers.complete), (0, RecordId::new(names, 18), true));
 }
 
 #[test]

@@ -8,6 +8,7 @@ use super::{
 };
 use crate::{
     dualize::Dualizer,
+    hints::Ranking,
     run::{DatasetId, RecordId, Result, Table, Value},
     search::{Oracle, Subset, Verdict, halve, polish},
 };
@@ -23,8 +24,8 @@ const NEAREST: usize = 3;
 pub struct Blockers {
     /// Without all the records of any one set, the wanted record appears: each is what a MASet leaves out.
     pub sets: Vec<Vec<RecordId>>,
-    /// If nothing blocks it: the source records most like it, to be traced forward.
-    pub nearest: Vec<RecordId>,
+    /// If nothing blocks it: the source records most like it, each traced forward.
+    pub nearest: Vec<(RecordId, Trace)>,
     /// The search for blockers came to its end.
     pub complete: bool,
 }
@@ -65,7 +66,7 @@ impl Inquiry<'_> {
 
     fn find_blockers(&mut self, root: Root, text: &[u8], blockers: &mut Blockers) -> Result<bool> {
         let sources = self.sources(root)?;
-        let hinted = sources.rank(text).order;
+        let Ranking { order: hinted, cover } = sources.rank(text);
         let mut pipeline = Pipeline { inquiry: self, root, records: &sources.records, everything: true };
         let (mut sure, mut seed) = (!sources.partial, None);
         for guess in seeds(&sources, &hinted) {
@@ -79,7 +80,9 @@ impl Inquiry<'_> {
             }
         }
         let Some(mut seed) = seed else {
-            blockers.nearest = hinted.iter().take(NEAREST).map(|&index| sources.records[index as usize]).collect();
+            for record in hinted.iter().take(cover.min(NEAREST)).map(|&index| sources.records[index as usize]) {
+                blockers.nearest.push((record, self.trace(record)?));
+            }
             // Under monotonic operators no subset gives more than the whole. Under others, guessing proves nothing.
             return Ok(sure && !self.any_erratic());
         };
@@ -134,8 +137,13 @@ impl Inquiry<'_> {
                 }
                 reached = true;
                 let outputs = self.outputs(world, execution)?;
-                passed_on |= bag(&*outputs) != *self.captured(execution)?;
-                lost.extend(missing_from(&table, &outputs).map(|position| RecordId::new(dataset, position)));
+                // A window on its own need not yield what the stream did, so it is compared with itself.
+                let before = self.baseline(world, execution)?;
+                let (now, had) = (bag(&*outputs), bag(&*before));
+                passed_on |= now != had;
+                let missing =
+                    missing_from(&table, &outputs).filter(|&(value, _)| count_in(&now, value) < count_in(&had, value));
+                lost.extend(missing.map(|(_, position)| RecordId::new(dataset, position)));
             }
             if world.unsure {
                 return Ok(());
@@ -176,8 +184,8 @@ fn seeds(sources: &Sources, hinted: &[u32]) -> Vec<Subset> {
     seeds
 }
 
-/// The positions of the captured outputs that `now` lacks. Among equal copies, those where the two lists part.
-fn missing_from<'a>(table: &'a Table, now: &[Value]) -> impl Iterator<Item = u64> + 'a {
+/// The captured outputs, with their positions, that `now` lacks. Among equal copies, those where the two lists part.
+fn missing_from<'a>(table: &'a Table, now: &[Value]) -> impl Iterator<Item = (Value, u64)> + 'a {
     let before = &*table.outputs;
     let same_start = before.iter().zip(now).take_while(|(left, right)| left == right).count();
     let (before, now) = (&before[same_start..], &now[same_start..]);
@@ -185,7 +193,7 @@ fn missing_from<'a>(table: &'a Table, now: &[Value]) -> impl Iterator<Item = u64
     let mut remaining = bag(&now[..now.len() - same_end]);
     let differing = before[..before.len() - same_end].iter().zip(&table.output_positions[same_start..]);
     differing.filter_map(move |(&value, &position)| match count_in(&remaining, value) {
-        0 => Some(position),
+        0 => Some((value, position)),
         left => remaining.insert(value, left - 1).and(None),
     })
 }

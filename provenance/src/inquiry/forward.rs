@@ -225,7 +225,11 @@ impl Inquiry<'_> {
             if (world.all_but && Rc::ptr_eq(&outputs, &table.outputs)) || (!world.all_but && outputs.is_empty()) {
                 continue;
             }
-            let (now, captured) = (bag(&*outputs), self.captured(execution)?);
+            let captured = match world.all_but && !table.whole {
+                true => Rc::new(bag(&*self.baseline(world, execution)?)),
+                false => self.captured(execution)?,
+            };
+            let now = bag(&*outputs);
             for (&value, &count) in if world.all_but { &*captured } else { &now } {
                 let copies = if world.all_but { count.saturating_sub(count_in(&now, value)) } else { count };
                 if copies > 0 {
@@ -244,22 +248,38 @@ impl Inquiry<'_> {
         }
         let (feed, table) = (self.feed(world, execution)?, self.table(execution)?);
         let unchanged = feed.len() == table.values.len() && subset_of(&feed).is_some();
-        let outputs = if unchanged && (world.all_but || (table.whole && !self.verify)) {
-            table.outputs.clone()
-        } else if !self.distrust_specs && !table.outputs.is_empty() && self.is_specified(execution, &table)? {
-            self.simulate(world, execution, &feed)?
+        let outputs = match unchanged && (world.all_but || (table.whole && !self.verify)) {
+            true => table.outputs.clone(),
+            false => self.evaluate(world, execution, &feed)?,
+        };
+        Ok(world.outputs.entry(execution).or_insert(outputs).clone())
+    }
+
+    /// What an execution writes from all of its table.
+    pub(super) fn baseline(&mut self, world: &mut World, execution: ExecutionId) -> Result<Rc<[Value]>> {
+        let table = self.table(execution)?;
+        match table.whole {
+            true => Ok(table.outputs.clone()),
+            false => self.evaluate(world, execution, &Vec::from_iter((0..table.len()).map(Fed::Captured))),
+        }
+    }
+
+    fn evaluate(&mut self, world: &mut World, execution: ExecutionId, feed: &[Fed]) -> Result<Rc<[Value]>> {
+        let table = self.table(execution)?;
+        let unchanged = feed.len() == table.values.len() && subset_of(feed).is_some();
+        Ok(if !self.distrust_specs && !table.outputs.is_empty() && self.is_specified(execution, &table)? {
+            self.simulate(world, execution, feed)?
         } else {
             match self.execute(execution, &[feed.to_vec()])?.swap_remove(0) {
                 Outcome::Wrote(outputs) => outputs,
                 Outcome::Unavailable if unchanged => table.outputs.clone(),
-                Outcome::Unavailable => self.simulate(world, execution, &feed)?,
+                Outcome::Unavailable => self.simulate(world, execution, feed)?,
                 Outcome::Failed => {
                     world.unsure = true;
                     Rc::default()
                 }
             }
-        };
-        Ok(world.outputs.entry(execution).or_insert(outputs).clone())
+        })
     }
 
     fn is_specified(&mut self, execution: ExecutionId, table: &Table) -> Result<bool> {

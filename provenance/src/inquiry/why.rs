@@ -9,7 +9,7 @@ use super::{
     whole::Pipeline,
 };
 use crate::{
-    run::{DatasetId, Method, RecordId, Result, Run, Written},
+    run::{DatasetId, Method, RecordId, Result, Written},
     search::{Oracle, Verdict, exhaust, polish},
 };
 
@@ -47,7 +47,7 @@ pub struct Question {
     pub max_size: Option<usize>,
     /// Stop at this dataset rather than at the sources.
     pub back_to: Option<DatasetId>,
-    /// Ask about any record that [`Run::wanted`] accepts, of which the target is one.
+    /// Ask about any record that [`Run::wanted`](crate::Run::wanted) accepts, of which the target is one.
     pub by_condition: bool,
     /// Trust no specification, and infer nothing.
     pub verify: bool,
@@ -105,8 +105,25 @@ pub(super) struct Found<'a> {
     listener: Option<&'a mut Listener<'a>>,
 }
 
-/// Hears of each set as it is found, and may read its records from the run.
-type Listener<'a> = dyn FnMut(&mut dyn Run, Explanation) -> Result<()> + 'a;
+/// Hears of each set as it is found.
+type Listener<'a> = dyn FnMut(Explanation) -> Result<()> + 'a;
+
+impl Answer {
+    /// The answer about a record at which the trail ends: it is its own only MISet.
+    pub fn of_origin(record: RecordId, kind: Kind, max_size: Option<usize>, listener: &mut Listener) -> Result<Self> {
+        let sets = usize::from(max_size != Some(0));
+        let mut answer = Self { complete: true, minimal: true, sets, ..Self::default() };
+        match kind {
+            Kind::Unique => answer.unique = Some(sets == 1),
+            _ if sets == 0 => {}
+            Kind::Any(_) | Kind::All => {
+                listener(Explanation { records: vec![record], minimal: true, path: Vec::new() })?
+            }
+            Kind::Union | Kind::Intersection | Kind::Impact => answer.records.push((record, 1)),
+        }
+        Ok(answer)
+    }
+}
 
 impl Found<'_> {
     pub(super) fn admitted(&self) -> impl Iterator<Item = &Vec<RecordId>> {
@@ -334,6 +351,6 @@ impl Inquiry<'_> {
             path => path,
         };
         let minimal = minimal && self.can_show_minimality();
-        listener(self.run, Explanation { records: set, minimal, path: path.unwrap_or_default() })
+        listener(Explanation { records: set, minimal, path: path.unwrap_or_default() })
     }
 }

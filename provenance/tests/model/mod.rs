@@ -185,7 +185,7 @@ impl Model {
 
     pub(crate) fn ask(&mut self, question: &Question) -> (Answer, Vec<Explanation>, Findings) {
         let (mut explanations, mut inquiry) = (Vec::new(), Inquiry::new(self));
-        let mut listener = |_: &mut dyn Run, explanation| {
+        let mut listener = |explanation| {
             explanations.push(explanation);
             Ok(())
         };

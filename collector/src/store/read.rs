@@ -1,0 +1,237 @@
+//! Reading one run's records, specifications and calls.
+
+use std::{
+    collections::BTreeMap,
+    ops::{Range, RangeInclusive},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use prober_proto::{Unpacked, v1};
+
+use super::{
+    BlockEntry, Result, RunState, SpecList, Store, StoreError,
+    keys::{SPEC_BUCKET, Table},
+    model::{CallList, decompress},
+};
+
+const CACHED_BYTES: usize = 64 << 20;
+
+/// The blocks read most lately, unpacked, by run and blob.
+pub(super) struct BlockCache(Mutex<Weighed>);
+
+struct Weighed {
+    blocks: LruCache<(u64, u64), Arc<Unpacked>>,
+    bytes: usize,
+}
+
+impl Default for BlockCache {
+    fn default() -> Self {
+        Self(Mutex::new(Weighed { blocks: LruCache::unbounded(), bytes: 0 }))
+    }
+}
+
+impl BlockCache {
+    fn put(&self, key: (u64, u64), records: Arc<Unpacked>) {
+        let weight = |records: &Unpacked| records.weight() + 200;
+        let mut cache = self.0.lock();
+        cache.bytes += weight(&records);
+        cache.bytes -= cache.blocks.put(key, records).map_or(0, |replaced| weight(&replaced));
+        while cache.bytes > CACHED_BYTES
+            && let Some((_, oldest)) = cache.blocks.pop_lru()
+        {
+            cache.bytes -= weight(&oldest);
+        }
+    }
+}
+
+/// Consecutive records of a stream.
+pub(crate) struct Block {
+    pub(crate) entry: Arc<BlockEntry>,
+    records: Arc<Unpacked>,
+}
+
+impl Block {
+    /// The record at one of the block's positions in the stream.
+    pub(crate) fn at(&self, position: u64) -> Bytes {
+        self.records.get((position - self.entry.first) as usize).unwrap_or_default()
+    }
+
+    /// Each record with its position in the stream.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.entry.positions().zip(self.records.iter())
+    }
+}
+
+/// Reads a run as it stood at one moment. Records that expire meanwhile read as absent.
+pub(crate) struct Reader {
+    pub(crate) store: Arc<Store>,
+    pub(crate) run: Arc<RunState>,
+    /// By stream and last position.
+    entries: BTreeMap<(u32, u64), Arc<BlockEntry>>,
+    /// By capture, port and last position there.
+    local_entries: BTreeMap<(u32, u32, u64), Arc<BlockEntry>>,
+}
+
+impl Reader {
+    pub(crate) fn new(store: Arc<Store>, run: Arc<RunState>) -> Self {
+        Self { store, run, entries: BTreeMap::new(), local_entries: BTreeMap::new() }
+    }
+
+    fn key(&self, table: Table, prefix: &[u32], from: u64) -> Range<Vec<u8>> {
+        let prefix: Vec<u64> = std::iter::once(self.run.meta.id).chain(prefix.iter().map(|&n| n.into())).collect();
+        table.from(&prefix, from)
+    }
+
+    /// The first block of a stream that ends at or after a position.
+    pub(crate) fn entry_from(&self, stream: u32, position: u64) -> Result<Option<Arc<BlockEntry>>> {
+        let last = self.run.meta.streams[stream as usize].last;
+        let entry: Option<BlockEntry> = self.store.first(self.key(Table::StreamBlock, &[stream], position))?;
+        Ok(entry.filter(|entry| entry.first <= last).map(Arc::new))
+    }
+
+    /// The block of a stream that holds a position.
+    pub(crate) fn entry(&mut self, stream: u32, position: u64) -> Result<Option<Arc<BlockEntry>>> {
+        let holds = |entry: &Arc<BlockEntry>| entry.first <= position;
+        if let Some((_, entry)) =
+            self.entries.range((stream, position)..=(stream, u64::MAX)).next().filter(|e| holds(e.1))
+        {
+            return Ok(Some(entry.clone()));
+        }
+        let entry = self.entry_from(stream, position)?.filter(holds);
+        self.entries.extend(entry.iter().map(|entry| ((stream, entry.last()), entry.clone())));
+        Ok(entry)
+    }
+
+    /// The first block of a capture's port that ends at or after a position of that port.
+    pub(crate) fn local_entry_from(
+        &mut self,
+        capture: u32,
+        port: u32,
+        position: u64,
+    ) -> Result<Option<Arc<BlockEntry>>> {
+        let mut cached = self.local_entries.range((capture, port, position)..=(capture, port, u64::MAX));
+        if let Some((_, entry)) = cached.next().filter(|(_, entry)| entry.first_local <= position) {
+            return Ok(Some(entry.clone()));
+        }
+        let seen = self.run.captures[capture as usize].ports[port as usize].seen;
+        let entry: Option<BlockEntry> = self.store.first(self.key(Table::CaptureBlock, &[capture, port], position))?;
+        let entry = entry.filter(|entry| entry.first_local <= seen).map(Arc::new);
+        self.local_entries.extend(entry.iter().map(|entry| ((capture, port, entry.last_local()), entry.clone())));
+        Ok(entry)
+    }
+
+    /// The stream's position for one of a capture's port, if that record was kept.
+    pub(crate) fn position_of(&mut self, capture: u32, port: u32, local: u64) -> Result<Option<u64>> {
+        let entry = self.local_entry_from(capture, port, local)?.filter(|entry| entry.first_local <= local);
+        Ok(entry.map(|entry| entry.first + (local - entry.first_local)))
+    }
+
+    /// Shows each kept record of a capture's port within a range: its position there, in the stream, and its bytes.
+    pub(crate) fn each_local(
+        &mut self,
+        capture: u32,
+        port: u32,
+        range: RangeInclusive<u64>,
+        mut visit: impl FnMut(u64, u64, Bytes),
+    ) -> Result<()> {
+        let mut next = *range.start();
+        while next <= *range.end()
+            && let Some(entry) = self.local_entry_from(capture, port, next)?
+        {
+            if let Some(block) = self.block(entry.clone())? {
+                for local in next.max(entry.first_local)..=entry.last_local().min(*range.end()) {
+                    let position = entry.first + (local - entry.first_local);
+                    visit(local, position, block.at(position));
+                }
+            }
+            next = entry.last_local() + 1;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn block(&self, entry: Arc<BlockEntry>) -> Result<Option<Block>> {
+        let key = (self.run.meta.id, entry.blob);
+        let cached = self.store.blocks.0.lock().blocks.get(&key).cloned();
+        if let Some(records) = cached.filter(|records| records.len() == entry.count as usize) {
+            return Ok(Some(Block { entry, records }));
+        }
+        let block = self.block_uncached(entry)?;
+        block.iter().for_each(|block| self.store.blocks.put(key, block.records.clone()));
+        Ok(block)
+    }
+
+    /// For a pass over everything, which would only push out what questions are using.
+    pub(crate) fn block_uncached(&self, entry: Arc<BlockEntry>) -> Result<Option<Block>> {
+        let Some(bytes) = self.store.engine.get(&Table::Blob.key(&[self.run.meta.id, entry.blob]))? else {
+            return Ok(None);
+        };
+        let damaged =
+            |cause: &dyn std::fmt::Display| StoreError::Damaged(format!("at position {}: {cause}", entry.first));
+        let records: v1::Records = prost::Message::decode(Bytes::from(bytes)).map_err(|error| damaged(&error))?;
+        let records = records.unpack().map_err(|error| damaged(&error))?;
+        if records.len() != entry.count as usize {
+            return Err(damaged(&format!("a block that was sent as {} records holds {}", entry.count, records.len())));
+        }
+        Ok(Some(Block { entry, records: Arc::new(records) }))
+    }
+
+    pub(crate) fn record(&mut self, stream: u32, position: u64) -> Result<Option<(Arc<BlockEntry>, Bytes)>> {
+        let Some(entry) = self.entry(stream, position)? else { return Ok(None) };
+        Ok(self.block(entry)?.map(|block| (block.entry.clone(), block.at(position))))
+    }
+
+    /// The specifications of an output and its neighbours, and which outputs those are.
+    pub(crate) fn specs_around(&self, capture: u32, output: u64) -> Result<(RangeInclusive<u64>, SpecList)> {
+        let (bucket, mut all) = (output / SPEC_BUCKET, SpecList::default());
+        self.store.engine.scan(Table::Spec.all(&[self.run.meta.id, capture.into(), bucket]), &mut |_, value| {
+            let list: SpecList = decompress(value)?;
+            all.specs.extend(list.specs);
+            all.bad.extend(list.bad);
+            Ok(true)
+        })?;
+        Ok((bucket * SPEC_BUCKET..=(bucket + 1) * SPEC_BUCKET - 1, all))
+    }
+
+    /// Shows a capture's calls, a batch at a time, from the batch that reaches a position of a port.
+    pub(crate) fn calls_from(
+        &self,
+        capture: u32,
+        port: u32,
+        position: u64,
+        mut visit: impl FnMut(Vec<v1::Call>) -> bool,
+    ) -> Result<()> {
+        let table = if port == 0 { Table::CallByOutput } else { Table::CallByInput };
+        self.store.engine.scan(self.key(table, &[capture], position), &mut |_, value| {
+            let list = if port == 0 { Some(value.to_vec()) } else { self.store.engine.get(value)? };
+            list.map_or(Ok(true), |list| Ok(visit(decompress::<CallList>(&list)?.calls)))
+        })
+    }
+
+    /// The call that a record belongs to. `recent` holds the capture and calls last read, which often have it.
+    pub(crate) fn call_at<'a>(
+        &self,
+        recent: &'a mut (u32, Vec<v1::Call>),
+        entry: &BlockEntry,
+        position: u64,
+    ) -> Result<Option<&'a v1::Call>> {
+        let local = entry.local(position);
+        let holds = |call: &v1::Call| call_range(call, entry.port).contains(&local);
+        if recent.0 != entry.capture || !recent.1.iter().any(holds) {
+            *recent = (entry.capture, Vec::new());
+            self.calls_from(entry.capture, entry.port, local, |calls| {
+                recent.1 = calls;
+                false
+            })?;
+        }
+        Ok(recent.1.iter().find(|call| holds(call)))
+    }
+}
+
+/// A call's positions on a port.
+pub(crate) fn call_range(call: &v1::Call, port: u32) -> Range<u64> {
+    let (first, count) = if port == 0 { (call.first_output, call.outputs) } else { (call.first_input, call.inputs) };
+    first..first + u64::from(count)
+}
