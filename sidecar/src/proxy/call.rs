@@ -131,10 +131,15 @@ impl Call {
 impl Drop for Call {
     fn drop(&mut self) {
         let Some(seen) = self.seen.get_mut().take() else { return };
-        let code = if seen.status.is_grpc() { "rpc.grpc.status_code" } else { "http.response.status_code" };
-        if !self.span.is_none() {
-            self.span.record(code, i64::from(seen.status.0));
-            self.span.record("otel.status_code", seen.has_failed().then_some("error"));
+        match seen.status {
+            _ if self.span.is_none() => {}
+            Status(code) if seen.request.kind.is_grpc => {
+                prober_telemetry::record_status(&self.span, (code as i32).into())
+            }
+            status => {
+                self.span.record("http.response.status_code", (!status.is_grpc()).then_some(i64::from(status.0)));
+                self.span.record("otel.status_code", seen.has_failed().then_some("error"));
+            }
         }
         let needs_schema = seen.request.kind.is_grpc && !self.recorder.schemas.is_loaded();
         if (needs_schema || seen.request.is_heavy() || seen.response.is_heavy())

@@ -48,7 +48,7 @@ impl Forwarder {
         if head.version == Version::HTTP_10 {
             head.version = Version::HTTP_11;
         }
-        let call = self.is_captured(&head).then(|| self.begin(&mut head));
+        let call = self.is_captured(&head).then(|| self.begin(&mut head, is_grpc));
         let body = match &call {
             Some(call) => call.watch_request(&head, body),
             None => body.into(),
@@ -80,7 +80,7 @@ impl Forwarder {
         !request.headers.contains_key(REPLAY_HEADER) && !skipped.any(|start| request.uri.path().starts_with(start))
     }
 
-    fn begin(&self, request: &mut Parts) -> Arc<Call> {
+    fn begin(&self, request: &mut Parts, is_grpc: bool) -> Arc<Call> {
         let given = request.headers.get(TRACEPARENT).and_then(|value| value.to_str().ok());
         let mut traceparent =
             given.filter(|text| prober_telemetry::trace_id(text).is_some()).unwrap_or_default().to_owned();
@@ -95,9 +95,10 @@ impl Forwarder {
                 prober.pipeline = pipeline,
                 prober.run = run,
                 prober.operator = operator,
-                http.request.method = request.method.as_str(),
+                http.request.method = (!is_grpc).then_some(request.method.as_str()),
                 http.response.status_code = Empty,
-                rpc.grpc.status_code = Empty,
+                rpc.system.name = is_grpc.then_some("grpc"),
+                rpc.method = is_grpc.then(|| request.uri.path().trim_start_matches('/')),
             );
             prober_telemetry::set_parent(&span, &traceparent);
             traceparent = prober_telemetry::traceparent(&span).unwrap_or(traceparent);
