@@ -159,7 +159,8 @@ impl Framer {
     }
 
     fn row(&mut self, bytes: Option<&[u8]>, line: u64, each: &mut impl FnMut(Framed<'_>)) {
-        let empty = bytes.is_some_and(|row| text_of(row).iter().all(|byte| self.delimiters().contains(byte)));
+        let is_blank = |byte: &u8| self.delimiters().contains(byte) || matches!(byte, b' ' | b'\t');
+        let empty = bytes.is_some_and(|row| text_of(row).iter().all(is_blank));
         if self.header.is_some() {
             if !empty {
                 each(Framed { bytes, line, header: self.header.as_ref() });
@@ -171,7 +172,8 @@ impl Framer {
         if !empty {
             let delimiter = *self.layout.delimiter.get_or_insert_with(|| detect_delimiter(row));
             let raw = mem::take(&mut self.title).into();
-            self.header = Some(Header { raw, columns: split_row(row, delimiter), delimiter: delimiter.into() });
+            let columns = split_row(row, delimiter).iter().map(|name| name.trim().to_owned()).collect();
+            self.header = Some(Header { raw, columns, delimiter: delimiter.into() });
         }
     }
 }
