@@ -102,7 +102,9 @@ impl Forwarder {
             );
             prober_telemetry::set_parent(&span, &traceparent);
             traceparent = prober_telemetry::traceparent(&span).unwrap_or(traceparent);
-            request.headers.extend(HeaderValue::from_str(&traceparent).map(|value| (TRACEPARENT, value)));
+            if let Ok(value) = HeaderValue::from_str(&traceparent) {
+                request.headers.insert(TRACEPARENT, value);
+            }
         }
         let envelope = Envelope::of(request, &self.kept_headers, self.recorder.redactor.as_ref());
         Call::new(self.recorder.clone(), envelope, span, traceparent)
