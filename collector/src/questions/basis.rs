@@ -64,6 +64,9 @@ impl Captured<'_> {
         let basis = draft.basis;
         let weakest = findings.methods.values().max().map_or(v1::Method::None, |&weakest| method(weakest));
         self.asking.shared.metrics.answered(self.asking.name, weakest.name(), self.began.elapsed());
+        let executions: u64 = basis.steps.iter().map(|step| step.executions).sum();
+        let (question, method, seconds) = (self.asking.name, weakest.name(), self.began.elapsed().as_secs_f64());
+        tracing::info!(question, method, executions, seconds, complete = basis.complete, "answered");
         self.replays.costs.clear();
         basis
     }
