@@ -92,7 +92,7 @@ test("every kind of answer, by keyboard", () =>
 test("a source is traced forward", () =>
   withPage(browser, `${ui.url}&pipeline=business&dataset=pages`, async (page) => {
     assert.equal(await answered(page, () => row(page, "texas-stores").click()), "complete");
-    await page.getByText(/^score loses \d+ record/).waitFor();
+    await page.getByText(/^\d+ records? of score needs? it/).waitFor();
     await page.locator(".record", { hasText: "score:" }).first().click();
     await answered(page, () => link(page, "Why?").click());
     assert.match(await page.locator(".inspector").innerText(), /^pages:/);

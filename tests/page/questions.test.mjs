@@ -142,6 +142,16 @@ test("why-not names what keeps a record out", () =>
     assert.match(await page.locator(".record").first().innerText(), /words:[24]\s+apple/);
   }));
 
+test("options reach the question, and its link", () =>
+  inDataset("tally", async (page) => {
+    await answered(page, () => row(page, "30 same").click());
+    await page.getByText("Options", { exact: true }).click();
+    await page.getByLabel("Any record for which").fill('r.endsWith("same")');
+    await answered(page, () => page.keyboard.press("Enter"));
+    await page.getByText("1 record in this set").waitFor();
+    assert.equal(new URLSearchParams(new URL(page.url()).hash).get("holds"), 'r.endsWith("same")');
+  }));
+
 test("a large set is one card that lists its records", () =>
   inDataset("tally", async (page) => {
     await answered(page, () => row(page, "30 same").click());

@@ -26,11 +26,14 @@ function wordsOf(text) {
 export class Overlap {
   /** @type {Map<string, {phrase: string[], at: number}[]>} */
   #places = new Map();
+  /** @type {Set<string>} */
+  #spellings = new Set();
 
   /** @param {string[]} values The target's values. */
   constructor(values) {
     for (const value of new Set(values)) {
       const phrase = wordsOf(value).map(({ word }) => word);
+      for (const [spelling] of value.matchAll(WORD)) this.#spellings.add(spelling);
       phrase.forEach((word, at) => {
         const places = this.#places.get(word) ?? [];
         if (places.length < MAX_PLACES_PER_WORD) places.push({ phrase, at });
@@ -53,6 +56,7 @@ export class Overlap {
         let length = 1;
         while (at + length < phrase.length && phrase[at + length] === words[index + length]?.word) length++;
         const shared = text.slice(words[index].start, words[index + length - 1].end);
+        if (length === 1 && !this.#spellings.has(shared) && isInIdentifier(text, words[index])) continue;
         if (tells(shared, length === phrase.length, length === words.length)) longest = Math.max(longest, length);
       }
       if (longest) spans.push({ start: words[index].start, end: words[index + longest - 1].end });
@@ -60,6 +64,15 @@ export class Overlap {
     }
     return spans;
   }
+}
+
+/**
+ * Whether a word is part of a path or a class name, where a page repeats its topic in lower case.
+ * @param {string} text
+ * @param {Span} word
+ */
+function isInIdentifier(text, { start, end }) {
+  return /[-_/]/.test(text.charAt(start - 1) + text.charAt(end));
 }
 
 /**

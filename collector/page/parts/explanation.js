@@ -1,6 +1,8 @@
 // One explanation as a graph, from the source records down to the target.
 
 import { h } from "../core/dom.js";
+import { fieldsOf } from "../core/fields.js";
+import { bestPlace } from "../core/overlap.js";
 import { counted, enumLabel, recordName } from "../core/words.js";
 import { drawGraph } from "./graph.js";
 import { preview } from "./record-text.js";
@@ -10,6 +12,8 @@ import { badge, methodBadge } from "./states.js";
 
 // A dataset with more records than this in one explanation is drawn as a single card.
 const MAX_CARDS_PER_DATASET = 6;
+const MAX_ROOMY_CARDS = 8;
+const MAX_COMPARED = 50;
 const LINE_HEIGHT = 16;
 const CARD_FRAME = 33;
 
@@ -17,7 +21,7 @@ const CARD_FRAME = 33;
  * @param {Api.Record} target
  * @param {Api.Explanation} explanation
  * @param {Inspector} inspector
- * @param {string} [wanted] The name of the record to show first. Otherwise it is the first source.
+ * @param {string} [wanted] The name of the record to show first. Otherwise it is the source most like the target.
  */
 export function explanationGraph(target, { records, path }, inspector, wanted) {
   const known = new Map([...records, ...(path?.records ?? []), target].map((one) => [recordName(one.ref), one]));
@@ -30,20 +34,25 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
     }
   }
 
-  const { groups, groupOf } = group([...known.values()], target);
-  const widest = Math.max(...inspector.datasets.map(({ name }) => cardsOf(groups, name)));
-  const width = widest > 3 ? 204 : widest > 1 ? 264 : 380;
-  const first = known.get(wanted ?? "") ?? records[0] ?? target;
+  // In the pipeline's order, which is then also the order of the Tab key.
+  const order = (/** @type {Api.Record} */ { ref }) => inspector.datasets.findIndex(({ name }) => name === ref.dataset);
+  const { groups, groupOf } = group(
+    [...known.values()].sort((a, b) => order(a) - order(b)),
+    target,
+  );
+  const first = known.get(wanted ?? "") ?? mostAlike(records, inspector) ?? target;
+  const fields = groups.size > MAX_ROOMY_CARDS ? 2 : 3;
   const cards = [...groups].map(([id, members]) => {
     const hops = members.flatMap(({ ref }) => madeBy.get(recordName(ref)) ?? []);
-    const { element, lines } = card(members, hops, inspector, members[0] === target);
+    const { element, lines } = card(members, hops, inspector, members[0] === target ? fields + 1 : fields);
+    element.classList.toggle("target", members[0] === target);
     element.ariaCurrent = String(members.includes(first));
     element.addEventListener("click", () => {
       for (const other of cards) other.element.ariaCurrent = String(other.element === element);
       if (members.length === 1) inspector.pick(members[0], hops[0]);
       else inspector.showMany(members[0].ref.dataset, members);
     });
-    return { id, element, width, height: CARD_FRAME + lines * LINE_HEIGHT };
+    return { id, element, height: CARD_FRAME + lines * LINE_HEIGHT };
   });
 
   /** @type {Map<string, import("./graph.js").Edge>} */
@@ -55,7 +64,7 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
     }
   }
   inspector.show(first, madeBy.get(recordName(first.ref)));
-  return drawGraph(cards, [...edges.values()], "TB");
+  return drawGraph(cards, [...edges.values()], { down: true, cardWidths: [360, 288, 240, 204] });
 }
 
 /**
@@ -81,20 +90,24 @@ function group(records, target) {
 }
 
 /**
- * @param {Map<string, Api.Record[]>} groups
- * @param {string} dataset
+ * The record that shares most text with the target.
+ * @param {Api.Record[]} records
+ * @param {Inspector} inspector
  */
-function cardsOf(groups, dataset) {
-  return [...groups.values()].filter(([{ ref }]) => ref.dataset === dataset).length;
+function mostAlike(records, { overlap }) {
+  const likeness = (/** @type {Api.Record} */ record) =>
+    fieldsOf(record).reduce((sum, { text }) => sum + bestPlace(text, overlap.spans(text)).score, 0);
+  const scored = records.slice(0, MAX_COMPARED).map((record) => ({ record, score: likeness(record) }));
+  return scored.sort((a, b) => b.score - a.score).at(0)?.record;
 }
 
 /**
  * @param {Api.Record[]} members
  * @param {Api.Hop[]} hops How they were made.
  * @param {Inspector} inspector
- * @param {boolean} isTarget
+ * @param {number} fields How many to show.
  */
-function card(members, hops, inspector, isTarget) {
+function card(members, hops, inspector, fields) {
   const [record] = members;
   const { dataset, readBy } = record.ref;
   const isSource = inspector.datasets.find(({ name }) => name === dataset)?.source;
@@ -104,11 +117,10 @@ function card(members, hops, inspector, isTarget) {
 
   const many = members.length > 1;
   const body = many
-    ? [h("span.field", {}, `${counted(members.length, "record")}: click to list them`)]
-    : preview(record, inspector.overlapFor(record), { fields: isTarget ? 4 : 2, lead: 6 });
+    ? [h("span.field", {}, counted(members.length, "record"))]
+    : preview(record, inspector.overlapFor(record), { fields, lead: 6 });
   const name = h("span.name", {}, many ? dataset : `${dataset}:${record.ref.position}`);
   const element = h("button.card", { type: "button" }, h("span.title", {}, name, marks), body);
-  element.classList.toggle("target", isTarget);
   element.classList.toggle("many", many);
   return { element, lines: body.length };
 }

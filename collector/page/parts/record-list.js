@@ -63,7 +63,11 @@ function bar(count, highest) {
 export function lostRecords({ lost, stopsAt }, inspector) {
   return inspector.datasets.flatMap(({ name }) => {
     const records = lost.filter(({ ref }) => ref.dataset === name);
-    const heading = h("h3", {}, `${name} loses ${counted(records.length, "record")}`);
+    const heading = h(
+      "h3",
+      {},
+      `${counted(records.length, "record")} of ${name} ${records.length === 1 ? "needs" : "need"} it`,
+    );
     return [
       ...(records.length ? [heading, recordList(records, inspector)] : []),
       stopsAt.includes(name) && h("h3.stop", {}, `Its effect stops at ${name}`),

@@ -7,6 +7,7 @@ import { bestPlace } from "../core/overlap.js";
 /** @typedef {import("../core/overlap.js").Overlap} Overlap */
 
 const SNIPPET_CHARS = 240;
+const SHORT_CHARS = 40;
 
 /**
  * Swaps characters that draw nothing, or that reorder their neighbours, for visible ones of the same length.
@@ -38,6 +39,8 @@ export function marked(text, spans) {
  * @param {number} lead How many characters to keep before that span.
  */
 export function snippet(text, spans, lead) {
+  // A line collapses white space, which would hide the difference between " (" and "(".
+  if (text.length < SHORT_CHARS && text !== text.trim() && !spans.length) return [JSON.stringify(visible(text))];
   const best = spans[bestPlace(text, spans).index];
   const from = best && best.start > 2 * lead ? best.start - lead : 0;
   const within = spans.filter(({ start }) => start >= from && start < from + SNIPPET_CHARS);

@@ -29,6 +29,8 @@ export function buildShell() {
   document.body.append(h("header.top", {}, crumbs, h("div.tools", {}, tools)), main, keys);
   document.documentElement.style.colorScheme = localStorage.getItem(THEME_KEY) ?? "";
   addEventListener("keydown", pressShortcut);
+  addEventListener("keydown", ({ key }) => key === "Escape" && closePopups(null));
+  addEventListener("click", ({ target }) => closePopups(target));
   return { main, showPlace: showPlace.bind(null, crumbs) };
 }
 
@@ -64,6 +66,15 @@ function pressShortcut(event) {
   event.preventDefault();
   if (control instanceof HTMLInputElement) control.focus();
   else control.click();
+}
+
+/** @param {EventTarget | null} clicked The popup that holds this stays open. */
+function closePopups(clicked) {
+  for (const popup of document.querySelectorAll(".popup[open]")) {
+    if (clicked instanceof Node && popup.contains(clicked)) continue;
+    if (popup.contains(document.activeElement)) popup.querySelector("summary")?.focus();
+    popup.removeAttribute("open");
+  }
 }
 
 function switchTheme() {

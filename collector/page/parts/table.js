@@ -10,6 +10,10 @@ const OVERSCAN = 8;
 // Browsers cannot lay out anything much taller. Past this, a pixel of scrolling covers more than a pixel of rows.
 const MAX_HEIGHT = 8_000_000;
 const MAX_COLUMNS = 40;
+const POSITION_CHARS = 10;
+const NARROW_CHARS = 24;
+const PADDING_CHARS = 3;
+const WIDEST_SHARE = 120;
 
 export class RecordTable {
   #head = h("div.head", { role: "row" });
@@ -55,26 +59,27 @@ export class RecordTable {
     return height > MAX_HEIGHT ? (height - this.#viewHeight) / (MAX_HEIGHT - this.#viewHeight) : 1;
   }
 
-  /** @param {Api.Record[]} records Newly fetched. Fields that were not seen before get columns. */
+  /** @param {Api.Record[]} records Newly fetched. New fields get columns, and narrow columns grow to fit. */
   learn(records) {
-    /** @type {Map<string, number>} */
-    const fresh = new Map();
+    const earlier = new Map(this.#columns);
     for (const { name, text } of records.flatMap(fieldsOf)) {
-      if (!this.#columns.has(name)) fresh.set(name, Math.max(fresh.get(name) ?? name.length, text.length));
+      const settled = (earlier.get(name) ?? 0) > NARROW_CHARS;
+      if (settled || (!this.#columns.has(name) && this.#columns.size === MAX_COLUMNS)) continue;
+      this.#columns.set(name, Math.max(this.#columns.get(name) ?? name.length, text.length));
     }
-    const added = [...fresh].slice(0, MAX_COLUMNS - this.#columns.size);
-    for (const [name, width] of added) this.#columns.set(name, width);
-    if (added.length) this.#drawHead();
+    if ([...this.#columns].some(([name, width]) => earlier.get(name) !== width)) this.#drawHead();
     this.draw();
   }
 
   #drawHead() {
-    const tracks = [...this.#columns.values()].map((width) =>
-      width <= 24 ? `${width + 3}ch` : `minmax(22ch, ${Math.min(width, 120)}fr)`,
+    // Narrow columns show their values whole. The others share the room that is left.
+    const widths = [POSITION_CHARS, ...this.#columns.values()];
+    const least = widths.map((width) => Math.min(width, NARROW_CHARS) + PADDING_CHARS);
+    const tracks = widths.map((width, index) =>
+      width > NARROW_CHARS ? `minmax(${least[index]}ch, ${Math.min(width, WIDEST_SHARE)}fr)` : `${least[index]}ch`,
     );
-    this.element.style.setProperty("--columns", `12ch ${tracks.join(" ")}`);
-    const least = [...this.#columns.values()].reduce((sum, width) => sum + (width <= 24 ? width + 3 : 22), 12);
-    this.element.style.setProperty("--least-width", `${least}ch`);
+    this.element.style.setProperty("--columns", tracks.join(" "));
+    this.element.style.setProperty("--least-width", `${least.reduce((sum, width) => sum + width)}ch`);
     const names = ["#", ...[...this.#columns.keys()].map((name) => visible(name) || "record")];
     fill(this.#head, ...names.map((name) => h("span", { role: "columnheader" }, name)));
     this.#drawn.clear();

@@ -24,7 +24,7 @@ export class WhyAnswer {
   #picker = h("div.row.sets", { role: "group", "aria-label": "Sets" });
   #finding = h("span.finding");
   #more = h("span.end");
-  #stage = h("div.stage");
+  #stage = h("div.stage", {}, h("p.waiting", {}, "Searching. Stop at any time to see what has been found."));
 
   /**
    * @param {string} kind

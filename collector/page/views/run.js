@@ -86,12 +86,12 @@ function runGraph({ run, datasets }) {
     ].filter(Boolean);
     const link = { id: `card-${name}`, href: href({ ...runRef(run), dataset: name }), title: name };
     const element = h("a.card.dataset", link, h("span.title", {}, h("span.name", {}, name)), lines);
-    return { id: name, element, width: 152, height: 34 + 20 * lines.length };
+    return { id: name, element, height: 34 + 20 * lines.length };
   });
   const edges = datasets.flatMap(({ name, operator }) =>
     (operator?.inputs ?? []).map((input) => ({ from: input.dataset, to: name, kind: "flow" })),
   );
-  return drawGraph(cards, edges, "LR");
+  return drawGraph(cards, edges, { down: false, cardWidths: [172, 148] });
 }
 
 /**

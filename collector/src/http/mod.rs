@@ -58,7 +58,7 @@ async fn metrics(State(site): State<Arc<Site>>, uri: Uri, headers: HeaderMap) ->
     site.access.check_metrics(authorization)?;
     // A scraper that proved a token may use any name, since a site that rebinds its own name holds no token.
     // Where none is asked for, the name is the only defence.
-    if site.access.check_metrics(None).is_ok() {
+    if site.access.is_open() {
         site.hosts.check_host(&uri, &headers)?;
     }
     let content_type = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];

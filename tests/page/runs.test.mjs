@@ -1,9 +1,9 @@
-// The table on a million records, and a collector of its own.
+// Runs and tables, each test on a store of its own.
 
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 
-import { Scratch, control, largePipeline, launchBrowser, link, row, withPage } from "./harness.mjs";
+import { Scratch, answered, control, largePipeline, launchBrowser, link, row, withPage } from "./harness.mjs";
 
 let browser;
 before(async () => (browser = await launchBrowser()));
@@ -24,6 +24,8 @@ test("any of a million rows is reached without fetching or drawing the rest", as
     await cursorIsInViewOn("1");
     await page.keyboard.press("End");
     await cursorIsInViewOn("1,000,000");
+    const id = page.getByRole("gridcell", { name: "1000000", exact: true });
+    assert.ok(await id.evaluate((cell) => cell.scrollWidth <= cell.clientWidth), "the column did not grow");
     await page.keyboard.press("ArrowUp");
     await cursorIsInViewOn("999,999");
     await page.getByLabel("Go to position").fill("654321");
@@ -64,5 +66,38 @@ test("a collector is empty, then lists a run with its trace, then cannot be reac
     await link(page, "Prober").click();
     await page.getByText("The collector cannot be reached").waitFor();
     await control(page, "Try again").waitFor();
+  });
+});
+
+test("a gap is shown on the run, and the table passes over it", async (t) => {
+  // A record over 64 MiB passes through a sidecar but is not kept.
+  const scratch = new Scratch({
+    "words.txt": "first\n",
+    "pipeline.toml": `name = "holes"
+      sources.words.path = "words.txt"
+      operators.huge = { inputs = ["words"], command = "cat; head -c 70000000 /dev/zero; echo; echo last" }`,
+  });
+  t.after(() => scratch.close());
+  await withPage(browser, (await scratch.ui()).url, async (page) => {
+    assert.match(await page.locator("#card-huge").innerText(), /gap of 1/);
+    await page.locator("#card-huge").click();
+    await row(page, "last").waitFor();
+    assert.deepEqual(await page.getByRole("rowheader").allInnerTexts(), ["1", "3"]);
+  });
+});
+
+test("profiling adds an operator's properties to the run", async (t) => {
+  const scratch = new Scratch({
+    "words.txt": "a\nb\nc\nd\ne\nf\n",
+    "pipeline.toml": `name = "profiled"
+      sources.words.path = "words.txt"
+      operators.upper = { inputs = ["words"], command = "tr a-z A-Z" }
+      operators.count = { inputs = ["words"], command = "wc -l" }`,
+  });
+  t.after(() => scratch.close());
+  await withPage(browser, (await scratch.ui()).url, async (page) => {
+    await answered(page, () => control(page, "Profile operators").click());
+    await page.getByRole("cell", { name: "one-to-one, monotonic, deterministic" }).waitFor();
+    await page.getByText("count is not monotonic").waitFor();
   });
 });
