@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from statistics import median
+from subprocess import DEVNULL
 
 from rig import (
     HERE,
@@ -53,7 +54,7 @@ def is_listening(port: int) -> bool:
 
 @contextmanager
 def serving(command: Command, port: int) -> Iterator[int]:
-    with background(command):
+    with background(command, stdout=DEVNULL):
         wait_until(f"{command[0]} to listen", lambda: is_listening(port))
         yield port
 
