@@ -1,6 +1,6 @@
 //! Following a question's stream: progress on the terminal, Ctrl-C, and a budget shared by several questions.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use prober_proto::v1::{
     Basis, Budget, IndexResponse, ProfileResponse, Progress, RecordView, StopRequest, TraceResponse, WhyNotResponse,
@@ -150,8 +150,9 @@ impl Allowance {
     }
 
     pub(crate) fn budget(&self) -> Option<Budget> {
-        // A time of zero would read as no setting.
-        let time = self.limits.timeout.map(|limit| limit.saturating_sub(self.started.elapsed()).max(Self::LEAST_TIME));
+        // Warnings quote this time, so it is kept round. Zero would read as no setting.
+        let spent = Duration::from_millis(self.started.elapsed().as_millis() as u64 / 100 * 100);
+        let time = self.limits.timeout.map(|limit| limit.saturating_sub(spent).max(Duration::from_millis(1)));
         Some(Budget {
             max_executions: self.limits.max_executions.map(|limit| limit.saturating_sub(self.executions)),
             timeout: time.and_then(|time| time.try_into().ok()),
@@ -162,6 +163,4 @@ impl Allowance {
     pub(crate) fn spend(&mut self, basis: &Basis) {
         self.executions += basis::executions(basis);
     }
-
-    const LEAST_TIME: std::time::Duration = std::time::Duration::from_millis(1);
 }

@@ -75,15 +75,25 @@ pub(crate) fn status(text: &str) {
 }
 
 pub(crate) fn note(message: &str) {
-    status(&style(harmless_lines(message)).for_stderr().dim().to_string());
+    status(&style(wrapped(message, 0)).for_stderr().dim().to_string());
 }
 
 pub(crate) fn warning(message: &str) {
-    status(&format!("{} {}", style("warning:").for_stderr().yellow().bold(), harmless_lines(message)));
+    status(&format!("{} {}", style("warning:").for_stderr().yellow().bold(), wrapped(message, "warning: ".len())));
 }
 
 pub(crate) fn error(message: &str) {
-    status(&format!("{} {}", style("error:").for_stderr().red().bold(), harmless_lines(message)));
+    status(&format!("{} {}", style("error:").for_stderr().red().bold(), wrapped(message, "error: ".len())));
+}
+
+/// A harmless message that starts `indent` columns in. On a terminal its lines break between words.
+fn wrapped(message: &str, indent: usize) -> String {
+    let message = harmless_lines(message);
+    let Some((_, columns)) = Term::stderr().size_checked() else { return message };
+    let options = textwrap::Options::new(usize::from(columns).saturating_sub(indent).max(20));
+    let options = options.break_words(false).word_splitter(textwrap::WordSplitter::NoHyphenation);
+    let lines = textwrap::wrap(&message, options.word_separator(textwrap::WordSeparator::AsciiSpace));
+    lines.join(&format!("\n{:indent$}", ""))
 }
 
 /// A line of progress on stderr, if that is a terminal. Quick work never shows it; dropping it clears it.

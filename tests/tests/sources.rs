@@ -62,6 +62,7 @@ fn layout_changes_neither_the_records_nor_the_bytes() {
         (with(":"), "delimiter = \":\"", [2, 3]),
         (format!("sep=;\n{}", with(";")), "", [3, 4]),
         (TABLE.replace("\n1", "\n\n,,\n1") + ",,\n\n", "", [4, 5]),
+        (TABLE.replace("id,name,price\n", "id, name ,price\n  \n"), "", [3, 4]),
         (format!("Price list\n{TABLE}"), "", [3, 4]),
         (format!("Price list,,\n,,\n{TABLE}"), "", [4, 5]),
         (format!("Prices, March\nOwner, Sales\n\n{}", with(";")), "", [5, 6]),
@@ -116,6 +117,7 @@ fn what_was_guessed_or_looks_wrong_is_told() {
         ("a.csv", "a,b\n1,2\n3,4\n5,6,7\n", "", "the first on line 4"),
         ("a.jsonl", "{}\n{broken\n", "", "line 2 is not JSON"),
         ("a.txt", "café\n", "encoding = \"windows-1252\"", "looks like UTF-8"),
+        ("a.csv", "id,name\n", "", "`src` has no records"),
         ("a.txt", "a\rb\r", "", "alone"),
     ] {
         let stderr = stderr_of_run(&folder_with(file, text, keys), 0);
@@ -176,4 +178,14 @@ fn a_pipeline_saved_on_windows_loads_and_its_keys_match() {
         let set = folder.json(&format!("prober why op:1 --json {flags}")).remove(0)["sets"][0].take();
         assert_eq!((ids(&set), &set[0]["line"]), (vec!["people:2".into()], &json!(5)));
     }
+}
+
+#[test]
+fn a_code_page_is_harmless_only_in_the_pipeline_files_comments() {
+    let folder = folder_with("a.txt", "a\n", "");
+    let file = folder.read("pipeline.toml").into_bytes();
+    folder.write("pipeline.toml", [&file[..], b"# caf\xe9\r\n"].concat());
+    assert_eq!(folder.sh("prober run"), "a\n");
+    folder.write("pipeline.toml", [&file[..], b"redact = ['caf\xe9']\r\n"].concat());
+    assert!(stderr_of_run(&folder, 2).contains("line 8: save it as UTF-8"));
 }

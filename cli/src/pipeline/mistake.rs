@@ -43,6 +43,7 @@ impl Text {
             _ if message.contains("escape") || message.contains("unicode") => {
                 (message.into(), r"put text that holds a \ in single quotes".into())
             }
+            _ if line.contains('\u{a0}') => (message.into(), "this line has a no-break space: use a plain one".into()),
             _ if line.contains(['“', '”', '‘', '’']) => {
                 (message.into(), "use straight quotes, not curly ones".into())
             }

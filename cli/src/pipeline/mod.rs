@@ -71,8 +71,13 @@ impl Pipeline {
             )),
             _ => Failure::Usage(format!("cannot read {shown}: {error}")),
         })?;
-        let contents = source::unicode_text(&bytes)
-            .map_err(|line| Failure::Usage(format!("line {line} of {shown} is not UTF-8: save the file as UTF-8")))?;
+        let contents = source::unicode_text(&bytes).or_else(|line| {
+            // In a legacy code page, only letters outside comments would have to be guessed.
+            let lossy = String::from_utf8_lossy(&bytes).into_owned();
+            let is_clear = lossy.parse::<toml::Table>().is_ok_and(|table| !table.to_string().contains('\u{fffd}'));
+            let refusal = || Failure::Usage(format!("{shown} is not UTF-8, from line {line}: save it as UTF-8"));
+            is_clear.then_some(lossy).ok_or_else(refusal)
+        })?;
         // A "\r" left inside a command of several lines would reach the shell.
         let text = Text { file: shown.to_string(), contents: contents.replace("\r\n", "\n").replace('\r', "\n") };
         let keys: keys::Pipeline = toml::from_str(&text.contents).map_err(|error| text.syntax_mistake(&error))?;

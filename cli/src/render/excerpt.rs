@@ -14,6 +14,8 @@ const TELLING_WORD: usize = 4;
 pub(crate) struct Focus {
     words: HashSet<String>,
     pairs: HashSet<(String, String)>,
+    /// The names of the target's fields.
+    pub(super) fields: HashSet<String>,
 }
 
 /// Consecutive words of a text that are consecutive in the target too.
@@ -77,7 +79,14 @@ impl Focus {
             let Some(best) = shared.iter().rev().max_by_key(|run| news(run)).filter(|run| news(run) > 0) else { break };
             let after = windows.iter().map(|window| window.end).filter(|&end| end <= best.span.start).max();
             let before = windows.iter().map(|window| window.start).filter(|&start| start > best.span.start).min();
-            let window = window(text, best.span.clone(), after.unwrap_or(0)..before.unwrap_or(text.len()), width);
+            let bounds = after.unwrap_or(0)..before.unwrap_or(text.len());
+            let neighbours = shared.iter().filter(|run| news(run) > 0 && bounds.contains(&run.span.start));
+            let centre = neighbours.fold(best.span.clone(), |centre, run| {
+                let both = centre.start.min(run.span.start)..centre.end.max(run.span.end).min(bounds.end);
+                let fits = both.len() <= width * 4 && width_up_to(&text[both.clone()], width) + 2 <= width;
+                if fits { both } else { centre }
+            });
+            let window = window(text, centre, bounds, width);
             let on_show = shared.iter().filter(|run| window.start <= run.span.start && run.span.end <= window.end);
             shown.extend(on_show.chain([best]).flat_map(|run| &run.words).map(String::as_str));
             if !windows.iter().any(|other| other.contains(&best.span.start)) {

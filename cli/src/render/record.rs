@@ -1,5 +1,7 @@
 //! Records, for people.
 
+use std::cmp::Reverse;
+
 use console::{measure_text_width, style};
 use prober_proto::v1::{Record, RecordRef};
 use serde_json::{Map, Value};
@@ -8,9 +10,9 @@ use super::excerpt::{Focus, width_up_to};
 use crate::terminal::harmless;
 
 /// A value is never squeezed below this; fields are left out instead.
-const NARROWEST: usize = 14;
+const NARROWEST: usize = 18;
 const MOST_FIELDS: usize = 12;
-const MOST_PASSAGES: usize = 3;
+const MOST_PASSAGES: usize = 4;
 
 pub(crate) fn fields(record: &Record) -> Option<Map<String, Value>> {
     record.has_fields.then(|| serde_json::from_str(&record.value).ok()).flatten()
@@ -28,7 +30,9 @@ pub(crate) fn focus_on(record: &Record) -> Focus {
         }
     }
     let mut focus = Focus::default();
-    add(&mut focus, &fields(record).map_or_else(|| record.value.as_str().into(), Value::Object));
+    let fields = fields(record);
+    focus.fields.extend(fields.iter().flat_map(Map::keys).cloned());
+    add(&mut focus, &fields.map_or_else(|| record.value.as_str().into(), Value::Object));
     focus
 }
 
@@ -69,6 +73,7 @@ pub(crate) fn location(record: &Record) -> Option<String> {
 
 /// One field, or the whole of a record that has none.
 struct Cell {
+    name: String,
     label: String,
     text: String,
     quoted: bool,
@@ -77,16 +82,22 @@ struct Cell {
 impl Cell {
     fn all(record: &Record) -> Vec<Self> {
         let Some(fields) = fields(record).filter(|fields| !fields.is_empty()) else {
-            return vec![Self { label: String::new(), text: record.value.clone(), quoted: record.value.is_empty() }];
+            let (text, quoted) = (record.value.clone(), record.value.trim().is_empty());
+            return vec![Self { name: String::new(), label: String::new(), text, quoted }];
         };
         let cell = |(name, value): (String, Value)| {
             let label = format!("{}: ", console::truncate_str(&harmless(&name), 30, "…"));
             match value {
-                Value::String(text) => Self { label, text, quoted: true },
-                other => Self { label, text: other.to_string(), quoted: false },
+                Value::String(text) => Self { name, label, text, quoted: true },
+                other => Self { name, label, text: other.to_string(), quoted: false },
             }
         };
         fields.into_iter().map(cell).collect()
+    }
+
+    /// Where there is no room for every field, those that bear on the target stay.
+    fn interest(&self, focus: &Focus) -> (bool, bool) {
+        (focus.fields.contains(&self.name), focus.touches(&self.text))
     }
 
     /// The columns that it takes besides its text.
@@ -103,6 +114,10 @@ impl Cell {
         };
         passages.map(|(index, passage)| format!("{}{quote}{passage}{quote}", label(index))).collect()
     }
+}
+
+fn fit_whole(cells: &[Cell], width: usize) -> bool {
+    cells.iter().map(|cell| cell.frame() + width_up_to(&cell.text, width + 1) + 2).sum::<usize>() <= width + 2
 }
 
 fn gone() -> String {
@@ -122,9 +137,13 @@ pub(crate) fn one_line(record: &Record, focus: &Focus, width: usize) -> String {
         cells.iter().map(|cell| cost(cell, cap)).sum::<usize>() + more <= width + 2
     };
     cells.truncate(width);
-    while cells.len() > 1 && !fits(&cells, NARROWEST) {
-        let dullest = cells.iter().rposition(|cell| !focus.touches(&cell.text));
-        cells.remove(dullest.unwrap_or(cells.len() - 1));
+    if !fits(&cells, NARROWEST) {
+        let mut interest: Vec<_> = cells.iter().map(|cell| cell.interest(focus)).collect();
+        while cells.len() > 1 && !fits(&cells, NARROWEST) {
+            let dullest = (0..cells.len()).rev().min_by_key(|&index| interest[index]).unwrap_or(0);
+            cells.remove(dullest);
+            interest.remove(dullest);
+        }
     }
     let caps: Vec<usize> = (NARROWEST..=width).collect();
     let cap = NARROWEST + caps.partition_point(|&cap| fits(&cells, cap)).saturating_sub(1);
@@ -138,13 +157,12 @@ pub(crate) fn one_line(record: &Record, focus: &Focus, width: usize) -> String {
 /// The record on one line if it fits whole, else a field to a line, each long one cut to its telling passages.
 pub(crate) fn in_detail(record: &Record, focus: &Focus, width: usize) -> Vec<String> {
     let mut cells = Cell::all(record);
-    let whole: usize = cells.iter().map(|cell| cell.frame() + width_up_to(&cell.text, width + 1) + 2).sum();
-    if record.missing || whole <= width + 2 {
+    if record.missing || fit_whole(&cells, width) {
         return vec![one_line(record, focus, width)];
     }
     let hidden = cells.len().saturating_sub(MOST_FIELDS);
     if hidden > 0 {
-        cells.sort_by_cached_key(|cell| !focus.touches(&cell.text));
+        cells.sort_by_cached_key(|cell| Reverse(cell.interest(focus)));
         cells.truncate(MOST_FIELDS);
     }
     let room = |cell: &Cell| width.saturating_sub(cell.frame()).max(NARROWEST);
@@ -160,6 +178,15 @@ pub(crate) fn row(prefix: &str, record: &Record, focus: &Focus, width: usize) ->
     let start = format!("{prefix}{}  ", name(record));
     let value = one_line(record, focus, width.saturating_sub(measure_text_width(&start)));
     start + &value
+}
+
+/// For a record that was cited earlier: its value if that fits whole, else where to find it.
+pub(crate) fn reminder(prefix: &str, record: &Record, focus: &Focus, width: usize) -> String {
+    let room = width.saturating_sub(measure_text_width(&format!("{prefix}{}  ", name(record))));
+    match record.file.is_empty() || fit_whole(&Cell::all(record), room) {
+        true => row(prefix, record, focus, width),
+        false => heading(prefix, record),
+    }
 }
 
 /// The id, where to find the record, and its value: on one line if that is enough.

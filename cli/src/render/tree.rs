@@ -72,6 +72,9 @@ impl<'a> Tree<'a> {
             let prefix = aside(&format!("{indent}{branch}"));
             let unsent = Record { r#ref: Some(input.clone()), ..Record::default() };
             self.lines.push(match self.records.get(input) {
+                Some(record) if !self.hops.contains_key(input) => {
+                    record::reminder(&prefix, record, self.focus, self.width)
+                }
                 Some(record) if !self.is_drawn(input) => record::row(&prefix, record, self.focus, self.width),
                 _ => prefix + &record::name(&unsent),
             });
@@ -102,7 +105,7 @@ impl<'a> Tree<'a> {
         if hop.outputs.len() > 1 {
             notes.push(format!("{} equal copies", words::number(hop.outputs.len() as u64)));
         }
-        if self.costed.insert(&hop.operator) {
+        if traced && self.costed.insert(&hop.operator) {
             notes.extend(self.basis.steps.iter().find(|step| step.operator == hop.operator).and_then(basis::cost));
         }
         if !hop.how.is_empty() {

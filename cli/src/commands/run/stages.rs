@@ -66,7 +66,7 @@ impl Stages {
             let Some(finished) = finished else { return failure.map_or(Ok(records), Err) };
             match finished.unwrap_or_else(|error| Err(Failure::Failed(format!("a stage ended abruptly: {error}")))) {
                 Ok((name, captured)) => {
-                    self.warn_of_loss(&name, captured);
+                    self.warn_of(&name, captured);
                     records += captured.records;
                     running.retain(|other| *other != name);
                     whole.push(name);
@@ -87,7 +87,10 @@ impl Stages {
         });
     }
 
-    fn warn_of_loss(&self, name: &str, captured: Captured) {
+    fn warn_of(&self, name: &str, captured: Captured) {
+        if captured.records == 0 && self.sources.contains_key(name) {
+            self.screen.aside(|| terminal::warning(&format!("the source `{name}` has no records")));
+        }
         if captured.lost > 0 {
             let lost = words::count(captured.lost, "record");
             let message =
