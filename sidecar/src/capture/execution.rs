@@ -29,6 +29,7 @@ impl Execution {
             process.exit.code = tracing::field::Empty,
         );
         prober_telemetry::set_parent(&span, &settings.traceparent);
+        prober_telemetry::start_in_shared_trace(&span, &format!("{}/{}", settings.pipeline, settings.run));
         let traceparent = prober_telemetry::traceparent(&span).unwrap_or_else(|| settings.traceparent.clone());
         Ok(Self { span, traceparent, ..untraced })
     }
