@@ -1,9 +1,12 @@
 //! W3C trace context: the `traceparent` text that ties spans of different processes together.
 
+use std::cell::Cell;
+
 use opentelemetry::{
     Context,
     trace::{SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState},
 };
+use opentelemetry_sdk::trace::{IdGenerator, RandomIdGenerator};
 use tonic::metadata::MetadataMap;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -23,6 +26,33 @@ pub fn traceparent(span: &Span) -> Option<String> {
 pub fn set_parent(span: &Span, traceparent: &str) {
     if let Some(parent) = parse(traceparent) {
         let _ = span.set_parent(Context::new().with_remote_span_context(parent));
+    }
+}
+
+/// Starts `span`. If it has no parent, its trace id is made from `name`, so that processes that share nothing but
+/// that name still write one trace.
+pub fn start_in_shared_trace(span: &Span, name: &str) {
+    let id = blake3::hash(name.as_bytes()).as_bytes().first_chunk().copied().map(TraceId::from_bytes);
+    SHARED_TRACE.set(id);
+    span.context();
+    SHARED_TRACE.set(None);
+}
+
+thread_local! {
+    static SHARED_TRACE: Cell<Option<TraceId>> = const { Cell::new(None) };
+}
+
+/// Random ids, except within [`start_in_shared_trace`]. Unlike a made-up parent, this leaves sampling to the sampler.
+#[derive(Debug, Default)]
+pub(crate) struct Ids(RandomIdGenerator);
+
+impl IdGenerator for Ids {
+    fn new_trace_id(&self) -> TraceId {
+        SHARED_TRACE.get().unwrap_or_else(|| self.0.new_trace_id())
+    }
+
+    fn new_span_id(&self) -> SpanId {
+        self.0.new_span_id()
     }
 }
 

@@ -16,20 +16,20 @@ use std::{
 };
 
 use opentelemetry::{
-    Key, KeyValue,
+    KeyValue,
     trace::{Tracer, TracerProvider},
 };
 use opentelemetry_sdk::{
     Resource,
     metrics::SdkMeterProvider,
-    resource::{EnvResourceDetector, ResourceDetector},
+    resource::EnvResourceDetector,
     trace::{IdGenerator, RandomIdGenerator, SdkTracerProvider},
 };
 use tracing::{Level, level_filters::LevelFilter};
 use tracing_subscriber::{Layer, Registry, filter::filter_fn, layer::SubscriberExt};
 
 pub use crate::{
-    context::{add_link, inject, set_parent, trace_id, traceparent},
+    context::{add_link, inject, set_parent, start_in_shared_trace, trace_id, traceparent},
     logs::LogSettings,
     rpc::{client_span, record_status, server_span},
 };
@@ -52,13 +52,13 @@ pub struct Telemetry {
 /// Spans are exported when their target starts with `prober` and their level is info or above, whatever the log filter.
 pub fn init(service: &'static str, default_filter: &str, logs: &LogSettings, prometheus: bool) -> Telemetry {
     let resource = LazyLock::new(|| resource(service));
-    let (span_exporter, metric_exporter) = (otlp::span_exporter(), otlp::metric_exporter());
-    let mut problems = Vec::new();
+    let (span_exporter, traces_fault) = split(otlp::span_exporter());
+    let (metric_exporter, metrics_fault) = split(otlp::metric_exporter());
 
-    let traces =
-        span_exporter.and_then(|built| built.map_err(|cause| problems.push(("traces", cause))).ok()).map(|exporter| {
-            SdkTracerProvider::builder().with_resource(resource.clone()).with_batch_exporter(exporter).build()
-        });
+    let traces = span_exporter.map(|exporter| {
+        let builder = SdkTracerProvider::builder().with_id_generator(context::Ids::default());
+        builder.with_resource(resource.clone()).with_batch_exporter(exporter).build()
+    });
     let spans = match &traces {
         Some(provider) => span_layer(provider.tracer("prober")),
         // Records nothing, but hands on a caller's trace id: to the operator, the store and the logs.
@@ -68,14 +68,20 @@ pub fn init(service: &'static str, default_filter: &str, logs: &LogSettings, pro
     // A second call, as in tests, keeps the first subscriber.
     let _ = tracing::subscriber::set_global_default(subscriber);
 
-    let pushed = metric_exporter.and_then(|built| built.map_err(|cause| problems.push(("metrics", cause))).ok());
-    let pushes = pushed.is_some();
-    let metrics = (pushes || prometheus).then(|| meter_provider(resource.clone(), pushed, prometheus));
+    let pushes = metric_exporter.is_some();
+    let metrics = (pushes || prometheus).then(|| meter_provider(resource.clone(), metric_exporter, prometheus));
 
-    for (signal, cause) in problems {
-        tracing::warn!("{signal} are not exported ({cause}): check the OTEL_EXPORTER_OTLP_* variables");
+    for (signal, fault) in [("traces", traces_fault), ("metrics", metrics_fault)] {
+        if let Some(cause) = fault {
+            tracing::warn!("{signal} are not exported ({cause}): check the OTEL_EXPORTER_OTLP_* variables");
+        }
     }
     Telemetry { traces, metrics: metrics.filter(|_| pushes) }
+}
+
+/// A fault has to wait until there is a log to put it in.
+fn split<T, E>(built: Option<Result<T, E>>) -> (Option<T>, Option<E>) {
+    built.transpose().map_or_else(|fault| (None, Some(fault)), |exporter| (exporter, None))
 }
 
 /// The process's metrics in the Prometheus text format, version 0.0.4.
@@ -151,14 +157,12 @@ fn meter_provider(
 /// Who is speaking. The standard variables win over these defaults.
 fn resource(service: &'static str) -> Resource {
     let defaults = [
-        KeyValue::new("service.name", otlp::variable("OTEL_SERVICE_NAME").unwrap_or_else(|| service.into())),
+        KeyValue::new("service.name", service),
         KeyValue::new("service.version", env!("CARGO_PKG_VERSION")),
         // Without it, the counters of two sidecars would overwrite each other at the receiver.
         KeyValue::new("service.instance.id", RandomIdGenerator::default().new_trace_id().to_string()),
     ];
-    let given = EnvResourceDetector::new().detect();
-    let is_given = |key: &Key| {
-        given.get(key).is_some() && !(key.as_str() == "service.name" && otlp::variable("OTEL_SERVICE_NAME").is_some())
-    };
-    Resource::builder().with_attributes(defaults.into_iter().filter(|default| !is_given(&default.key))).build()
+    let named = otlp::variable("OTEL_SERVICE_NAME").map(|name| KeyValue::new("service.name", name));
+    let given = Box::new(EnvResourceDetector::new());
+    Resource::builder().with_attributes(defaults).with_detector(given).with_attributes(named).build()
 }

@@ -8,7 +8,7 @@ use std::{
 
 use opentelemetry::{Context, trace::TraceContextExt};
 use serde_json::{Map, Value};
-use tracing::{Event, Subscriber, field::Field};
+use tracing::{Event, Level, Subscriber, field::Field};
 use tracing_subscriber::{
     EnvFilter, Layer,
     field::Visit,
@@ -46,16 +46,23 @@ fn checked_filter(filter: &str) -> Result<String, String> {
     }
 }
 
+fn directives(filter: &str) -> String {
+    let own = match filter.parse::<Level>() {
+        // The libraries' debug lines, one for each HTTP/2 frame, would bury Prober's.
+        Ok(level) if level > Level::WARN => format!("warn,prober={level}"),
+        _ => filter.to_owned(),
+    };
+    // A sidecar shares stderr with its operator: a receiver that is down must not show there unasked.
+    if own.contains("opentelemetry") { own } else { format!("{own},opentelemetry=off") }
+}
+
 impl LogSettings {
     pub(crate) fn layer<S>(&self, default_filter: &str) -> Box<dyn Layer<S> + Send + Sync>
     where
         S: Subscriber + for<'a> LookupSpan<'a>,
     {
-        let filter = match self.log.as_deref().filter(|filter| !filter.is_empty()) {
-            Some(filter) => EnvFilter::new(filter),
-            // A sidecar shares stderr with its operator: a receiver that is down must not show there unasked.
-            None => EnvFilter::new(format!("{default_filter},opentelemetry=off")),
-        };
+        let filter = self.log.as_deref().filter(|filter| !filter.is_empty()).unwrap_or(default_filter);
+        let filter = EnvFilter::new(directives(filter));
         // Reporting a failed write would go to the same closed stderr, and panic.
         let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
         match self.log_format {
