@@ -113,7 +113,7 @@ test("bad requests get an error in JSON that names the fault", async () => {
   }
 });
 
-test("every file of the page is built in, under a strict policy", async () => {
+test("every file of the page is built in, under a strict policy", { skip: process.env.PAGE_FROM_DISK }, async () => {
   const folder = path.join(checkout, "collector/page");
   const files = fs.readdirSync(folder, { recursive: true }).filter((name) => /\.(js|css|html|svg|txt)$/.test(name));
   assert.ok(files.includes("main.js"));

@@ -40,6 +40,7 @@ test("shared text is found across case and punctuation, but not by chance", () =
   assert.deepEqual(shared(["12 MAIN ST"], "at 12 Main Street"), ["12 Main"]);
   assert.deepEqual(shared(["IN", "1"], "Sen. Young (R-IN) in <h1> 1"), ["IN"]);
   assert.deepEqual(shared(["Governor"], '<a class="is-governor">GOVERNOR, Governor-elect'), ["GOVERNOR", "Governor"]);
+  assert.deepEqual(shared(["fig"], "a fig tree"), ["fig"]);
   assert.deepEqual(shared(["7"], "7"), ["7"]);
   assert.deepEqual(shared(["東京都"], "住所は東京都です"), ["東京都"]);
 });

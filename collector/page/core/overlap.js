@@ -83,7 +83,7 @@ function isInIdentifier(text, { start, end }) {
  */
 function tells(shared, isWholeValue, isWholeText) {
   if (!isWholeValue) return shared.length >= MIN_PART_CHARS || /^\d{4}/.test(shared);
-  return isWholeText || shared.length > 3 || /^(\d{3}|[^\p{Ll}\p{N}]{2,})$/u.test(shared);
+  return isWholeText || shared.length > 2 || /^[^\p{Ll}\p{N}]{2}$/u.test(shared);
 }
 
 /**
