@@ -9,6 +9,10 @@ use foldhash::HashMap;
 const MOST_HINTS: usize = 1024;
 const MOST_WORDS: usize = 2048;
 const LARGEST_COVER: usize = 8;
+const MOST_PARTNERS: usize = 1024;
+const PAIRS_PER_SIDE: usize = 4;
+/// A longer JSON string is known by its words alone.
+const LONGEST_PHRASE: usize = 80;
 /// An inverted index pays for itself after about this many scans.
 const SCANS_BEFORE_INDEX: u32 = 6;
 const MOST_INDEXED_BYTES: usize = 64 << 20;
@@ -44,59 +48,127 @@ struct Word {
     holders: Vec<u32>,
 }
 
+/// How likely each text is.
+struct Scores<'a> {
+    of: Vec<f32>,
+    texts: &'a [Bytes],
+    expected_at: Option<u32>,
+}
+
+impl Scores<'_> {
+    fn add<'a>(&mut self, words: impl IntoIterator<Item = &'a Word>, factor: f32) {
+        for word in words {
+            word.holders.iter().for_each(|&index| self.of[index as usize] += factor * word.weight);
+        }
+    }
+
+    fn is_hinted(&self, index: u32) -> bool {
+        self.of[index as usize] > 0.0
+    }
+
+    fn best_first(&self, index: u32) -> impl Ord + use<> {
+        let distance = self.expected_at.map_or(0, |expected| expected.abs_diff(index));
+        (Reverse(self.of[index as usize].max(0.0).to_bits()), distance, self.texts[index as usize].len(), index)
+    }
+
+    fn best(&self, among: impl Iterator<Item = u32>) -> Option<u32> {
+        among.filter(|&index| self.is_hinted(index)).min_by_key(|&index| self.best_first(index))
+    }
+
+    /// The best of some texts, in order.
+    fn top(&self, among: impl Iterator<Item = u32>) -> Vec<u32> {
+        let mut top: Vec<u32> = among.collect();
+        if top.len() > MOST_HINTS {
+            top.select_nth_unstable_by_key(MOST_HINTS, |&index| self.best_first(index));
+            top.truncate(MOST_HINTS);
+        }
+        top.sort_unstable_by_key(|&index| self.best_first(index));
+        top
+    }
+
+    /// Adds to the picks the best texts for the rare words that they lack.
+    fn cover(&self, words: &[Word], mut picks: Vec<u32>) -> Vec<u32> {
+        let everything = 0..self.texts.len() as u32;
+        while picks.len() < LARGEST_COVER {
+            let rare = words.iter().filter(|word| word.holders.len().pow(2) <= self.texts.len());
+            let mut remaining = Scores { of: vec![0.0; self.of.len()], ..*self };
+            remaining.add(rare.filter(|word| !picks.iter().any(|&pick| word.is_in(pick))), 1.0);
+            let Some(pick) = remaining.best(everything.clone()) else { break };
+            picks.push(pick);
+        }
+        picks
+    }
+}
+
+impl Word {
+    fn is_in(&self, text: u32) -> bool {
+        self.holders.binary_search(&text).is_ok()
+    }
+}
+
 impl Ranker {
     /// `ports` divide the texts into the operator's inputs, each of which gets its turn in the order.
     pub(crate) fn rank(&mut self, texts: &[Bytes], ports: &[Range<u32>], sought: &Sought) -> Ranking {
-        let own = distinct_words([sought.text]);
+        let own = distinct_words([sought.text], &[]);
         let words = self.look_up(texts, &own);
-        let mut scores = vec![0.0; texts.len()];
-        add_scores(&mut scores, &words, 1.0);
-        let best_first = |scores: &[f32], index: u32| {
-            let distance = sought.expected_at.map_or(0, |expected| expected.abs_diff(index));
-            (Reverse(scores[index as usize].to_bits()), distance, texts[index as usize].len(), index)
-        };
-        let best = |scores: &[f32], among: Range<u32>| {
-            among.filter(|&index| scores[index as usize] > 0.0).min_by_key(|&index| best_first(scores, index))
-        };
-
-        let mut order = Vec::new();
-        let mut uncovered: Vec<&Word> = words.iter().collect();
-        let mut remaining = scores.clone();
-        while let Some(pick) = best(&remaining, 0..texts.len() as u32).filter(|_| order.len() < LARGEST_COVER) {
-            order.push(pick);
-            let rare = |word: &Word| word.holders.len().pow(2) <= texts.len();
-            uncovered.retain(|word| rare(word) && word.holders.binary_search(&pick).is_err());
-            remaining.fill(0.0);
-            add_scores(&mut remaining, uncovered.iter().copied(), 1.0);
-        }
-        let Some(&top) = order.first() else { return Ranking::default() };
-
+        let mut scores = Scores { of: vec![0.0; texts.len()], texts, expected_at: sought.expected_at };
+        scores.add(&words, 1.0);
+        let Some(best) = scores.best(0..texts.len() as u32) else { return Ranking::default() };
+        let partnered = self.with_partners(&scores, best, ports, &own);
+        let mut order = partnered.first().map_or(vec![best], |pair| pair.to_vec());
         if ports.len() > 1 {
-            let mut borrowed = distinct_words([&texts[top as usize][..]]);
-            borrowed.retain(|word| own.binary_search(word).is_err());
-            add_scores(&mut scores, &self.look_up(texts, &borrowed), SECOND_HOP);
+            scores.add(&self.look_up(texts, &distinct_words([&texts[order[0] as usize][..]], &own)), SECOND_HOP);
             let unrepresented = ports.iter().filter(|port| !order.iter().any(|index| port.contains(index)));
-            order.extend(unrepresented.filter_map(|port| best(&scores, port.clone())).collect::<Vec<_>>());
+            let joined: Vec<u32> = unrepresented.filter_map(|port| scores.best(port.clone())).collect();
+            order.extend(joined.into_iter().filter(|_| partnered.is_empty()));
         }
+        order = scores.cover(&words, order);
         let cover = order.len();
+        for index in partnered.into_iter().flatten() {
+            order.extend(Some(index).filter(|index| !order.contains(index)));
+        }
 
-        let mut queues: Vec<_> = Vec::new();
-        for port in ports {
+        let queue = |port: &Range<u32>| {
             // A small side input, such as a table of rules, matters without sharing a word.
             let whole = ports.len() > 1 && port.len() <= MOST_HINTS;
-            let hinted = port.clone().filter(|&i| (whole || scores[i as usize] > 0.0) && !order.contains(&i));
-            let mut hinted: Vec<u32> = hinted.collect();
-            if hinted.len() > MOST_HINTS {
-                hinted.select_nth_unstable_by_key(MOST_HINTS, |&index| best_first(&scores, index));
-                hinted.truncate(MOST_HINTS);
-            }
-            hinted.sort_unstable_by_key(|&index| best_first(&scores, index));
-            queues.push(hinted.into_iter());
-        }
+            scores.top(port.clone().filter(|&i| (whole || scores.is_hinted(i)) && !order.contains(&i))).into_iter()
+        };
+        let mut queues: Vec<_> = ports.iter().map(queue).collect();
         for _ in 0..MOST_HINTS {
             order.extend(queues.iter_mut().filter_map(Iterator::next));
         }
         Ranking { order, cover }
+    }
+
+    /// Breaks a tie for first place by a semi-join with each small input that has no part in it, smallest first:
+    /// for each record there, the tied text that shares the most with it. Gives the closest such pairs.
+    fn with_partners(&mut self, scores: &Scores, best: u32, ports: &[Range<u32>], own: &[u32]) -> Vec<[u32; 2]> {
+        let is_tied = |index: u32| scores.of[index as usize] == scores.of[best as usize];
+        let unhinted = |port: &&Range<u32>| !(*port).clone().any(|index| scores.is_hinted(index));
+        let mut sides: Vec<_> = ports.iter().filter(|port| port.len() <= MOST_PARTNERS).filter(unhinted).collect();
+        sides.sort_by_key(|port| port.len());
+        if (0..scores.texts.len() as u32).filter(|&index| is_tied(index)).nth(1).is_none() {
+            return Vec::new();
+        }
+        let mut closest = Vec::new();
+        for side in sides {
+            let side_words = distinct_words(side.clone().map(|index| &scores.texts[index as usize][..]), own);
+            let mut shared: HashMap<[u32; 2], f32> = HashMap::default();
+            for word in self.look_up(scores.texts, &side_words) {
+                let partners: Vec<u32> = word.holders.iter().copied().filter(|index| side.contains(index)).collect();
+                // A word that much of the side holds is no key, and would pair everything with everything.
+                for &text in word.holders.iter().filter(|&&text| partners.len() <= LARGEST_COVER && is_tied(text)) {
+                    partners.iter().for_each(|&partner| *shared.entry([text, partner]).or_default() += word.weight);
+                }
+            }
+            let mut pairs: Vec<_> =
+                shared.into_iter().map(|(pair, weight)| (Reverse(weight.to_bits()), pair)).collect();
+            pairs.sort_unstable();
+            let mut paired = foldhash::HashSet::default();
+            let firsts = pairs.into_iter().map(|(_, pair)| pair).filter(|[_, partner]| paired.insert(*partner));
+            closest.extend(firsts.take(PAIRS_PER_SIDE));
+        }
+        closest
     }
 
     /// Those of the words that some texts hold and others do not.
@@ -128,33 +200,44 @@ impl Ranker {
     }
 }
 
-fn add_scores<'a>(scores: &mut [f32], words: impl IntoIterator<Item = &'a Word>, factor: f32) {
-    for word in words {
-        word.holders.iter().for_each(|&index| scores[index as usize] += factor * word.weight);
-    }
-}
-
-fn distinct_words<'a>(texts: impl IntoIterator<Item = &'a [u8]>) -> Vec<u32> {
+/// Sorted, as `except` is.
+fn distinct_words<'a>(texts: impl IntoIterator<Item = &'a [u8]>, except: &[u32]) -> Vec<u32> {
     let mut words = Vec::new();
     texts.into_iter().for_each(|text| each_word(text, |word| words.push(word)));
     words.sort_unstable();
     words.dedup();
+    words.retain(|word| except.binary_search(word).is_err());
     words.truncate(MOST_WORDS);
     words
 }
 
-/// Calls back with a hash of each run of ASCII letters and digits, in any case.
+/// FNV-1a.
+const EMPTY: u32 = 0x811c_9dc5;
+
+fn extend(hash: u32, byte: u8) -> u32 {
+    (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
+}
+
+/// Calls back with a hash of each run of ASCII letters and digits, in any case, and of each short JSON string:
+/// fields are mostly copied whole, and some hold no word at all.
 fn each_word(text: &[u8], mut found: impl FnMut(u32)) {
-    const EMPTY: u32 = 0x811c_9dc5;
+    let mut opened_at = None;
     let (mut hash, mut at) = (EMPTY, 0);
     while let Some(&byte) = text.get(at) {
         at += 1;
         if byte.is_ascii_alphanumeric() {
-            hash = (hash ^ u32::from(byte | 0x20)).wrapping_mul(0x0100_0193);
+            hash = extend(hash, byte | 0x20);
             continue;
         }
         if hash != EMPTY {
             found(std::mem::replace(&mut hash, EMPTY));
+        }
+        if byte == b'"' {
+            let phrase = opened_at.map_or(&[][..], |start| &text[start..at - 1]);
+            if phrase.len() <= LONGEST_PHRASE && !phrase.iter().all(u8::is_ascii_alphanumeric) {
+                found(phrase.iter().copied().fold(EMPTY, extend));
+            }
+            opened_at = opened_at.xor(Some(at));
         }
         // Other scripts count character by character, so that "é" and its JSON escape are the same word.
         let character = match (byte, text.get(at)) {
@@ -163,7 +246,7 @@ fn each_word(text: &[u8], mut found: impl FnMut(u32)) {
                 at += 5;
                 Some(code)
             }),
-            (b'\\', Some(b'n' | b'r' | b't' | b'\\')) => (at += 1, None).1,
+            (b'\\', Some(b'n' | b'r' | b't' | b'\\' | b'"')) => (at += 1, None).1,
             (0xc2.., _) => text[at - 1..text.len().min(at + 3)]
                 .utf8_chunks()
                 .next()
@@ -201,5 +284,11 @@ mod tests {
     fn follows_a_join_key_that_the_output_lacks() {
         let texts = ["o1 c7", "o2 c9", "c7 gold", "c8 gold", "c9 gold"];
         assert_eq!(rank(&mut Ranker::default(), &texts, &[0..2, 2..5], "o2"), [1, 4]);
+    }
+
+    #[test]
+    fn breaks_a_tie_by_what_a_side_input_holds() {
+        let texts = [r#"{"p":"), ","n":"ann"}"#, r#"{"p":"; ","n":"bo"}"#, r#"{"p":"), ","n":"bo"}"#, "cy", "bo"];
+        assert_eq!(rank(&mut Ranker::default(), &texts, &[0..3, 3..5], r#"{"p": "), "}"#), [2, 4]);
     }
 }

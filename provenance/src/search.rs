@@ -97,7 +97,7 @@ pub(crate) fn halve(oracle: &mut impl Oracle, set: &mut Subset, candidates: &[u3
     if candidates.len() <= 3 {
         return Ok(());
     }
-    let mut halving = Halving { oracle, set, needed: vec![candidates], spares: VecDeque::new(), pool: 1 };
+    let mut halving = Halving { oracle, set, needed: vec![candidates], spares: VecDeque::new(), pool: 1, streak: 0 };
     let (mut dense, mut spares_were_spare) = (false, false);
     while halving.needed.iter().any(|block| block.len() > 1) {
         let size_before = halving.set.len();
@@ -124,6 +124,8 @@ struct Halving<'a, O> {
     needed: Vec<&'a [u32]>,
     spares: VecDeque<&'a [u32]>,
     pool: usize,
+    /// Spares dropped since one was last needed.
+    streak: usize,
 }
 
 impl<'a, O: Oracle> Halving<'a, O> {
@@ -161,8 +163,8 @@ impl<'a, O: Oracle> Halving<'a, O> {
         for block in std::mem::take(&mut self.needed) {
             match block.len() {
                 1 => self.needed.push(block),
-                2..=16 => self.spares.extend(block.chunks(1)),
-                length => self.spares.extend(block.chunks(length.div_ceil(4))),
+                2..=32 => self.spares.extend(block.chunks(1)),
+                length => self.spares.extend(block.chunks(length.div_ceil(3))),
             }
         }
     }
@@ -175,7 +177,7 @@ impl<'a, O: Oracle> Halving<'a, O> {
                 if self.oracle.test(&smaller)? == Verdict::Yes {
                     *self.set = smaller;
                     self.spares.drain(..pooled);
-                    self.pool = self.pool.max(2 * pooled);
+                    self.dropped(pooled);
                 } else {
                     self.pool = if pooled <= self.oracle.width() { 1 } else { pooled / 2 };
                 }
@@ -184,13 +186,21 @@ impl<'a, O: Oracle> Halving<'a, O> {
             let batch: Vec<_> = self.spares.drain(..self.oracle.width().min(self.spares.len())).collect();
             let worked = self.try_each(&batch)?;
             self.needed.extend(batch.iter().zip(&worked).filter(|(_, worked)| !**worked).map(|(block, _)| *block));
-            self.pool = match worked.iter().filter(|&&worked| worked).count() {
-                0 => 1,
-                dropped if dropped == batch.len() => self.pool.max(2 * dropped),
-                dropped => (dropped - 1).max(1),
-            };
+            match worked.iter().filter(|&&worked| worked).count() {
+                dropped if dropped == batch.len() => self.dropped(dropped),
+                // Those that worked, but were not the first to, are at the front of the queue.
+                dropped => (self.pool, self.streak) = (dropped.saturating_sub(1).max(1), 0),
+            }
         }
         Ok(())
+    }
+
+    /// A pool that fails feeds nearly the whole set for little news, so pools grow only after a few successes.
+    fn dropped(&mut self, spares: usize) {
+        self.streak += spares;
+        if self.streak >= 3 {
+            self.pool = self.pool.max(2 * spares);
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! What the end-to-end tests share: the built programs, a collector process and a scratch folder.
 
+pub mod sender;
+
 use std::{
     env,
     fs::{self, File},

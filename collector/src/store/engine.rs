@@ -1,6 +1,6 @@
 //! The one narrow interface to storage, and RocksDB behind it.
 
-use std::{fs, ops::Range, path::Path};
+use std::{collections::BTreeSet, fs, ops::Range, path::Path};
 
 use rocksdb::{
     BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, ColumnFamilyDescriptor, CompactOptions, DB,
@@ -75,7 +75,10 @@ impl Rocks {
         options.set_stats_persist_period_sec(0);
         // Preallocation would take the last of a small disk, and blur what retention measures.
         let options = Options::get_options_from_string(&mut options, "allow_fallocate=false")?;
-        let families = [DEFAULT, BLOBS].map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
+        // A newer format may have more families, and must open far enough to be refused by its version.
+        let mut names = BTreeSet::from_iter(DB::list_cf(&options, folder).unwrap_or_default());
+        names.extend([DEFAULT, BLOBS].map(String::from));
+        let families = names.into_iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
         Ok(Self(DB::open_cf_descriptors(&options, folder, families)?))
     }
 

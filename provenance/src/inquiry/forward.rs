@@ -153,15 +153,11 @@ impl Inquiry<'_> {
         let sole_writer = copies.len() == self.run.copies(execution.dataset, value)?.len();
         if !world.exact
             && self.infers(execution)
+            && (sole_writer || want == 1)
             && let Some(fed) = subset_of(&self.feed(world, execution)?)
+            && self.search(execution, goal).failures.cover(&fed)
         {
-            let search = self.search(execution, goal);
-            if world.all_but && search.ways.iter().any(|way| way.is_subset(&fed)) {
-                return Ok(want);
-            }
-            if (sole_writer || want == 1) && search.failures.cover(&fed) {
-                return Ok(0);
-            }
+            return Ok(0);
         }
         Ok(self.outputs(world, execution)?.iter().filter(|&&output| output == value).count() as u32)
     }

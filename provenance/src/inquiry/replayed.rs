@@ -48,7 +48,8 @@ impl Oracle for Replayed<'_, '_> {
         if self.impatient && self.inquiry.is_erratic(self.execution.dataset) {
             return Err(Stop::Budget);
         }
-        self.inquiry.test(self.execution, self.goal, subsets, exact)
+        // Exact proof is the business of whoever confirms the composed set, and would be paid for twice here.
+        self.inquiry.test(self.execution, self.goal, subsets, exact && self.inquiry.verify)
     }
 
     fn width(&self) -> usize {
@@ -189,9 +190,12 @@ impl Replayed<'_, '_> {
         let ranking = self.inquiry.ranking(example, self.goal)?;
         let hinted: Vec<u32> = ranking.order.iter().copied().filter(|&index| fresh.contains(index)).collect();
         let cover = ranking.cover.max(copies);
-        let widening = std::iter::successors(Some((2 * cover).max(4)), |size| Some(4 * size));
+        let widening =
+            std::iter::successors(Some((2 * cover).max(4)), |size| Some(size * if *size < 16 { 2 } else { 4 }));
         let mut last = 0;
-        for size in [copies, cover].into_iter().chain(widening.take_while(|size| size / 4 < hinted.len())) {
+        // A single record is also the first thing to try in shrinking a pair, so there it costs nothing.
+        let alone = if cover <= 2 { copies } else { cover };
+        for size in [alone, cover].into_iter().chain(widening.take_while(|size| size / 4 < hinted.len())) {
             let size = size.min(hinted.len());
             if size > last {
                 guesses.push(Guess { records: hinted[..size].to_vec(), tight: size <= cover });

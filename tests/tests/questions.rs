@@ -1,0 +1,199 @@
+//! Questions on real processes: budgets, stopping, and the warnings that keep an answer honest.
+
+use prober_proto::{
+    reason_of,
+    v1::{self, provenance_service_client::ProvenanceServiceClient, why_response::Event},
+};
+use prober_tests::{Collector, Process, Scratch, eventually, ids, warnings};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+/// Runs a chain of operators, each given as its name, command and further keys, on a source `src`.
+fn chain(source: &str, operators: &[(&str, &str, &str)]) -> Scratch {
+    let (here, mut input) = (Scratch::new(), "src");
+    let mut file = "name = 'p'\n[sources.src]\npath = 'src.txt'\n".to_owned();
+    for (name, command, keys) in operators {
+        file +=
+            &format!("[operators.{name}]\ninputs = ['{input}']\ncommand = '''echo >>calls; {command} '''\n{keys}\n");
+        input = name;
+    }
+    here.write("pipeline.toml", file);
+    here.sh(&format!("{source} >src.txt; prober run; rm calls"));
+    here
+}
+
+fn why(here: &Scratch, words: &str) -> Value {
+    here.json(&format!("prober why {words} --json")).remove(0)
+}
+
+fn executions(answer: &Value) -> u64 {
+    answer["steps"].as_array().unwrap().iter().map(|step| step["executions"].as_u64().unwrap()).sum()
+}
+
+#[test]
+fn a_count_is_explained_by_all_that_it_counts_and_named_as_non_monotonic() {
+    let log = r"printf 'E disk 1\nI up 2\nE net 3\nE disk 4\nE disk 5\n'";
+    let here =
+        chain(log, &[("errors", "grep ^E", ""), ("causes", "cut -d' ' -f2 | sort", ""), ("counts", "uniq -c", "")]);
+    let answer = why(&here, "counts disk");
+    assert_eq!(ids(&answer["sets"][0]), ["src:1", "src:4", "src:5"]);
+    assert_eq!(
+        (&answer["complete"], &answer["minimal"], warnings(&answer)),
+        (&json!(true), &json!(true), vec!["non_monotonic"])
+    );
+    assert_eq!(executions(&answer), here.read("calls").len() as u64);
+    assert_eq!(executions(&why(&here, "counts disk")), 0);
+    assert_eq!(why(&here, "counts disk --kind unique")["unique"], true);
+}
+
+#[test]
+fn on_and_holds_narrow_an_aggregate() {
+    let rows =
+        r#"seq 200 | jq -c '{city: (if . % 2 == 0 then "a" else "b" end), n: (if . == 78 then 90000 else . end)}'"#;
+    let here =
+        chain(rows, &[("mean", "jq -sc 'group_by(.city)[] | {city: .[0].city, mean: (map(.n) | add / length)}'", "")]);
+    assert_eq!(why(&here, "mean:1 --on city")["sets"][0].as_array().unwrap().len(), 1);
+    assert_eq!(ids(&why(&here, "mean:1 --on city --holds 'r.mean > 500'")["sets"][0]), ["src:78"]);
+    for wrong in ["--on town", "--holds 'r.mean < 0'", "--holds 'mean > 1'", "--back-to mean --holds 'r.mean >'"] {
+        assert_eq!(here.try_sh(&format!("prober why mean:1 {wrong}")).status.code(), Some(2), "{wrong}");
+    }
+}
+
+#[test]
+fn asking_again_goes_on_from_what_is_remembered() {
+    let here = chain("seq 1000", &[("both", "grep -cxE '123|777' | grep -x 2 | tr 2 x", "")]);
+    let mut asked = 0;
+    let answer = loop {
+        let answer = why(&here, "both:1 --max-executions 8");
+        asked += 1;
+        assert!(executions(&answer) <= 8 && asked < 10);
+        if answer["complete"] == true {
+            break answer;
+        }
+        assert_eq!((warnings(&answer), &answer["minimal"]), (vec!["budget"], &json!(false)));
+        assert!(["src:123", "src:777"].iter().all(|needed| ids(&answer["sets"][0]).iter().any(|id| id == needed)));
+    };
+    assert_eq!((ids(&answer["sets"][0]), asked > 2), (vec!["src:123".into(), "src:777".into()], true));
+}
+
+#[test]
+fn a_wrong_property_is_named_and_changes_nothing() {
+    let here = chain("seq 100", &[("both", "grep -cxE '12|77' | grep -x 2 | tr 2 x", "properties = ['one-to-one']")]);
+    let answer = why(&here, "both:1");
+    assert_eq!(
+        (ids(&answer["sets"][0]), warnings(&answer)),
+        (vec!["src:12".into(), "src:77".into()], vec!["wrong_property"])
+    );
+}
+
+#[test]
+fn a_changed_script_is_not_searched() {
+    let here = chain("echo cat >op.sh; seq 5", &[("op", "sh op.sh", "")]);
+    here.write("op.sh", "cat -n");
+    let answer = why(&here, "op:2");
+    assert_eq!(
+        (&answer["complete"], warnings(&answer)),
+        (&json!(false), vec!["not_reproducible", "replay_unavailable"])
+    );
+    assert_eq!(here.read("calls"), "");
+}
+
+#[test]
+fn an_ignored_field_reaches_the_next_operator_as_it_was_captured() {
+    let stamp = r#"while read -r n; do echo "{\"n\":$n,\"at\":$(od -An -N4 -tu4 /dev/urandom)}"; done"#;
+    let here = chain("seq 9", &[("stamp", stamp, "ignore = ['at']"), ("keep", "jq -c 'select(.n > 4)'", "")]);
+    let answer = why(&here, "keep:2");
+    assert_eq!(
+        (ids(&answer["sets"][0]), warnings(&answer), &answer["minimal"]),
+        (vec!["src:6".into()], vec![], &json!(true))
+    );
+}
+
+#[test]
+fn verifying_names_the_spec_that_lies() {
+    let liar = r#"grep 2 && echo '{"output": 1, "any_of": [{"src": [1]}]}' >>"$PROBER_SPEC""#;
+    let here = chain("seq 3", &[("liar", liar, "")]);
+    assert_eq!(ids(&why(&here, "liar:1")["sets"][0]), ["src:1"]);
+    let answer = why(&here, "liar:1 --verify");
+    assert_eq!((ids(&answer["sets"][0]), warnings(&answer)), (vec!["src:2".into()], vec!["bad_spec"]));
+}
+
+#[test]
+fn why_not_traces_forward_when_nothing_blocks() {
+    let here = chain(r"printf 'keep one\ndrop two\n'", &[("upper", "tr a-z A-Z", ""), ("filter", "grep KEEP", "")]);
+    let absent = here.json("prober why-not filter --value 'DROP TWO' --json").remove(0);
+    assert_eq!((&absent["blockers"], &absent["nearest"][0]["stops_at"]), (&json!([]), &json!(["filter"])));
+    let present = here.json("prober why-not filter --value 'KEEP ONE' --json").remove(0);
+    assert_eq!((&present["blockers"], warnings(&present)), (&json!([[]]), vec!["present"]));
+}
+
+#[test]
+fn an_input_that_nothing_wrote_is_an_origin() {
+    let (collector, here) = (Collector::start(&[]), Scratch::new());
+    let flags = format!("--collector {} --pipeline p", collector.url);
+    let wrap = |operator: &str, input: &str| {
+        format!("prober-sidecar wrap {flags} --run r --operator {operator} --input {input} -- cat")
+    };
+    here.sh(&format!("seq 3 | {} | sed s/2/two/ | {}", wrap("first", "src"), wrap("second", "first")));
+    let replay = |operator| format!("exec prober-sidecar replay {flags} --operator {operator} -- cat");
+    let _replicas =
+        ["first", "second"].map(|operator| Process::spawn(here.command("sh").args(["-c", &replay(operator)])));
+    let answer =
+        eventually("the replicas", || Some(why(&here, &format!("second:3 {flags}"))).filter(|a| a["complete"] == true));
+    assert_eq!(ids(&answer["sets"][0]), ["src:3"]);
+    let answer = why(&here, &format!("second:2 {flags}"));
+    assert_eq!((&answer["sets"][0][0]["value"], warnings(&answer)), (&json!("two"), vec!["unlinked"]));
+}
+
+/// A collector with one run, whose operator hangs when it is replayed and says so in `pids`.
+fn hanging(flags: &[&str]) -> (Collector, Process) {
+    let collector = Collector::start(flags);
+    let here = &collector.folder;
+    here.write("op.sh", "[ -z \"$PROBER_REPLAY\" ] || { echo $$ >>pids; exec sleep 600; }; cat");
+    let flags = format!("--collector {} --pipeline p --operator op", collector.url);
+    here.sh(&format!("seq 3 | prober-sidecar wrap {flags} --run r --input src -- sh op.sh"));
+    let replica =
+        Process::spawn(here.command("sh").args(["-c", &format!("exec prober-sidecar replay {flags} -- sh op.sh")]));
+    (collector, replica)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_way_of_stopping_ends_the_replay_and_frees_the_place() {
+    let (mut collector, _replica) = hanging(&["--max-questions", "1"]);
+    let mut client = ProvenanceServiceClient::new(collector.connect().await);
+    let run = Some(v1::RunRef { pipeline: "p".into(), run: String::new() });
+    while client.get_run(v1::GetRunRequest { run: run.clone() }).await.unwrap().into_inner().datasets[1].replicas == 0 {
+        tokio::task::yield_now().await;
+    }
+    let target = Some(v1::RecordRef { dataset: "op".into(), position: 2, ..Default::default() });
+    let request = v1::WhyRequest { run, target, ..Default::default() };
+    for (earlier, how) in ["timeout", "stop", "hang up", "shutdown"].into_iter().enumerate() {
+        let timeout = (how == "timeout").then_some(prost_types::Duration { seconds: 3, nanos: 0 });
+        let asked = v1::WhyRequest { budget: Some(v1::Budget { timeout, ..Default::default() }), ..request.clone() };
+        let mut events = client.why(asked).await.unwrap().into_inner();
+        let Some(Event::Progress(first)) = events.message().await.unwrap().unwrap().event else {
+            panic!("progress comes first")
+        };
+        let pid = eventually("the replay", || collector.folder.read("pids").lines().nth(earlier).map(str::to_owned));
+        if how != "timeout" {
+            assert_eq!(reason_of(&client.why(request.clone()).await.unwrap_err()).as_deref(), Some("BUSY"));
+        }
+        match how {
+            "stop" => drop(client.stop(v1::StopRequest { question_id: first.question_id }).await.unwrap()),
+            "shutdown" => collector.process.signal(Signal::TERM),
+            _ => {}
+        }
+        while how != "hang up" {
+            if let Some(Event::Summary(summary)) = events.message().await.unwrap().unwrap().event {
+                let basis = summary.basis.unwrap();
+                assert!(!basis.complete && basis.warnings.iter().any(|warning| warning.code == "budget"), "{how}");
+                break;
+            }
+        }
+        drop(events);
+        eventually("the replay's end", || {
+            (!collector.folder.try_sh(&format!("kill -0 {pid}")).status.success()).then_some(())
+        });
+    }
+    assert!(collector.process.0.wait().unwrap().success());
+}
