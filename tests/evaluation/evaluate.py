@@ -53,7 +53,7 @@ def report_replay(title: str, targets: Sequence[Target], answers: Answers) -> No
     print_table(["kind", "complete", "mean size found", "mean executions", "mean records fed"], rows)
 
 
-def evaluate(args: argparse.Namespace, relation: str) -> None:
+def evaluate(args: argparse.Namespace, relation: str, *, replay: bool) -> None:
     experiments = Experiments(args.data, relation)
     ranked = experiments.ranked
     best = ranked[: args.tuples]
@@ -72,28 +72,35 @@ def evaluate(args: argparse.Namespace, relation: str) -> None:
     rows = [[name, *(f"{shares[n - 1]:.0%}" for n in tops)] for name, shares in figures.impact_coverage(full).items()]
     print_table(["top records by impact", *map(str, tops)], rows)
 
+    if not replay:
+        return
+
     # The best tuples alone would show only the budget, so these are spread over the whole ranking.
     spread = [ranked[(len(ranked) - 1) * n // args.replayed] for n in range(args.replayed, 0, -1)]
     replayed = experiments.by_replay(spread, args.budget, whole=False)
     report_replay("The last round", spread, replayed)
     figures.draw(args.plots / f"senator-{relation}.png", inspected, full, replayed)
     if hardest := ranked[: args.whole]:
-        report_replay("The whole pipeline", hardest, experiments.by_replay(hardest, args.budget, whole=True))
+        report_replay("The whole pipeline", hardest, experiments.by_replay(hardest, args.whole_budget, whole=True))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--plots", type=Path, required=True, help="the folder to draw in")
-    parser.add_argument("--relations", nargs="+", choices=["state", "party"], default=["state", "party"])
+    relations = ["state", "party"]
+    parser.add_argument(
+        "--relations", nargs="+", choices=relations, default=relations, help="the first is replayed and drawn"
+    )
     parser.add_argument("--tuples", type=int, default=50, help="the best-supported tuples, for figures (a) to (e)")
-    parser.add_argument("--replayed", type=int, default=5, help="tuples for figure (f)")
-    parser.add_argument("--whole", type=int, default=2, help="tuples to follow through the whole pipeline")
-    parser.add_argument("--budget", type=int, default=200, help="executions for one question")
+    parser.add_argument("--replayed", type=int, default=4, help="tuples for figure (f)")
+    parser.add_argument("--whole", type=int, default=1, help="tuples to follow through the whole pipeline")
+    parser.add_argument("--budget", type=int, default=100, help="executions for one question in figure (f)")
+    parser.add_argument("--whole-budget", type=int, default=400, help="and for one about the whole pipeline")
     args = parser.parse_args()
     args.plots.mkdir(parents=True, exist_ok=True)
     for relation in args.relations:
-        evaluate(args, relation)
+        evaluate(args, relation, replay=relation == args.relations[0])
 
 
 if __name__ == "__main__":

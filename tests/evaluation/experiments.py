@@ -23,6 +23,7 @@ KINDS = {
     "all": ["--kind", "all"],
     "all, size ≤ 4": ["--kind", "all", "--max-size", "4"],
 }
+WHOLE_PIPELINE_KINDS = ("any-1", "intersection", "union")
 LAST_ROUND = """\
 name = "last-round"
 [sources.sentences]
@@ -98,11 +99,11 @@ class Experiments:
             }
 
     def by_replay(self, targets: Sequence[Target], budget: int, *, whole: bool) -> Answers:
-        """Every kind with no specification. Each kind starts with an empty memory and keeps it between targets."""
+        """With no specification. Each kind starts with an empty memory and keeps it between targets."""
         answers = {}
-        for kind, flags in KINDS.items():
+        for kind in WHOLE_PIPELINE_KINDS if whole else KINDS:
             print(f"{self.model.relation}: {kind} by replay", file=sys.stderr)
             with self.whole_pipeline() if whole else self.last_round(spec=False) as workspace:
-                limited = [*flags, "--max-executions", str(budget)]
+                limited = [*KINDS[kind], "--max-executions", str(budget)]
                 answers[kind] = [workspace.why("tuples2", target.position, *limited) for target in targets]
         return answers

@@ -59,7 +59,7 @@ def draw(path: Path, inspected: Series, full: Answers, replayed: Answers) -> Non
     bars(b, "(b) Mean size", "records", means, "{:,.1f}", "log")
     top = {kind: values[:30] for kind, values in sizes(full).items()}
     lines(c, "(c) Size for each tuple", "rank of the tuple", "records", top, "symlog")
-    bars(d, "(d) Coverage of the union", "share", coverage(full), "{:.1%}", "linear")
+    bars(d, "(d) Coverage of the union", "share", coverage(full), "{:.3f}", "linear")
     lines(e, "(e) Coverage of impact", "top records by impact", "share", impact_coverage(full), "linear")
     e.set_ylim(0, 1.05)
 

@@ -144,7 +144,7 @@ def main() -> None:
     cases = ["synthetic", *REAL]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the real data; without it only the synthetic cases run")
-    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=[c for c in cases if c != "senator-party"])
     parser.add_argument("--records", type=int, default=30, help="targets in each real example")
     parser.add_argument("--seeds", type=int, default=3, help="trials of each synthetic case")
     args = parser.parse_args()
