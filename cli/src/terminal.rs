@@ -28,6 +28,11 @@ fn is_active(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// A quick test that most text passes. It looks at every byte, so that it vectorises.
+fn is_plain(text: &str) -> bool {
+    text.bytes().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'~'))
+}
+
 /// The text on one line, with active characters spelled out.
 pub(crate) fn harmless(text: &str) -> String {
     escape_except(text, &[])
@@ -39,6 +44,9 @@ pub(crate) fn harmless_lines(text: &str) -> String {
 }
 
 fn escape_except(text: &str, kept: &[char]) -> String {
+    if is_plain(text) {
+        return text.to_owned();
+    }
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         match c {
@@ -59,7 +67,7 @@ pub(crate) fn print(text: &str) -> Result {
 /// One line of JSON. Escapes what JSON allows bare but a terminal would act on.
 pub(crate) fn json_line(value: &Value) -> String {
     let line = value.to_string();
-    if !line.contains(is_active) {
+    if is_plain(&line) || !line.contains(is_active) {
         return line;
     }
     line.chars().map(|c| if is_active(c) { format!("\\u{:04x}", c as u32) } else { c.into() }).collect()

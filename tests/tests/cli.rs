@@ -283,6 +283,21 @@ fn a_remote_collector_replays_only_when_given_the_file() {
 }
 
 #[test]
+fn a_run_that_lost_its_collector_fails() {
+    let (mut collector, folder) = (Collector::start(&[]), pipeline("a\n", "echo $$ > operator; cat gate"));
+    folder.sh("mkfifo gate");
+    let mut command = folder.command("prober");
+    command.args(["run", "--collector", &collector.url]).stderr(File::create(folder.path("stderr")).unwrap());
+    let mut run = Process::spawn(command.stdout(Stdio::null()));
+    pid_in(&folder, "operator");
+    collector.process.kill();
+    folder.write("gate", "late\n");
+    assert_eq!(run.0.wait().unwrap().code(), Some(1));
+    let stderr = folder.read("stderr");
+    assert!(stderr.contains("run the pipeline again") && !stderr.contains("flush"), "{stderr}");
+}
+
+#[test]
 fn a_trace_id_finds_its_run() {
     let (folder, trace) = (pipeline("a\n", "cat"), "4bf92f3577b34da6a3ce929d0e0e4736");
     folder.sh(&format!("TRACEPARENT=00-{trace}-00f067aa0ba902b7-01 prober run --run traced"));

@@ -51,6 +51,13 @@ fn jq_gets_its_array_back() {
 }
 
 #[test]
+fn a_group_is_named_after_its_first_program() {
+    let folder = folder();
+    init(&folder, "cat app.log | (sed s/a/b/ | sort)");
+    assert!(folder.read("pipeline.toml").contains("[operators.sed]"));
+}
+
+#[test]
 fn a_stage_that_writes_is_never_replayed() {
     let folder = folder();
     init(&folder, "grep ERROR app.log | tee errors.txt | tail -1");

@@ -10,6 +10,7 @@ use std::{
 use bytesize::ByteSize;
 use prober_proto::v1::{BackupRequest, DeleteRunRequest, RunRef};
 use serde_json::json;
+use tonic::Status;
 
 use crate::{
     failure::{Failure, Result},
@@ -31,11 +32,12 @@ pub(super) async fn delete(context: &Context) -> Result {
 pub(super) async fn backup(context: &Context, path: &Path) -> Result {
     let folder = NewFolder::begin(path)?;
     let session = Session::connect(context.dialer_of_store()?, RunRef::default()).await?;
-    let (request, _span) = session.traced("prober.v1.AdminService/Backup", BackupRequest {});
-    let mut pieces = session.admin().backup(request).await?.into_inner();
+    let (request, span) = session.traced("prober.v1.AdminService/Backup", BackupRequest {});
+    let record = |status: &Status| prober_telemetry::record_status(&span, status.code());
+    let mut pieces = session.admin().backup(request).await.inspect_err(record)?.into_inner();
     let (mut open, mut bytes, mut spinner) = (None::<(String, File)>, 0, Spinner::new());
     let unwritable = || Failure::file::<io::Error>("write to", path);
-    while let Some(piece) = pieces.message().await? {
+    while let Some(piece) = pieces.message().await.inspect_err(record)? {
         if Path::new(&piece.file).file_name() != Some(piece.file.as_ref()) {
             return Err(Failure::Failed(format!("the collector sent {:?}, which is no plain file name", piece.file)));
         }
@@ -52,6 +54,7 @@ pub(super) async fn backup(context: &Context, path: &Path) -> Result {
         bytes += piece.data.len() as u64;
         spinner.show(&format!("copied {}", ByteSize(bytes)));
     }
+    record(&Status::ok(""));
     open.map_or(Ok(()), |(_, file)| file.sync_all()).map_err(unwritable())?;
     spinner.clear();
     folder.finish()?;

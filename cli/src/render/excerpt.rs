@@ -169,9 +169,9 @@ mod tests {
     #[test]
     fn each_shared_value_gets_a_passage() {
         let filler = "lorem ipsum ".repeat(50);
-        let text = format!("{filler}ACME Tools{filler} (202) 555-0199 {filler} Acme Tools");
-        let found = excerpts(&["Acme Tools", "202-555-0199"], &text.replace("Toolslorem", "Tools lorem"), 30, 3);
-        assert_eq!(found, ["…em ipsum ACME Tools lorem ip…", "… ipsum  (202) 555-0199 lorem…"]);
+        let text = format!("{filler}ACME Tools {filler} (202) 555-0199 {filler} Acme Tools");
+        let found = excerpts(&["Acme Tools", "202-555-0199"], &text, 30, 3);
+        assert_eq!(found, ["…em ipsum ACME Tools lorem ip…", "…psum  (202) 555-0199 lorem i…"]);
     }
 
     #[test]

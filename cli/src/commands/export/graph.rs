@@ -14,7 +14,7 @@ use crate::{
     terminal::harmless,
 };
 
-const LABEL_WIDTH: usize = 60;
+const LABEL_WIDTH: usize = 90;
 
 #[derive(Default)]
 pub(super) struct Graph {

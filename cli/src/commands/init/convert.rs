@@ -93,6 +93,8 @@ fn program_index(words: &[Word]) -> usize {
 
 fn program(words: &[Word]) -> String {
     let path = words.get(program_index(words)).map(Word::value).unwrap_or_default();
+    // A group in brackets is one word. It goes by its first program.
+    let path = path.trim_start_matches(['(', '{']).split_whitespace().next().unwrap_or_default();
     path.rsplit('/').next().unwrap_or_default().to_owned()
 }
 

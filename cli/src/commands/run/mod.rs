@@ -136,10 +136,13 @@ async fn prepare_sources(
 ) -> Result<HashMap<String, Prepared>> {
     let tasks = found.into_iter().enumerate().map(|(index, Found { path, cited })| {
         let (pipeline, folder) = (pipeline.clone(), scratch.path().to_owned());
-        tokio::task::spawn_blocking(move || {
+        let (done, task) = tokio::sync::oneshot::channel();
+        // Not a blocking task: Ctrl-C would wait for one that is reading an idle pipe.
+        std::thread::spawn(move || {
             let source = &pipeline.sources[index];
-            source::prepare(source.name(), source, &path, &cited, &folder)
-        })
+            let _ = done.send(source::prepare(source.name(), source, &path, &cited, &folder));
+        });
+        task
     });
     let mut prepared = HashMap::new();
     for (mut task, source) in tasks.collect::<Vec<_>>().into_iter().zip(&pipeline.sources) {

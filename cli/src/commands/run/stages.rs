@@ -138,7 +138,16 @@ impl Stages {
 }
 
 fn in_stage(name: &str) -> impl FnOnce(prober_sidecar::Error) -> Failure {
-    move |error| Failure::Failed(format!("`{name}`: {error}"))
+    move |error| {
+        Failure::Failed(match error {
+            // The sidecar's remedy is to flush its spool, but a run's spool goes with its scratch files.
+            prober_sidecar::Error::Undelivered(message) => {
+                let cause = message.split("; `prober-sidecar flush`").next().unwrap_or_default();
+                format!("`{name}` was not stored: {cause}; then run the pipeline again")
+            }
+            error => format!("`{name}`: {error}"),
+        })
+    }
 }
 
 fn judge(name: &str, outcome: Outcome) -> Result<Captured> {
