@@ -193,8 +193,8 @@ impl Replayed<'_, '_> {
         let widening =
             std::iter::successors(Some((2 * cover).max(4)), |size| Some(size * if *size < 16 { 2 } else { 4 }));
         let mut last = 0;
-        // A single record is also the first thing to try in shrinking a pair, so there it costs nothing.
-        let alone = if cover <= 2 { copies } else { cover };
+        // The best record alone is worth a try, except in what looks like a join of three or more.
+        let alone = if cover.min(table.ports.len()) <= 2 { copies } else { cover };
         for size in [alone, cover].into_iter().chain(widening.take_while(|size| size / 4 < hinted.len())) {
             let size = size.min(hinted.len());
             if size > last {
