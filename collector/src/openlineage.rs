@@ -247,7 +247,7 @@ mod tests {
 
     fn event(capture_id: u8, end: Option<End>) -> Value {
         let start_time = Some(Timestamp { seconds: 86_400, nanos: 0 });
-        let open = Arc::new(Open { capture_id: vec![capture_id; 16], start_time, ..Open::default() });
+        let open = Arc::new(Open { capture_id: vec![capture_id; 16].into(), start_time, ..Open::default() });
         run_event("prober", &CaptureEvent { open, end, records: Vec::new() })
     }
 
