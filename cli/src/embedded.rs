@@ -160,6 +160,8 @@ impl Drop for Lease {
 
 /// Runs the collector until it has no users.
 pub(crate) async fn serve(home: Home) -> Result {
+    // RocksDB creates its files for all to read.
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
     let users = home.open(USERS).map_err(Failure::file("use", &home.0))?;
     let mut secret = [0; 16];
     getrandom::fill(&mut secret).map_err(|error| Failure::Failed(format!("cannot make a token: {error}")))?;

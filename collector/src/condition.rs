@@ -14,6 +14,8 @@ use prober_proto::{ErrorCode, fields_of, text_of, v1};
 use serde_json::Value as Json;
 use tonic::Status;
 
+use crate::projection::fields_on;
+
 const LONGEST_EXPRESSION: usize = 4096;
 const DEEPEST_EXPRESSION: u16 = 32;
 /// Each further level multiplies the work by the length of a list.
@@ -23,7 +25,11 @@ pub(crate) const STACK_BYTES: usize = 64 << 20;
 
 static STANDARD: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
 
-pub(crate) struct Condition(IdedExpr);
+pub(crate) struct Condition {
+    expression: IdedExpr,
+    /// The fields that it reads, unless it uses the record in some other way.
+    reads: Option<Vec<String>>,
+}
 
 impl Condition {
     pub(crate) fn parse(source: &str) -> Result<Self, Status> {
@@ -38,18 +44,22 @@ impl Condition {
                 "the expression is not CEL; write one such as r.total > 100 && r.city == \"Oslo\"\n{cause}"
             ))
         })?;
+        let reads = fields_read(&mut expression);
         prepare(&mut expression, &mut vec!["r".to_owned()], 0).map_err(refusal)?;
-        Ok(Self(expression))
+        Ok(Self { expression, reads })
     }
 
     /// A record that lacks a field which the expression reads does not match.
     pub(crate) fn matches(&self, record: &[u8], header: Option<&v1::Header>) -> Result<bool, String> {
-        let fields = fields_of(record, header);
+        let fields = match &self.reads {
+            Some(names) => fields_on(names, record, header),
+            None => fields_of(record, header),
+        };
         let has_fields = fields.is_some();
         let value = fields.map_or_else(|| Json::from(String::from_utf8_lossy(text_of(record))), Json::Object);
         let mut context = Context::with_env(STANDARD.clone());
         context.add_variable_from_value("r", to_cel(value));
-        match context.resolve(&self.0) {
+        match context.resolve(&self.expression) {
             Ok(Value::Bool(matches)) => Ok(matches),
             Ok(_) => Err("the expression is not true or false: compare it with something".into()),
             Err(ExecutionError::NoSuchKey(_) | ExecutionError::IndexOutOfBounds(_)) => Ok(false),
@@ -62,7 +72,7 @@ impl Condition {
     /// The words and numbers that the expression mentions, as a hint of what a matching record looks like.
     pub(crate) fn literals(&self) -> String {
         let mut words = String::new();
-        let mut pending = vec![self.0.clone()];
+        let mut pending = vec![self.expression.clone()];
         while let Some(mut next) = pending.pop() {
             match &next.expr {
                 Expr::Literal(LiteralValue::String(text)) => words += &format!("{} ", text.inner()),
@@ -100,6 +110,15 @@ fn children(expression: &mut IdedExpr) -> Vec<&mut IdedExpr> {
         Expr::List(list) => list.elements.iter_mut().collect(),
         Expr::Comprehension(over) => vec![&mut over.iter_range, &mut over.loop_cond, &mut over.loop_step],
         _ => Vec::new(),
+    }
+}
+
+fn fields_read(expression: &mut IdedExpr) -> Option<Vec<String>> {
+    match &expression.expr {
+        Expr::Select(select) if select.operand.expr == Expr::Ident("r".into()) => Some(vec![select.field.clone()]),
+        Expr::Ident(name) if name == "r" => None,
+        Expr::Map(_) | Expr::Struct(_) => None,
+        _ => children(expression).into_iter().map(fields_read).collect::<Option<Vec<_>>>().map(|names| names.concat()),
     }
 }
 
@@ -178,6 +197,7 @@ mod tests {
             ("r.mean > 100 && r.n < 3.5 && r.n == 3.0", true),
             ("r.id == 18446744073709551615u", true),
             ("[1, 2].exists(x, x + 1 == r.n)", true),
+            ("size(r) == 5 && has(r.n) && r['mean'] > 1", true),
         ] {
             assert_eq!(check(expression, record), Ok(expected), "{expression}");
         }

@@ -147,7 +147,8 @@ fn in_reading_order(run: &RunState) -> (Vec<usize>, Option<String>) {
         *best = if rank(stream) > rank(*best) { stream } else { *best };
     }
     let mut pending: Vec<usize> = chosen.into_values().collect();
-    pending.sort_unstable();
+    // Not by arrival, which differs from run to run.
+    pending.sort_unstable_by_key(|&stream| dataset_name(run, stream));
     let (mut ordered, mut placed, mut cycle) = (Vec::new(), BTreeSet::new(), None);
     while !pending.is_empty() {
         let ready = |&stream: &usize| inputs_of(run, dataset_name(run, stream)).all(|input| placed.contains(input));

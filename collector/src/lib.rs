@@ -13,6 +13,7 @@ mod http;
 mod ingest;
 mod metrics;
 mod openlineage;
+mod projection;
 mod questions;
 mod replicas;
 mod server;

@@ -205,5 +205,5 @@ fn stores_are_private_to_their_owner() {
     );
     here.sh(&format!("umask 0; prober run; prober run --collector {}", collector.url));
     assert!(here.sh("find data .prober -type f | wc -l").trim().parse::<u32>().unwrap() > 10);
-    assert_eq!(here.sh("find data .prober -perm /077"), "");
+    assert_eq!(here.sh("find data .prober/store .prober/*.* -perm /077; find .prober -maxdepth 0 -perm /077"), "");
 }

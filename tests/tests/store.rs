@@ -173,7 +173,7 @@ fn a_low_disk_is_refused_clearly_and_recovered_from_without_a_restart() {
         "test.sh",
         r#"
         set -eu
-        mkdir disk; mount -t tmpfs -o size=32m tmpfs disk
+        mkdir disk; mount -t tmpfs -o size=256m tmpfs disk
         prober-collector --data disk/data --listen 127.0.0.1:0 --http 127.0.0.1:0 --min-free-disk $1 >ready 2>log &
         trap "kill $!" EXIT
         until grep -q listening ready; do sleep 0.05; done

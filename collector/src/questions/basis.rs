@@ -245,7 +245,7 @@ impl Draft<'_, '_> {
         }
         if claim == Claim::Every && matches!(method, Some(Method::Io | Method::ForeignKey)) {
             self.warn("declared_only", dataset, format!(
-                "{name} says which inputs it used, not every way in which it could have got there. Use --verify to look for others"
+                "{name} says which inputs it used, not every way in which it could have got there. Only replaying it, with --verify, can find others"
             ));
         }
     }
@@ -301,7 +301,7 @@ impl Draft<'_, '_> {
         } else if self.captured.began.elapsed() >= asking.timeout {
             format!("time ran out after {}; --timeout gives more", humantime::format_duration(asking.timeout))
         } else if spent >= asking.max_executions {
-            format!("all {spent} executions were spent; --max-executions gives more")
+            format!("the limit on executions, {spent}, was reached; --max-executions gives more")
         } else {
             "the replays wrote more new records than the collector holds for one question".to_owned()
         };

@@ -117,6 +117,7 @@ impl Question for v1::WhyRequest {
                 return last(v1::WhySummary { basis: Some(basis), ..summary });
             }
         };
+        captured.wanted = condition(&self, &mut captured.reader, target)?;
         let mut listener = |found: Explanation| {
             send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(target, found)?)) });
             Ok(())
@@ -136,7 +137,7 @@ impl Question for v1::WhyRequest {
             let execution = execution.ok_or_else(|| {
                 ErrorCode::NotFound.status("the call that wrote this record has not ended: ask again")
             })?;
-            captured.wanted = condition(&self, &mut captured.reader, target)?;
+
             let mut question = provenance::Question::new(Written { execution, position: target.position }, kind);
             question.max_size = self.max_size.map(|size| size as usize);
             (question.back_to, question.verify, question.by_condition) =

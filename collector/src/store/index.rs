@@ -9,12 +9,13 @@ use std::{num::NonZeroUsize, sync::Arc};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use prober_proto::{Digest, Equality, field_at, fields_of, v1};
+use prober_proto::{Digest, Equality, field_at, v1};
 use prost::Message;
 use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::{BlockEntry, Change, Durability, Reader, Result, keys::Table, model::Segment};
+use crate::projection::fields_on;
 
 const FULL_SEGMENT: usize = 1 << 20;
 /// Fewer entries than this are quicker to work out again than they are worth in space.
@@ -59,7 +60,7 @@ impl Index {
         match &self.by {
             By::Value(equality) => visit(equality.digest(record)),
             By::Key(path) => {
-                let fields = fields_of(record, header).unwrap_or_default();
+                let fields = fields_on(std::slice::from_ref(path), record, header).unwrap_or_default();
                 field_at(&fields, path).into_iter().filter_map(key_text).for_each(|key| visit(Self::key_digest(&key)));
             }
         }

@@ -95,7 +95,7 @@ struct Step {
 /// The state of one walk.
 struct Walk<'a> {
     world: &'a mut World,
-    /// Operators may be searched. Otherwise the walk only retraces what is known, to draw a path.
+    /// The walk is looking for a set. Otherwise it has one, and is only drawing its path.
     searching: bool,
     root: Root,
     demands: BTreeMap<DatasetId, BTreeMap<Value, Demand>>,
@@ -233,13 +233,17 @@ impl Inquiry<'_> {
             }
         }
 
-        let search = self.search(execution, goal);
-        let known = search.ways.iter().find(|way| way.is_subset(&fed));
+        let mut known = self.search(execution, goal).ways.iter().find(|way| way.is_subset(&fed)).cloned();
+        if known.is_none() && !walk.searching && !self.is_erratic(execution.dataset) {
+            // Minimising the set again can leave it with another way through this operator.
+            known = self.find_within(example, goal, &fed)?;
+        }
         let rough = known.is_none() && walk.searching;
-        let mut way = known.or(search.best_so_far.as_ref().filter(|_| rough)).cloned().unwrap_or_else(|| {
-            method = if rough { Method::None } else { method };
-            fed
-        });
+        let mut way =
+            known.or(self.search(execution, goal).best_so_far.clone().filter(|_| rough)).unwrap_or_else(|| {
+                method = if rough { Method::None } else { method };
+                fed
+            });
         if rough && (walk.derivation.broken || way.len() > LARGEST_UNSEARCHED as u64) {
             walk.derivation.broken = true;
             way.clear();

@@ -107,6 +107,15 @@ impl Inquiry<'_> {
         })
     }
 
+    /// A MISet among some inputs, if the budget allows, outside the enumeration.
+    pub(super) fn find_within(&mut self, example: Written, goal: Goal, allowed: &Subset) -> Result<Option<Subset>> {
+        let mut oracle = Replayed { inquiry: self, execution: example.execution, goal, impatient: true };
+        match oracle.find(example, allowed, None) {
+            Err(Stop::Budget) => Ok(None),
+            found => Ok(found?.ok()),
+        }
+    }
+
     fn ranking(&mut self, example: Written, goal: Goal) -> Result<Rc<Ranking>> {
         let execution = example.execution;
         if let Some(ranking) = &self.search(execution, goal).ranking {
