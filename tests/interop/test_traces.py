@@ -248,3 +248,9 @@ def test_json_logs_carry_trace_ids(scratch, exported):
     lines = [json.loads(line) for line in (scratch.path / "log").read_text().splitlines()]
     assert all({"timestamp", "level", "target", "message"} <= line.keys() for line in lines)
     assert {line["trace_id"] for line in lines if line.get("rpc.method") == WHY} == {QUESTION}
+
+
+def test_a_sidecars_warning_carries_its_trace_id(scratch):
+    wrap = f"{WRAP} --collector {scratch.unanswering('down')} --log-format json --operator cat --input words -- cat"
+    line = json.loads(scratch.try_sh(f"echo one | {wrap}", **within(RUN)).stderr)
+    assert (line["level"], line["trace_id"]) == ("WARN", RUN)

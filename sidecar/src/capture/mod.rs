@@ -118,6 +118,7 @@ pub(crate) struct Report {
     pub(crate) captured: Captured,
     loss_cause: Option<String>,
     undelivered: Option<String>,
+    traceparent: Option<String>,
 }
 
 impl Capture {
@@ -217,6 +218,7 @@ impl Capture {
         span.record("prober.records.out", seen[0] as i64).record("process.exit.code", exit_code);
         span.record("prober.records.in", seen[1..].iter().sum::<u64>() as i64);
         span.record("otel.status_code", (!succeeded).then_some("error"));
+        let traceparent = prober_telemetry::traceparent(&span);
         drop(span);
 
         let began = Instant::now();
@@ -238,10 +240,10 @@ impl Capture {
         self.stop.cancel();
         shared.progressed.notify_all();
         shared.progressed.wait_while_for(&mut progress, |progress| !progress.tidied, TIDY_DEADLINE);
-        self.report(&progress, seen[0])
+        self.report(&progress, seen[0], traceparent)
     }
 
-    fn report(&self, progress: &Progress, records: u64) -> Report {
+    fn report(&self, progress: &Progress, records: u64, traceparent: Option<String>) -> Report {
         let is_wanted = progress.delivered != Some(Delivered::Unwanted);
         let at_risk = if is_wanted { self.shared.backlog.records_at_risk() } else { 0 };
         let loss_cause = progress.loss_cause.clone().or_else(|| progress.spool_trouble.clone());
@@ -255,7 +257,7 @@ impl Capture {
             Some(Delivered::Unwanted) if !self.shared.is_sidecar => Some("the run was deleted meanwhile".into()),
             _ => None,
         };
-        Report { captured: Captured { records, lost: progress.lost + at_risk }, loss_cause, undelivered }
+        Report { captured: Captured { records, lost: progress.lost + at_risk }, loss_cause, undelivered, traceparent }
     }
 }
 
@@ -284,7 +286,8 @@ impl Report {
         let undelivered = self.undelivered.as_ref().map(|cause| format!("the capture is not delivered: {cause}"));
         let problems: Vec<String> = lost.into_iter().chain(undelivered).collect();
         if !problems.is_empty() {
-            tracing::warn!("{operator}: {}", problems.join("; "));
+            let trace_id = self.traceparent.as_deref().and_then(prober_telemetry::trace_id);
+            tracing::warn!(trace_id, "{operator}: {}", problems.join("; "));
         }
     }
 }
