@@ -1,3 +1,5 @@
+//! The errors of the library.
+
 use std::io;
 
 /// Why the sidecar could not do what was asked. Each message names the cause and, where there is one, the remedy.

@@ -20,15 +20,14 @@ const AT_ONCE: usize = 8;
 const ADOPTION_INTERVAL: Duration = Duration::from_secs(15);
 
 /// What [`flush`] did.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Flushed {
+#[derive(Default)]
+pub(crate) struct Flushed {
     /// How many captures it delivered.
-    pub delivered: usize,
+    pub(crate) delivered: usize,
     /// How many it left to the running sidecars that hold them.
-    pub live: usize,
+    pub(crate) live: usize,
     /// For each that is still in the spool, the cause and the remedy.
-    pub problems: Vec<String>,
+    pub(crate) problems: Vec<String>,
 }
 
 enum Fate {
@@ -40,7 +39,7 @@ enum Fate {
 
 /// Delivers the captures in a spool folder that no running sidecar holds, giving up on any that makes no progress for
 /// as long as `patience`.
-pub async fn flush(spool: &Path, dialer: &Dialer, patience: Duration) -> Result<Flushed, Error> {
+pub(crate) async fn flush(spool: &Path, dialer: &Dialer, patience: Duration) -> Result<Flushed, Error> {
     let captures = spool::captures(spool).map_err(Error::io(format!("read the spool {}", spool.display())))?;
     let deliver = async |path: PathBuf| {
         adopt(&path, dialer, patience, |_| true).await.map_err(|cause| format!("{}: {cause}", path.display()))

@@ -192,7 +192,7 @@ fn ends_quoted(line: &[u8], mut quoted: bool, delimiters: &[u8]) -> bool {
     quoted
 }
 
-fn detect_delimiter(header: &[u8]) -> u8 {
+pub(crate) fn detect_delimiter(header: &[u8]) -> u8 {
     let unquoted = || header.split(|&byte| byte == b'"').step_by(2).flatten();
     let count = |delimiter: &u8| unquoted().filter(|&byte| byte == delimiter).count();
     DELIMITERS.iter().copied().rev().max_by_key(count).unwrap_or(b',')

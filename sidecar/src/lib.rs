@@ -33,7 +33,6 @@ pub use capture::Captured;
 #[doc(hidden)]
 pub use cli::main;
 pub use error::Error;
-pub use flush::{Flushed, flush};
 pub use framing::{Ending, Framed, Framer};
 pub use replay::serve_replays;
 pub use run::{Outcome, Verdict, run_operator};

@@ -92,7 +92,8 @@ pub fn run_operator(
         scope.spawn(|| tail = copy_errors(errors, stderr, &ended));
         let (on_drained, drained) = oneshot::channel();
         scope.spawn(|| {
-            copied = copy_output(output, capture.tap(0, operator.output), stdout, &ended);
+            let tap = capture.tap(0, operator.output).watched(&operator.name, false);
+            copied = copy_output(output, tap, stdout, &ended);
             let _ = on_drained.send(());
         });
         let ending = runtime.block_on(supervise(group, drained, operator.timeout, cancel));

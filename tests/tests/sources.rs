@@ -189,3 +189,10 @@ fn a_code_page_is_harmless_only_in_the_pipeline_files_comments() {
     folder.write("pipeline.toml", [&file[..], b"redact = ['caf\xe9']\r\n"].concat());
     assert!(stderr_of_run(&folder, 2).contains("line 8: save it as UTF-8"));
 }
+
+#[test]
+fn an_operator_that_passes_a_title_on_is_warned_of() {
+    let folder = folder_with("t.csv", "Staff list\nid,name\n1,Ann\n", "header_row = 2");
+    folder.write("pipeline.toml", folder.read("pipeline.toml").replace("command =", "format = \"csv\"\ncommand ="));
+    assert!(folder.sh("prober run 2>&1").contains("op is misread: the row on line 2 does not fit the header"));
+}

@@ -41,6 +41,25 @@ fn bytes_status_and_stderr_pass_unchanged() {
 }
 
 #[test]
+fn a_file_that_will_be_misread_passes_unchanged_with_a_warning() {
+    let site = Site::new();
+    let utf16: Vec<u8> = "\u{feff}id,name\n1,José\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (name, bytes, flags, wanted) in [
+        ("wide", &utf16[..], "", "wide-in is misread: it is UTF-16"),
+        ("legacy", b"id,name\n1,Jos\xe9\n", "", "legacy-in is misread: line 2 is not UTF-8"),
+        ("titled", b"Staff\nid;name\n1;Ann\n", "", "--header-row titled-in=LINE"),
+        ("masked", b"Staff\nid;name\n1;Ann\n", "--redact name", "may be stored unmasked"),
+        ("settled", b"Staff\nid;name\n1;Ann\n", "--header-row 2", ""),
+    ] {
+        site.folder.write("table", bytes);
+        let wrap = format!("wrap {name} --input {name}-in --input-format csv {flags} -- cat");
+        site.sh(&format!("cat table | {wrap} 2>errors | cmp - table"));
+        let errors = site.folder.read("errors");
+        assert!(errors.contains(wanted) && errors.is_empty() == wanted.is_empty(), "{name}: {errors}");
+    }
+}
+
+#[test]
 fn pipelines_end_as_they_do_bare() {
     let site = Site::new();
     same_as_bare(&site, "head", r#"yes | $W cat | head -1; echo "${PIPESTATUS[@]}""#);

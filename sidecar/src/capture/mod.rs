@@ -5,6 +5,7 @@
 
 mod batcher;
 mod execution;
+mod misread;
 mod port;
 mod queue;
 mod tap;

@@ -16,7 +16,11 @@ use flags::{AlsoReplaying, Capturing, Common, Identity, Replaying, Spool};
 use operator::Program;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::{CancellationToken, Error, background, metrics, wrap};
+use crate::{
+    CancellationToken, Error, background,
+    flush::{Flushed, flush},
+    metrics, wrap,
+};
 
 /// Captures what one operator reads and writes for a Prober collector, and runs it again on request
 #[derive(Parser)]
@@ -144,8 +148,8 @@ fn run_replay(flags: Replay, common: &Common) -> Result<(), Error> {
 
 fn run_flush(flags: &Spool, common: &Common) -> Result<(), Error> {
     let (spool, dialer) = (flags.folder(), common.dialer()?);
-    let flushed = background::runtime()?.block_on(crate::flush(&spool, &dialer, flags.flush_deadline))?;
-    let crate::Flushed { delivered, live, problems } = flushed;
+    let flushed = background::runtime()?.block_on(flush(&spool, &dialer, flags.flush_deadline))?;
+    let Flushed { delivered, live, problems } = flushed;
     let _ = writeln!(
         io::stdout(),
         "{}: {delivered} delivered, {live} still running, {} left",

@@ -87,12 +87,14 @@ impl Wrap {
         let mut readers = Vec::new();
         let patience = (settings.on_full == OnFull::Drop).then_some(settings.flush_deadline);
         for (index, (feed, input)) in feeds.into_iter().zip(&operator.inputs).enumerate() {
-            let (tap, is_paced) = (capture.tap(index + 1, input.layout), matches!(feed, Feed::Through { .. }));
+            let tap = capture.tap(index + 1, input.layout).watched(&input.dataset, true);
+            let is_paced = matches!(feed, Feed::Through { .. });
             let reader = Task::start("input", &ended, move |ended| feed.run(tap, ended, patience))?;
             // A pump has recorded whatever the operator got, and may be waiting for a writer that never comes.
             readers.extend((!is_paced).then_some(reader));
         }
-        let (tap, queue, followed) = (capture.tap(0, operator.output), capture.queue(), specs.clone());
+        let tap = capture.tap(0, operator.output).watched(&operator.name, true);
+        let (queue, followed) = (capture.queue(), specs.clone());
         let stdout = Task::start("stdout", &ended, move |ended| streams::pass_stdout(stdout, tap, copy, ended))?;
         let stderr = Task::start("stderr", &ended, move |ended| streams::pass_stderr(stderr, ended))?;
         readers.push(Task::start("specs", &ended, move |ended| followed.follow(&queue, ended))?);
