@@ -9,6 +9,7 @@ fn folder() -> Scratch {
     folder.write("ERROR", "a file that is named like the pattern\n");
     folder.write("items.json", "[\n {\"n\": 1},\n {\"n\": 2}\n]\n");
     folder.write("upper.py", "import sys\nprint(open(sys.argv[1]).read().upper(), end='')\n");
+    folder.write("old.log", b"caf\xe9\ntea\n");
     folder.sh("gzip -k app.log");
     folder
 }
@@ -29,6 +30,10 @@ fn the_pipeline_prints_what_the_shell_printed() {
         "grep -f 'my words.txt' app.log | (head -1; echo end)",
         "python3 upper.py app.log | grep NET",
         "cat app.log",
+        "gzip -dc app.log.gz | grep net",
+        "gunzip -c < app.log.gz | grep net",
+        "zcat < app.log.gz | grep net",
+        "iconv -f latin1 -t UTF-8 old.log | grep é",
     ] {
         assert!(init(&folder, shell).status.success(), "{shell}");
         assert_eq!(folder.sh("prober run"), folder.sh(shell), "{}", folder.read("pipeline.toml"));
@@ -41,6 +46,14 @@ fn from_a_one_liner_to_an_answer() {
     init(&folder, r#"grep ERROR app.log | cut -d" " -f3 | sort | uniq -c > counts.txt"#);
     assert_eq!(folder.sh("prober run"), folder.read("counts.txt"));
     assert_eq!(ids(&folder.json("prober why uniq disk --json")[0]["sets"][0]), ["app:1", "app:4"]);
+}
+
+#[test]
+fn a_search_of_several_files_can_be_replayed() {
+    let folder = folder();
+    init(&folder, "grep net app.log 'my words.txt'");
+    assert_eq!(folder.sh("prober run"), "ERROR 09:02 net\nnet\n");
+    assert_eq!(ids(&folder.json("prober why grep:1 --json")[0]["sets"][0]), ["app:3"]);
 }
 
 #[test]

@@ -3,10 +3,17 @@
 use std::path::Path;
 
 use super::shell::{self, Word};
-use crate::{pipeline::SourceFormat, source};
+use crate::{
+    pipeline::SourceFormat,
+    source::{self, Encoding},
+};
 
-/// Programs that only hand on their file, which a source does by itself.
-const READERS: [&str; 4] = ["cat", "zcat", "zstdcat", "gzcat"];
+/// Programs that only hand on their file, decompressed, which a source does by itself.
+const DECOMPRESSORS: [&str; 5] = ["gunzip", "gzcat", "unzstd", "zcat", "zstdcat"];
+/// Programs that do the same when given -d.
+const COMPRESSORS: [&str; 3] = ["gzip", "pigz", "zstd"];
+/// Programs that put a file's name before its lines when given several, unless they get -h.
+const LABELLERS: [&str; 4] = ["egrep", "fgrep", "grep", "zgrep"];
 /// Programs that read stdin when given no file.
 const FILTERS: [&str; 22] = [
     "awk", "cat", "cut", "egrep", "fgrep", "fold", "gawk", "grep", "head", "jq", "mawk", "nl", "rev", "rg", "sed",
@@ -30,14 +37,16 @@ struct Stage {
 /// The tables of sources and operators, and the name of the last. Files are looked for in `folder`.
 pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), String> {
     let mut commands = shell::stages(pipeline)?;
-    let output = commands.last_mut().and_then(|last| take_redirection(last, ">"));
+    let output = commands.last_mut().and_then(|last| take_value(last, ">"));
     let mut names = Names::default();
     let mut first = commands.remove(0);
+    let encoding = leave_decoding_to_source(&mut first);
     let files = take_files(&mut first, folder, &mut names)?;
 
     let mut text = String::new();
     for (name, path) in &files {
         text += &format!("\n[sources.{name}]\npath = {}\n", quoted(path));
+        text.extend(encoding.iter().map(|encoding| format!("encoding = {}\n", quoted(encoding))));
         if source::format_of(Path::new(path)) == Some(SourceFormat::Json) {
             if let Some(at) =
                 first.iter().position(|word| word.value() == "jq").filter(|_| is_array(&folder.join(path)))
@@ -49,7 +58,11 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
             }
         }
     }
-    let only_reads = first.len() == 1 && READERS.contains(&program(&first).as_str());
+    if files.len() > 1 && LABELLERS.contains(&program(&first).as_str()) {
+        text += "\n# -h leaves out the files' names, which differ in each execution. Answers cite the file.";
+        first.insert(program_index(&first) + 1, Word::new("-h"));
+    }
+    let only_reads = first.len() == 1 && program(&first) == "cat";
     if !only_reads {
         commands.insert(0, first);
     } else if commands.is_empty() {
@@ -105,14 +118,46 @@ fn operator_name(words: &[Word]) -> String {
     words.iter().map(Word::value).find(is_script).unwrap_or_else(|| program(words))
 }
 
-fn take_redirection(words: &mut Vec<Word>, sign: &str) -> Option<String> {
+/// Removes a redirection or an option, and gives the word that followed it.
+fn take_value(words: &mut Vec<Word>, sign: &str) -> Option<String> {
     let at = words.iter().position(|word| word.written == sign).filter(|at| at + 1 < words.len())?;
     words.drain(at..at + 2).next_back().map(|file| file.value())
 }
 
+/// A source arrives decompressed and in UTF-8, so a first stage that only does that becomes `cat`. Gives the encoding
+/// that the stage named.
+fn leave_decoding_to_source(words: &mut Vec<Word>) -> Option<String> {
+    let (program, at) = (program(words), program_index(words));
+    // A group in brackets is one word, and does more than its first program.
+    words.get(at).filter(|word| !word.written.starts_with(['(', '{']))?;
+    let is_option = |word: &Word| word.written.starts_with('-');
+    let unpacks = |word: &Word| {
+        word.written == "--decompress"
+            || (is_option(word) && !word.written.starts_with("--") && word.written.contains('d'))
+    };
+    let (mut rest, mut encoding) = (words.split_off(at + 1), None);
+    if program == "iconv" {
+        let mut others = rest.clone();
+        let (from, to) = (take_value(&mut others, "-f"), take_value(&mut others, "-t"));
+        let to_utf8 = to.is_none_or(|to| to.to_lowercase().replace('-', "") == "utf8");
+        encoding =
+            from.filter(|from| to_utf8 && !others.iter().any(is_option) && Encoding::try_from(from.clone()).is_ok());
+        if encoding.is_some() {
+            (words[at], rest) = (Word::new("cat"), others);
+        }
+    } else if DECOMPRESSORS.contains(&program.as_str())
+        || (COMPRESSORS.contains(&program.as_str()) && rest.iter().any(unpacks))
+    {
+        words[at] = Word::new("cat");
+        rest.retain(|word| !is_option(word));
+    }
+    words.extend(rest);
+    encoding
+}
+
 /// Rewrites the first stage to read what Prober feeds it. Gives the name and path of each source.
 fn take_files(words: &mut Vec<Word>, folder: &Path, names: &mut Names) -> Result<Vec<(String, String)>, String> {
-    if let Some(path) = take_redirection(words, "<") {
+    if let Some(path) = take_value(words, "<") {
         if !folder.join(&path).exists() {
             return Err(format!("there is no file {path}: name it from the pipeline file's folder"));
         }
@@ -145,19 +190,13 @@ fn take_files(words: &mut Vec<Word>, folder: &Path, names: &mut Names) -> Result
                  that command's output and start with `cat FILE`"
             ));
         }
-        [(index, ..)] if FILTERS.contains(&program.as_str()) || READERS.contains(&program.as_str()) => {
-            _ = words.remove(*index)
-        }
+        [(index, ..)] if FILTERS.contains(&program.as_str()) => _ = words.remove(*index),
         [(index, ..)] => words[*index] = Word::new("/dev/stdin"),
         _ => {
             for (index, name, _) in &found {
                 words[*index] = Word::new(format!("\"$PROBER_IN_{}\"", name.to_uppercase()));
             }
         }
-    }
-    // Sources arrive decompressed.
-    if READERS.contains(&program.as_str()) {
-        words[start - 1] = Word::new("cat");
     }
     Ok(found.into_iter().map(|(_, name, path)| (name, path)).collect())
 }
