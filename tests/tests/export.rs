@@ -104,3 +104,22 @@ fn no_folder_is_left_without_a_set() {
     assert_eq!(folder.try_sh("prober -f shop export loud ADA --max-size 1 --repro out/none").status.code(), Some(1));
     assert_eq!(folder.sh("ls -A out"), "");
 }
+
+#[test]
+fn mermaid_finds_no_break_formula_or_icon_in_a_record() {
+    let folder = Scratch::new();
+    folder.write("a.log", "C:\\new $$x$$ fa:fa-car\n");
+    let chart = folder.sh("prober init 'sort a.log' && prober run >/dev/null && prober export sort --format mermaid");
+    assert!(
+        chart.contains("-car") && !["#92;n", "#36;#36;", "#58;fa-"].iter().any(|mark| chart.contains(mark)),
+        "{chart}"
+    );
+}
+
+#[test]
+fn verify_is_suggested_only_where_it_was_not_given() {
+    let folder = shop();
+    assert!(folder.sh("prober -f shop why join:1 2>&1").contains("--verify finds out"));
+    assert!(!folder.sh("prober -f shop why join:1 --verify --max-executions 0 2>&1").contains("--verify finds out"));
+    assert!(!folder.sh("prober -f shop why join:1 --verify 2>&1").contains("--verify finds out"));
+}

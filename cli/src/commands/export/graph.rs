@@ -138,7 +138,15 @@ impl Graph {
                 true => format!("#{};", c as u32),
                 false => c.into(),
             };
-            lines.iter().map(|line| line.chars().map(escape).collect::<String>()).collect::<Vec<_>>().join("<br/>")
+            // Mermaid finds line breaks, formulas and icons even after that, so an invisible joiner splits their marks.
+            let split = |line: &String| {
+                line.replace("\\n", "\\\u{2060}n").replace('$', "$\u{2060}").replace(":fa-", ":\u{2060}fa-")
+            };
+            lines
+                .iter()
+                .map(|line| split(line).chars().map(escape).collect::<String>())
+                .collect::<Vec<_>>()
+                .join("<br/>")
         };
         let mut text = String::from("flowchart TD");
         for (number, node) in self.nodes.iter().enumerate() {
