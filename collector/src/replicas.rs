@@ -227,7 +227,9 @@ impl Replica {
             FromSidecar::Done(done) => {
                 let Some(pending) = pending.remove(&done.replay) else { return };
                 let _ = pending.done.send(match done.result() {
-                    v1::ReplayResult::Succeeded if pending.bytes <= MOST_OUTPUT_BYTES => Ok(pending.output),
+                    v1::ReplayResult::Succeeded if pending.bytes <= MOST_OUTPUT_BYTES => {
+                        Ok(Replayed { header: done.header, ..pending.output })
+                    }
                     v1::ReplayResult::Succeeded => {
                         Err(Failure::Failed("it wrote more than the collector takes".into()))
                     }

@@ -8,6 +8,8 @@ use fastrand::Rng;
 use model::{Model, Operator, Set};
 use prober_provenance::*;
 
+type Function = fn(&[u32]) -> Vec<u32>;
+
 fn sets(explanations: &[Explanation]) -> BTreeSet<Set> {
     let sets: BTreeSet<Set> = explanations.iter().map(|found| found.records.iter().copied().collect()).collect();
     assert_eq!(sets.len(), explanations.len(), "a set was given twice");
@@ -140,7 +142,7 @@ fn random_graphs_with_partitions() {
 /// Whatever the operators do and whenever the budget ends, a set that is given yields the target.
 #[test]
 fn sets_reproduce_under_erratic_operators_and_any_budget() {
-    let erratic: [fn(&[u32]) -> Vec<u32>; 4] = [
+    let erratic: [Function; 4] = [
         |records| vec![100 + records.len() as u32],
         |records| records.iter().copied().take(2).collect(),
         |records| records.chunk_by(u32::eq).map(|run| 100 * run.len() as u32 + run[0]).collect(),
@@ -353,7 +355,7 @@ fn why_not_finds_what_blocks_and_else_what_is_nearest() {
 
 #[test]
 fn profiles_give_the_narrowest_shape() {
-    let cases: [(fn(&[u32]) -> Vec<u32>, Shape, bool); 6] = [
+    let cases: [(Function, Shape, bool); 6] = [
         (|all| all.iter().map(|v| v + 1).collect(), Shape::OneToOne, true),
         (|all| all.iter().copied().filter(|v| *v == 1007).collect(), Shape::OneToOne, true),
         (|all| all.iter().flat_map(|v| [*v, 0]).collect(), Shape::OneToMany, true),

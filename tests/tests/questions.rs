@@ -1,5 +1,7 @@
 //! Questions on real processes: budgets, stopping, and the warnings that keep an answer honest.
 
+use std::{io::Write, process::Stdio};
+
 use prober_proto::{
     reason_of,
     v1::{self, provenance_service_client::ProvenanceServiceClient, why_response::Event},
@@ -143,6 +145,86 @@ fn an_input_that_nothing_wrote_is_an_origin() {
     assert_eq!(ids(&answer["sets"][0]), ["src:3"]);
     let answer = why(&here, &format!("second:2 {flags}"));
     assert_eq!((&answer["sets"][0][0]["value"], warnings(&answer)), (&json!("two"), vec!["unlinked"]));
+}
+
+#[test]
+fn an_operator_that_hides_its_non_monotonicity_is_caught_by_a_guess() {
+    let here = chain(r"printf 'a\nb\na\na\nc\nb\n'", &[("repeats", "uniq -d", "")]);
+    assert_eq!(why(&here, "repeats:1 --kind all")["sets"].as_array().unwrap().len(), 3);
+    let common = why(&here, "repeats:1 --kind intersection");
+    assert_eq!((&common["records"], warnings(&common)), (&json!([]), vec!["non_monotonic"]));
+}
+
+#[test]
+fn a_header_that_depends_on_the_input_is_fed_on_as_it_was_replayed() {
+    let pivot = r#"awk '{ keys = keys s $1; cells = cells s $2; s = "," } END { if (NR) print keys "\n" cells }'"#;
+    let pick = r#"awk -F, 'NR == 1 { for (i = 1; i <= NF; i++) if ($i == "y") y = i } NR > 1 && y && $y { print $y }'"#;
+    let here = chain(r"printf 'x 1\ny 2\n'", &[("pivot", pivot, "format = 'csv'"), ("pick", pick, "")]);
+    assert_eq!(ids(&why(&here, "pick:1")["sets"][0]), ["src:2"]);
+}
+
+#[test]
+fn an_operator_that_tells_equal_records_apart_is_named() {
+    let here = chain(r#"printf '{"a": 1}\n{"a":1}\n'"#, &[("copy", "cat", ""), ("tight", "grep -v ' '", "")]);
+    let answer = why(&here, "tight:1");
+    assert_eq!((ids(&answer["sets"][0]), &answer["complete"]), (vec!["src:2".into()], &json!(false)));
+    assert_eq!(warnings(&answer), ["equal_records_differ"]);
+}
+
+#[test]
+fn absence_is_not_explained_by_an_operator_whose_outside_state_has_changed() {
+    let here = chain("echo 2 >banned; seq 4", &[("allowed", "grep -vxFf banned", "")]);
+    here.write("banned", "3\n");
+    for (question, field) in [("trace src:1", "lost"), ("why-not allowed --value 2", "blockers")] {
+        let answer = here.json(&format!("prober {question} --json")).remove(0);
+        assert_eq!(
+            (&answer[field], &answer["complete"], warnings(&answer)),
+            (&json!([]), &json!(false), vec!["nondeterministic"])
+        );
+    }
+}
+
+#[test]
+fn order_is_kept_between_streams_that_have_not_ended() {
+    let (collector, here) = (Collector::start(&[]), Scratch::new());
+    let flags = format!("--collector {} --pipeline p", collector.url);
+    here.write("first.sh", "while read -r word _; do echo $word; done");
+    here.write("then.sh", "while read -r word; do [ $last$word != xy ] || echo found; [ $word != x ] || last=x; done");
+    let wrap = |name: &str, input: &str| {
+        format!("prober-sidecar wrap {flags} --run r --replay --operator {name} --input {input} -- sh {name}.sh")
+    };
+    let script = format!("{} | {}", wrap("first", "src"), wrap("then", "first"));
+    let mut pipeline =
+        Process::spawn(here.command("sh").args(["-c", &script]).stdin(Stdio::piped()).stdout(Stdio::null()));
+    let mut input = pipeline.0.stdin.take().unwrap();
+    input.write_all(b"y 0\nx 1\nq 2\nx 3\ny 4\n").unwrap();
+    let question = format!("prober why then:1 --kind all --json {flags}");
+    let answer = eventually("a whole answer", || {
+        serde_json::from_slice::<Value>(&here.try_sh(&question).stdout).ok().filter(|answer| answer["complete"] == true)
+    });
+    let mut sets: Vec<_> = answer["sets"].as_array().unwrap().iter().map(ids).collect();
+    sets.sort();
+    assert_eq!(sets, [["src:2", "src:5"], ["src:4", "src:5"]]);
+    drop(input);
+    pipeline.0.wait().unwrap();
+}
+
+#[test]
+fn a_question_survives_the_loss_of_a_replica() {
+    let (collector, here) = (Collector::start(&[]), Scratch::new());
+    let flags = format!("--collector {} --pipeline p", collector.url);
+    // The first replay kills the sidecar that runs it.
+    here.write("op.sh", "[ -z \"$PROBER_REPLAY\" ] || ! mkdir once 2>/dev/null || kill -9 $PPID; grep -x 77 | tr 7 x");
+    here.sh(&format!("seq 100 | prober-sidecar wrap {flags} --run r --operator op --input src -- sh op.sh"));
+    let replay = format!("exec prober-sidecar replay {flags} --operator op -- sh op.sh 2>>log");
+    let mut replicas = [(); 2].map(|()| Process::spawn(here.command("sh").args(["-c", &replay])));
+    eventually("both replicas", || (here.read("log").matches("serving").count() == 2).then_some(()));
+    let answer = why(&here, &format!("op:1 {flags}"));
+    assert_eq!(
+        (ids(&answer["sets"][0]), warnings(&answer), &answer["minimal"]),
+        (vec!["src:77".into()], vec![], &json!(true))
+    );
+    assert_eq!(replicas.iter_mut().filter_map(|replica| replica.0.try_wait().unwrap()).count(), 1);
 }
 
 /// A collector with one run, whose operator hangs when it is replayed and says so in `pids`.

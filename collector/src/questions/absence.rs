@@ -54,7 +54,7 @@ impl Question for v1::TraceRequest {
             Ok(_) => {
                 let mut inquiry = Inquiry::new(&mut captured);
                 let (trace, findings) = (inquiry.trace(record).map_err(failure)?, inquiry.into_findings());
-                let basis = captured.basis(&findings, trace.complete, Claim::Some);
+                let basis = captured.basis(&findings, trace.complete, Claim::Loss);
                 (trace, basis)
             }
         };
@@ -124,9 +124,12 @@ impl Captured<'_> {
         while let Some(entry) =
             self.reader.entry_from(stream, next)?.filter(|_| prober_provenance::Run::check(self).is_ok())
         {
+            let header = self.run.header_of(&entry);
             next = entry.last() + 1;
             let block = if self.graph.counts(entry.capture) { self.reader.block_uncached(entry)? } else { None };
-            if let Some((position, _)) = block.iter().flat_map(|block| block.iter()).find(|(_, record)| meets(record)) {
+            if let Some((position, _)) =
+                block.iter().flat_map(|block| block.iter()).find(|(_, record)| meets(record, header))
+            {
                 return Ok(Some(position));
             }
         }
@@ -140,20 +143,19 @@ fn wanted(
     id: DatasetId,
     dataset: &Dataset,
 ) -> Result<(String, Wanted<'static>), Status> {
-    let header = dataset.header.clone();
     Ok(match asked.ok_or_else(|| invalid("say what is missing: give its `value`, or `where`"))? {
         why_not_request::Wanted::Where(source) => {
             let condition = Condition::parse(&source)?;
-            (condition.literals(), (id, Box::new(move |record| condition.matches(record, header.as_ref()) == Ok(true))))
+            (condition.literals(), (id, Box::new(move |record, header| condition.matches(record, header) == Ok(true))))
         }
         why_not_request::Wanted::Value(value) => {
             // A row may be given as it is written, or as the object that listings show for it.
-            let by_fields = header.is_some() && fields_of(value.as_bytes(), None).is_some();
+            let by_fields = dataset.header.is_some() && fields_of(value.as_bytes(), None).is_some();
             let equality =
                 if by_fields { Equality::new(&dataset.operator.ignore, None) } else { dataset.equality.clone() };
             let expected = equality.digest(value.as_bytes());
-            let meets = move |record: &[u8]| match by_fields {
-                true => equality.digest(crate::view::value_of(record, header.as_ref()).0.as_bytes()) == expected,
+            let meets = move |record: &[u8], header: Option<&v1::Header>| match by_fields {
+                true => equality.digest(crate::view::value_of(record, header).0.as_bytes()) == expected,
                 false => equality.digest(record) == expected,
             };
             (value, (id, Box::new(meets)))

@@ -26,6 +26,8 @@ pub(super) fn method(method: Method) -> v1::Method {
 pub(super) enum Claim {
     /// That these sets yield the target: only the executions that they pass through matter.
     Some,
+    /// That something is gone without a record: every way through the executions on its path matters.
+    Loss,
     /// That there is nothing else: every execution matters.
     Every,
 }
@@ -130,7 +132,8 @@ impl Draft<'_, '_> {
             Note::Nondeterministic => (
                 "nondeterministic",
                 format!(
-                    "{name} gave different outputs for the same input. List the fields that vary, such as times and ids, in `ignore`"
+                    "{name} gave different outputs for the same input. If it reads outside state, that has changed since the run; \
+                 if fields vary, such as times and ids, list them in `ignore`"
                 ),
             ),
             Note::NotReproducible => (
@@ -175,6 +178,13 @@ impl Draft<'_, '_> {
                 )
             }
             Note::Lost => return self.losses(dataset, Claim::Every),
+            Note::TellsEqualsApart => (
+                "equal_records_differ",
+                format!(
+                    "{name} treats differently two inputs that count as equal, by their place, spacing, line ends or \
+                 `ignore`d fields, so the set may hold the source of the wrong one. Try --back-to its input"
+                ),
+            ),
             Note::SharedCopies => (
                 "shared_copies",
                 format!(
@@ -243,9 +253,9 @@ impl Draft<'_, '_> {
                 unkeyed.dataset
             ));
         }
-        if claim == Claim::Every && matches!(method, Some(Method::Io | Method::ForeignKey)) {
+        if claim != Claim::Some && matches!(method, Some(Method::Io | Method::ForeignKey)) {
             self.warn("declared_only", dataset, format!(
-                "{name} says which inputs it used, not every way in which it could have got there. Only replaying it, with --verify, can find others"
+                "{name} says which inputs it used, not every way in which it could have got there. Others would not be seen, except by `why --verify`"
             ));
         }
     }
@@ -274,7 +284,7 @@ impl Draft<'_, '_> {
             );
         }
         if captures.iter().any(|capture| captured.asking.shared.state_of(captured.run, capture) == State::Unfinished) {
-            self.basis.complete &= claim == Claim::Some;
+            self.basis.complete &= claim != Claim::Every;
             self.warn(
                 "unfinished",
                 dataset,

@@ -30,7 +30,7 @@ impl From<StoreError> for Stop {
 }
 
 /// Says which outputs of a dataset meet a question's condition.
-pub(super) type Wanted<'a> = (DatasetId, Box<dyn Fn(&[u8]) -> bool + 'a>);
+pub(super) type Wanted<'a> = (DatasetId, Box<dyn Fn(&[u8], Option<&v1::Header>) -> bool + 'a>);
 
 /// One invocation: a whole capture, or one of its calls.
 #[derive(Clone)]

@@ -12,7 +12,7 @@ use prober_proto::v1;
 use prober_provenance::{DatasetId, ExecutionId, Fed, Outcome, RecordId, Run, Stop, Value};
 use prost::Message;
 use tracing::{Span, field::Empty, info_span};
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 use super::captured::{Captured, Execution, Result};
 use crate::{
@@ -52,6 +52,8 @@ pub(super) struct Replays {
     pub(super) wanted: HashSet<Value>,
     /// Outputs that the run does not hold, in case they have to be fed on or shown.
     novel: HashMap<Value, Bytes>,
+    /// For those of them that are rows under other columns than in the run: their header.
+    headers: HashMap<Value, Rc<v1::Header>>,
     novel_bytes: usize,
     recalled: HashMap<u128, Outcome>,
     recalled_records: usize,
@@ -138,6 +140,7 @@ impl Captured<'_> {
     fn task(&mut self, id: ExecutionId, feed: &[Fed]) -> Result<Task> {
         let (table, Execution { capture, call, .. }) = (self.table(id, None)?, self.execution(id).clone());
         let (mut records, mut last) = (vec![Vec::new(); table.ports.len()], vec![None; table.ports.len()]);
+        let mut headers = HashMap::default();
         for fed in feed {
             let (port, text, position) = match *fed {
                 Fed::Captured(index) => {
@@ -145,6 +148,9 @@ impl Captured<'_> {
                     (port, table.texts[index as usize].clone(), Some(table.positions[index as usize]))
                 }
                 Fed::Novel(dataset, value) => {
+                    headers.extend(
+                        self.replays.headers.get(&value).map(|own| (self.graph.get(dataset).name(), own.raw.clone())),
+                    );
                     (table.ports.iter().position(|port| port.dataset == dataset), self.text_of(dataset, value)?, None)
                 }
             };
@@ -158,7 +164,11 @@ impl Captured<'_> {
             let unterminated = capture.end.as_ref().is_some_and(|end| end.unterminated_ports.contains(&port));
             v1::ReplayInput {
                 dataset: input.dataset.clone(),
-                header: meta.header.as_ref().map(|header| header.raw.clone()).unwrap_or_default(),
+                header: headers
+                    .get(&*input.dataset)
+                    .or(meta.header.as_ref().map(|own| &own.raw))
+                    .cloned()
+                    .unwrap_or_default(),
                 by_name: input.by_name,
                 file: input.file.clone(),
                 unterminated: unterminated && last[port as usize - 1] == Some(meta.seen),
@@ -268,6 +278,14 @@ impl Captured<'_> {
     /// Reduces an output to its values.
     fn digest(&mut self, id: ExecutionId, key: u128, output: &Replayed) -> Result<Outcome> {
         self.load(id, None)?;
+        // A pivot's columns depend on its input, and the same cells under other columns are another record.
+        let captured = self.execution(id).capture.ports[0].header.as_ref();
+        let header = output
+            .header
+            .clone()
+            .filter(|header| captured.is_some_and(|own| own.columns != header.columns))
+            .map(Rc::new);
+        let salt = header.as_ref().map_or(0, |header| xxh3_128(&header.raw));
         let mut values = Vec::new();
         for block in &output.blocks {
             let block = match block.unpack() {
@@ -275,12 +293,13 @@ impl Captured<'_> {
                 Err(error) => return Ok(self.failed(id, key, error.to_string())),
             };
             for record in block.iter() {
-                let value = self.value_of(id.dataset, record);
+                let value = Value(self.value_of(id.dataset, record).0 ^ salt);
                 values.push(value);
                 if self.tables[&id].outputs.contains(&value) || self.replays.novel.contains_key(&value) {
                     continue;
                 }
                 self.replays.novel.insert(value, Bytes::copy_from_slice(record));
+                self.replays.headers.extend(header.clone().map(|header| (value, header)));
                 self.replays.novel_bytes += record.len() + 100;
             }
         }
@@ -288,7 +307,9 @@ impl Captured<'_> {
             return Err(Stop::Budget);
         }
         if let Some((_, meets)) = self.wanted.as_ref().filter(|(dataset, _)| *dataset == id.dataset) {
-            let novel = values.iter().filter(|value| self.replays.novel.get(value).is_some_and(|record| meets(record)));
+            let novel = values.iter().filter(|value| {
+                self.replays.novel.get(value).is_some_and(|record| meets(record, output.header.as_ref()))
+            });
             self.replays.wanted.extend(novel);
         }
         self.replays.recalled_records += values.len() + 8;

@@ -52,7 +52,9 @@ impl Captured<'_> {
         let (equality, wanted) = (&graph.get(id.dataset).equality, self.wanted.as_ref().filter(|w| w.0 == id.dataset));
         self.reader.each_local(capture.number, 0, ranges[0].clone(), |_, position, record| {
             let value = Value(equality.digest(&record).0);
-            self.replays.wanted.extend(wanted.filter(|(_, meets)| meets(&record)).map(|_| value));
+            self.replays
+                .wanted
+                .extend(wanted.filter(|(_, meets)| meets(&record, capture.ports[0].header.as_ref())).map(|_| value));
             outputs.push(value);
             table.output_positions.push(position);
         })?;
@@ -82,14 +84,16 @@ impl Captured<'_> {
             Some((entry, position)) => entry.local(position),
             None => self.output_at_anchor(capture)?,
         };
-        let marks = self.reader.local_entry_from(capture.number, 0, output)?.map(|entry| entry.inputs_read.clone());
+        let block = self.reader.local_entry_from(capture.number, 0, output)?;
+        // A mark is for the end of a block, and the output may be at its start.
+        let later_outputs = block.as_ref().map_or(0, |block| block.last_local() - output);
         let ranges = capture.ports.iter().enumerate().map(|(port, meta)| {
-            let mark = port.checked_sub(1).and_then(|input| marks.as_ref()?.get(input).copied());
+            let mark = port.checked_sub(1).and_then(|input| block.as_ref()?.inputs_read.get(input).copied());
             // Without a mark, as for a file, the best guess is that the operator keeps in step.
             let in_step = u128::from(output) * u128::from(meta.seen) / u128::from(capture.ports[0].seen.max(1));
             let middle = mark.unwrap_or(in_step as u64).min(meta.seen);
             // A little of what follows is kept, for the other outputs that the same answer may need.
-            middle.saturating_sub(length) + 1..=meta.seen.min(middle + length / 8)
+            middle.saturating_sub(length + later_outputs) + 1..=meta.seen.min(middle + length / 8)
         });
         Ok(Some(ranges.collect()))
     }

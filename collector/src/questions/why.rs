@@ -226,9 +226,9 @@ fn condition(
         Equality::default().digest(&serde_json::to_vec(&values).unwrap_or_default())
     };
     let expected = project(&own);
-    let meets = move |record: &[u8]| {
-        project(&fields_of(record, header.as_ref()).unwrap_or_default()) == expected
-            && holds.as_ref().is_none_or(|holds| holds.matches(record, header.as_ref()) == Ok(true))
+    let meets = move |record: &[u8], header: Option<&v1::Header>| {
+        project(&fields_of(record, header).unwrap_or_default()) == expected
+            && holds.as_ref().is_none_or(|holds| holds.matches(record, header) == Ok(true))
     };
     Ok(Some((target.dataset, Box::new(meets))))
 }

@@ -190,6 +190,8 @@ pub(super) struct Segment {
 pub(crate) struct Replayed {
     #[prost(message, repeated, tag = "1")]
     pub(crate) blocks: Vec<v1::Records>,
+    #[prost(message, optional, tag = "2")]
+    pub(crate) header: Option<v1::Header>,
 }
 
 impl BlockEntry {

@@ -18,6 +18,7 @@ const MOST_BLOCKERS: usize = 10;
 /// How many of the source records most like the wanted one are tried alone, in pairs, and left out.
 const TRIED_HINTS: usize = 6;
 const NEAREST: usize = 3;
+const MOST_CHECKED: usize = 32;
 
 /// Why a record is absent.
 #[derive(Debug, Default)]
@@ -66,6 +67,13 @@ impl Inquiry<'_> {
 
     fn find_blockers(&mut self, root: Root, text: &[u8], blockers: &mut Blockers) -> Result<bool> {
         let sources = self.sources(root)?;
+        // What appears without some records says nothing about them if the operators no longer do what they did.
+        for execution in self.loaded.keys().copied().take(MOST_CHECKED).collect::<Vec<_>>() {
+            self.baseline(&mut World::all_but(Vec::new()), execution)?;
+        }
+        if self.noted(&[Note::Nondeterministic]) {
+            return Ok(false);
+        }
         let Ranking { order: hinted, cover } = sources.rank(text);
         let mut pipeline = Pipeline { inquiry: self, root, records: &sources.records, everything: true };
         let (mut sure, mut seed) = (!sources.partial, None);
@@ -116,7 +124,8 @@ impl Inquiry<'_> {
         let (mut trace, mut world) = (Trace::default(), World::all_but(vec![record]));
         let outcome = self.follow(record.dataset, &mut world, &mut trace);
         let finished = self.unless_cut_short(outcome)?.is_some();
-        trace.complete = finished && !world.unsure && !self.noted(&[Note::Nondeterministic, Note::Window]);
+        trace.complete =
+            finished && !world.unsure && !self.noted(&[Note::Nondeterministic, Note::Window, Note::SharedCopies]);
         Ok(trace)
     }
 
@@ -136,16 +145,15 @@ impl Inquiry<'_> {
                     continue;
                 }
                 reached = true;
-                let outputs = self.outputs(world, execution)?;
                 // A window on its own need not yield what the stream did, so it is compared with itself.
-                let before = self.baseline(world, execution)?;
+                let (before, outputs) = (self.baseline(world, execution)?, self.outputs(world, execution)?);
                 let (now, had) = (bag(&*outputs), bag(&*before));
                 passed_on |= now != had;
                 let missing =
                     missing_from(&table, &outputs).filter(|&(value, _)| count_in(&now, value) < count_in(&had, value));
                 lost.extend(missing.map(|(_, position)| RecordId::new(dataset, position)));
             }
-            if world.unsure {
+            if world.unsure || self.noted(&[Note::Nondeterministic]) {
                 return Ok(());
             }
             trace.lost.extend(lost);

@@ -9,6 +9,9 @@ use crate::{
     search::{Subset, Verdict},
 };
 
+/// Bounds the checks that are made of every execution or way.
+const MOST_WATCHED: usize = 16;
+
 /// An execution whose records are in memory, with what has been worked out from them.
 pub(super) struct Loaded {
     pub(super) table: Rc<Table>,
@@ -108,18 +111,25 @@ impl Inquiry<'_> {
         } else if traits.non_monotonic {
             self.note(dataset, Note::NonMonotonic);
         }
-        if !table.whole || self.is_erratic(dataset) || feed.iter().any(|fed| matches!(fed, Fed::Novel(..))) {
+        let subset = subset_of(feed);
+        if let Some(subset) = subset.as_ref().filter(|_| !self.is_erratic(dataset)) {
+            self.learn(execution, subset, outputs);
+        }
+        if !table.whole || feed.iter().any(|fed| matches!(fed, Fed::Novel(..))) {
             return Ok(());
         }
         if feed.is_empty() && table.len() > 0 && !outputs.is_empty() && outputs == &*table.outputs {
             self.note(dataset, Note::IgnoresInput);
         }
-        let surplus = !outputs.is_empty() && excess(outputs, &*self.captured(execution)?).is_some();
-        if feed.len() == table.values.len() && subset_of(feed).is_some() {
-            if surplus || outputs.len() != table.outputs.len() {
+        if feed.len() == table.values.len() && subset.is_some() {
+            if bag(outputs) != *self.captured(execution)? {
+                self.findings.notes.remove(&(dataset, Note::NonMonotonic));
                 self.note(dataset, Note::Nondeterministic);
             }
-        } else if surplus {
+        } else if !self.is_erratic(dataset)
+            && !outputs.is_empty()
+            && excess(outputs, &*self.captured(execution)?).is_some()
+        {
             // An output that the whole input did not give is either chance or a real effect of having less.
             self.note(dataset, Note::NonMonotonic);
             if let [Outcome::Wrote(again)] = &self.run.execute(execution, &[feed.to_vec()], 1)?[..]
@@ -127,6 +137,53 @@ impl Inquiry<'_> {
             {
                 self.findings.notes.remove(&(dataset, Note::NonMonotonic));
                 self.note(dataset, Note::Nondeterministic);
+            }
+        }
+        Ok(())
+    }
+
+    /// Holds one execution's output against what the searches of that operator have seen.
+    fn learn(&mut self, execution: ExecutionId, subset: &Subset, outputs: &[Value]) {
+        let searches = self.searches.range((execution, Goal::Copies(Value(0), 0))..=(execution, Goal::Wanted));
+        for goal in searches.map(|(&(_, goal), _)| goal).take(MOST_WATCHED).collect::<Vec<_>>() {
+            let (met, search) = (self.meets(goal, outputs), self.search(execution, goal));
+            let contradicts = match met {
+                true => search.failures.cover(subset),
+                false => search.ways.iter().any(|way| way.is_subset(subset)),
+            };
+            if contradicts {
+                return self.note(execution.dataset, Note::NonMonotonic);
+            }
+            if !met {
+                search.failures.record(subset);
+            }
+        }
+    }
+
+    /// Upstream is asked for any copy of a value. That is wrong if the operator reads what equality leaves out, such
+    /// as spacing or an ignored field, or minds the order of copies that were shuffled on their way to it. So a way is
+    /// tried again with other copies of each record that has them.
+    pub(super) fn check_copies(&mut self, execution: ExecutionId, goal: Goal, way: &Subset) -> Result<()> {
+        let table = self.table(execution)?;
+        let mut swapped = Vec::new();
+        for index in way.iter().take(MOST_WATCHED) {
+            let port = table.ports.iter().find(|port| port.indexes.contains(&index));
+            let Some(port) = port.filter(|port| !self.is_boundary(port.dataset)) else { continue };
+            let (value, text) = (table.values[index as usize], &table.texts[index as usize]);
+            let copies =
+                port.indexes.clone().filter(|&other| table.values[other as usize] == value && !way.contains(other));
+            let copies: Vec<u32> = copies.collect();
+            if let Some(&other) = copies.iter().find(|&&other| table.texts[other as usize] != text) {
+                swapped.push(way.iter().map(|own| Fed::Captured(if own == index { other } else { own })).collect());
+            }
+            if way.len() > 1 && !copies.is_empty() && self.piped_from(execution, port)?.is_none() {
+                let moved = [copies[0], copies[copies.len() - 1]].map(|other| way ^ Subset::from([index, other]));
+                swapped.extend(moved.iter().map(feed_of));
+            }
+        }
+        for outcome in self.run.execute(execution, &swapped, 0)? {
+            if matches!(outcome, Outcome::Wrote(outputs) if !self.meets(goal, &outputs)) {
+                self.note(execution.dataset, Note::TellsEqualsApart);
             }
         }
         Ok(())
@@ -155,13 +212,7 @@ impl Inquiry<'_> {
         let mut verdicts = vec![Verdict::No; subsets.len()];
         for (at, outcome) in asked.into_iter().zip(self.execute(execution, &feeds)?) {
             verdicts[at] = match outcome {
-                Outcome::Wrote(outputs) if self.meets(goal, &outputs) => {
-                    if self.search(execution, goal).failures.cover(&subsets[at]) && !self.is_erratic(execution.dataset)
-                    {
-                        self.note(execution.dataset, Note::NonMonotonic);
-                    }
-                    Verdict::Yes
-                }
+                Outcome::Wrote(outputs) if self.meets(goal, &outputs) => Verdict::Yes,
                 Outcome::Wrote(_) => {
                     self.search(execution, goal).failures.record(&subsets[at]);
                     Verdict::No

@@ -251,10 +251,10 @@ impl Inquiry<'_> {
         Ok(world.outputs.entry(execution).or_insert(outputs).clone())
     }
 
-    /// What an execution writes from all of its table.
+    /// What an execution writes from all of its table. Running it also shows whether it still does what it did.
     pub(super) fn baseline(&mut self, world: &mut World, execution: ExecutionId) -> Result<Rc<[Value]>> {
         let table = self.table(execution)?;
-        match table.whole {
+        match table.whole && self.is_simulated(execution, &table)? {
             true => Ok(table.outputs.clone()),
             false => self.evaluate(world, execution, &Vec::from_iter((0..table.len()).map(Fed::Captured))),
         }
@@ -263,7 +263,7 @@ impl Inquiry<'_> {
     fn evaluate(&mut self, world: &mut World, execution: ExecutionId, feed: &[Fed]) -> Result<Rc<[Value]>> {
         let table = self.table(execution)?;
         let unchanged = feed.len() == table.values.len() && subset_of(feed).is_some();
-        Ok(if !self.distrust_specs && !table.outputs.is_empty() && self.is_specified(execution, &table)? {
+        Ok(if self.is_simulated(execution, &table)? {
             self.simulate(world, execution, feed)?
         } else {
             match self.execute(execution, &[feed.to_vec()])?.swap_remove(0) {
@@ -278,10 +278,12 @@ impl Inquiry<'_> {
         })
     }
 
-    fn is_specified(&mut self, execution: ExecutionId, table: &Table) -> Result<bool> {
+    fn is_simulated(&mut self, execution: ExecutionId, table: &Table) -> Result<bool> {
+        // Specifications say nothing of what an operator that is not monotonic would write instead.
+        let trusted = !self.distrust_specs && !self.run.traits(execution.dataset).non_monotonic;
+        let Some(&position) = table.output_positions.first().filter(|_| trusted) else { return Ok(false) };
         // Most operators specify all or nothing, and one look spares reading the rest.
-        let first = Written { execution, position: table.output_positions[0] };
-        Ok(self.run.spec(first)?.spec.is_some() && self.simulation(execution)?.total)
+        Ok(self.run.spec(Written { execution, position })?.spec.is_some() && self.simulation(execution)?.total)
     }
 
     fn simulate(&mut self, world: &mut World, execution: ExecutionId, feed: &[Fed]) -> Result<Rc<[Value]>> {
@@ -316,18 +318,18 @@ impl Inquiry<'_> {
             let change = self.change(world, port.dataset)?;
             let kept = self.kept(world, execution, port, &change)?;
             if let Some(writer) = self.piped_from(execution, port)? {
-                let written = self.outputs(world, writer)?;
-                if !(world.all_but && Rc::ptr_eq(&written, &self.table(writer)?.outputs)) {
+                let (written, upstream) = (self.outputs(world, writer)?, self.table(writer)?);
+                // Two windows cover different stretches, so most of one's output is not the other's input.
+                if !(world.all_but && (Rc::ptr_eq(&written, &upstream.outputs) || upstream.clipped || table.clipped)) {
                     feed.extend(self.in_written_order(&table, port, &kept, &written));
                     continue;
                 }
             }
             feed.extend(kept.into_iter().map(Fed::Captured));
+            // Nothing says whether new records would have got through, in what place, or to which execution.
+            world.unsure |= !change.novel.is_empty();
             if self.run.execution_count(execution.dataset) == 1 {
                 feed.extend(change.novel.iter().map(|&value| Fed::Novel(port.dataset, value)));
-            } else {
-                // Nothing says which execution would have been sent them.
-                world.unsure |= !change.novel.is_empty();
             }
         }
         Ok(world.feeds.entry(execution).or_insert(feed.into()).clone())
@@ -354,6 +356,13 @@ impl Inquiry<'_> {
             };
             let changed = count_in(&change.copies, value);
             let have = if world.all_but { total.saturating_sub(changed) } else { changed };
+            if world.all_but
+                && have > 0
+                && (indexes.len() as u32) < total
+                && self.run.execution_count(execution.dataset) > 1
+            {
+                self.note(execution.dataset, Note::SharedCopies);
+            }
             if have < total {
                 indexes.sort_by_key(|&index| !self.routing.used(execution, table.input(index)));
                 indexes.truncate(have.saturating_sub(self.turn(execution, port.dataset, value)) as usize);
@@ -373,11 +382,22 @@ impl Inquiry<'_> {
     }
 
     /// The execution whose output reached this port as it was written, as through a pipe or a file.
-    fn piped_from(&mut self, execution: ExecutionId, port: &Port) -> Result<Option<ExecutionId>> {
-        let Some((writer, _)) = self.sole_writer(port.dataset)? else { return Ok(None) };
-        let (written, table) = (self.table(writer)?, self.table(execution)?);
-        let read = &table.values[port.indexes.start as usize..port.indexes.end as usize];
-        Ok((self.run.execution_count(execution.dataset) == 1 && written.outputs.starts_with(read)).then_some(writer))
+    pub(super) fn piped_from(&mut self, execution: ExecutionId, port: &Port) -> Result<Option<ExecutionId>> {
+        let ([writer], 1) = (&self.run.executions(port.dataset, 2)?[..], self.run.execution_count(execution.dataset))
+        else {
+            return Ok(None);
+        };
+        let (written, table) = (self.table(*writer)?, self.table(execution)?);
+        let read = port.indexes.start as usize..port.indexes.end as usize;
+        if written.whole && table.whole {
+            return Ok((*written.outputs == table.values[read]).then_some(*writer));
+        }
+        // One of the two is behind, or a window. They must agree wherever both have a record.
+        let mut agreements = read.filter_map(|index| {
+            let at = written.output_positions.binary_search(&table.read_positions[index]).ok()?;
+            Some(written.outputs[at] == table.values[index])
+        });
+        Ok((agreements.next() == Some(true) && agreements.all(|agrees| agrees)).then_some(*writer))
     }
 
     /// The records that were written, as captured inputs wherever possible: those keep the fields that are ignored.

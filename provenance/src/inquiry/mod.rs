@@ -59,6 +59,8 @@ pub enum Note {
     Unlinked,
     /// A needed input of this operator was not kept.
     Lost,
+    /// It treats differently two inputs that are equal by value, so which of them is needed cannot be passed upstream.
+    TellsEqualsApart,
     /// Its executions share copies of a value, and which got which is not known.
     SharedCopies,
     /// It has more executions than are examined.
@@ -111,7 +113,7 @@ pub struct Inquiry<'a> {
     /// Some operator wrote its outputs in a new order, which composing bags of records cannot follow.
     reordered: bool,
     loaded: BTreeMap<ExecutionId, Loaded>,
-    searches: HashMap<(ExecutionId, Goal), Search>,
+    searches: BTreeMap<(ExecutionId, Goal), Search>,
     needs: HashMap<(ExecutionId, Input), (Need, u64)>,
     routing: derive::Routing,
 }
@@ -128,7 +130,7 @@ impl<'a> Inquiry<'a> {
             loosely_declared: false,
             reordered: false,
             loaded: BTreeMap::new(),
-            searches: HashMap::default(),
+            searches: BTreeMap::new(),
             needs: HashMap::default(),
             routing: derive::Routing::default(),
         }

@@ -6,12 +6,15 @@ use super::{Goal, Inquiry, Note};
 use crate::{
     dualize::Dualizer,
     hints::{Ranking, Sought},
-    run::{ExecutionId, RecordId, Result, Stop, Written},
+    run::{ExecutionId, RecordId, Result, Stop, Table, Written},
     search::{Failures, Oracle, Subset, Verdict, bisect, halve, polish},
 };
 
 /// The first window tried in an endless stream. Each further one is four times as long.
 const FIRST_WINDOW: u32 = 256;
+const SMALL_GUESS: usize = 8;
+/// How many searches of one question are checked for ways that monotonicity would rule out.
+const MOST_PROBED: usize = 16;
 
 /// What is known about one goal of one execution.
 pub(super) struct Search {
@@ -21,6 +24,8 @@ pub(super) struct Search {
     pub(super) dualizer: Dualizer,
     /// The smallest yielding set seen, for when the budget ends before a MISet is reached.
     pub(super) best_so_far: Option<Subset>,
+    /// The output for which the latest way was found.
+    example: Option<Written>,
     ranking: Option<Rc<Ranking>>,
 }
 
@@ -65,6 +70,17 @@ struct Guess {
     tight: bool,
 }
 
+/// How many of the first guesses are so small that they cost little more than starting the operator.
+fn small(guesses: &[Guess]) -> usize {
+    guesses.iter().take(3).take_while(|guess| guess.records.len() <= SMALL_GUESS).count()
+}
+
+/// The input in the same place as an output, if there are as many of each.
+fn in_step(table: &Table, output: Written) -> Option<u32> {
+    let index = table.output_positions.binary_search(&output.position).ok()?;
+    (table.outputs.len() == table.values.len()).then_some(index as u32)
+}
+
 impl Inquiry<'_> {
     pub(super) fn search(&mut self, execution: ExecutionId, goal: Goal) -> &mut Search {
         self.searches.entry((execution, goal)).or_insert_with(|| Search {
@@ -72,6 +88,7 @@ impl Inquiry<'_> {
             ways: Vec::new(),
             dualizer: Dualizer::new(None),
             best_so_far: None,
+            example: None,
             ranking: None,
         })
     }
@@ -98,6 +115,11 @@ impl Inquiry<'_> {
             Ok(way) => {
                 search.dualizer.add(&way);
                 search.ways.push(way);
+                search.example = Some(example);
+                if let [first] = &search.ways[..] {
+                    let first = first.clone();
+                    self.check_copies(execution, goal, &first)?;
+                }
                 Advance::Found
             }
             Err(verdict) => {
@@ -116,6 +138,25 @@ impl Inquiry<'_> {
         }
     }
 
+    /// Tries the cheapest guesses without each record of the ways found. An answer that rests on "without this
+    /// record it fails" is wrong for an operator such as `comm`, and a guess that works all the same shows that.
+    pub(super) fn probe(&mut self) -> Result<()> {
+        let found = self
+            .searches
+            .iter()
+            .filter_map(|(&(_, goal), search)| Some((search.example?, goal, search.ways.last()?.clone())));
+        for (example, goal, way) in found.take(MOST_PROBED).collect::<Vec<_>>() {
+            let everything: Subset = (0..self.table(example.execution)?.len()).collect();
+            let mut oracle = Replayed { inquiry: self, execution: example.execution, goal, impatient: false };
+            for record in way.iter().take(SMALL_GUESS) {
+                let allowed = &everything - Subset::from([record]);
+                let guesses = oracle.guesses(example, &allowed, &(&allowed - &way))?;
+                oracle.try_guesses(&(&way & &allowed), &guesses[..small(&guesses)])?;
+            }
+        }
+        Ok(())
+    }
+
     fn ranking(&mut self, example: Written, goal: Goal) -> Result<Rc<Ranking>> {
         let execution = example.execution;
         if let Some(ranking) = &self.search(execution, goal).ranking {
@@ -124,9 +165,7 @@ impl Inquiry<'_> {
         let (_, text) = self.run.record(RecordId::new(execution.dataset, example.position))?;
         let loaded = self.load(execution, None)?;
         let table = &loaded.table;
-        let in_step = table.outputs.len() == table.values.len();
-        let expected_at = table.output_positions.binary_search(&example.position).ok().filter(|_| in_step);
-        let sought = Sought { text: &text, expected_at: expected_at.map(|index| index as u32) };
+        let sought = Sought { text: &text, expected_at: in_step(table, example) };
         let ports: Vec<_> = table.ports.iter().map(|port| port.indexes.clone()).collect();
         let ranking = Rc::new(loaded.ranker.rank(&table.texts, &ports, &sought));
         Ok(self.search(execution, goal).ranking.insert(ranking).clone())
@@ -166,28 +205,50 @@ impl Replayed<'_, '_> {
         }
 
         let fresh = allowed - &known;
-        let guesses = self.guesses(example, &fresh)?;
+        let guesses = self.guesses(example, allowed, &fresh)?;
         // Most removals of an enumeration hide nothing, and one execution on all that is allowed shows it.
-        let before_everything = if first { guesses.len() } else { guesses.len().min(1) };
-        let mut on_everything = None;
-        for (tried, guess) in guesses.iter().enumerate() {
-            if tried == before_everything && *on_everything.insert(self.test(allowed)?) == Verdict::No {
-                return Ok(Err(Verdict::No));
-            }
-            if self.test(&(&known | Subset::from_iter(&guess.records)))? == Verdict::Yes {
-                return self.shrink(&known, guess).map(Ok);
+        let (early, late) = guesses.split_at(if first { guesses.len() } else { small(&guesses) });
+        if let Some(way) = self.try_guesses(&known, early)? {
+            return Ok(Ok(way));
+        }
+        let on_everything = self.test(allowed)?;
+        let late = if on_everything == Verdict::No { &[] } else { late };
+        Ok(match (self.try_guesses(&known, late)?, on_everything) {
+            (Some(way), _) => Ok(way),
+            (None, Verdict::Yes) => Ok(self.shrink(&known, &Guess { records: fresh.iter().collect(), tight: false })?),
+            (None, verdict) => Err(verdict),
+        })
+    }
+
+    /// A guess is run even where monotonicity says that it must fail: that is how its absence comes to light.
+    fn try_guesses(&mut self, known: &Subset, guesses: &[Guess]) -> Result<Option<Subset>> {
+        for guess in guesses {
+            let subset = known | Subset::from_iter(&guess.records);
+            if self.inquiry.test(self.execution, self.goal, &[subset], true)? == [Verdict::Yes] {
+                return self.shrink(known, guess).map(Some);
             }
         }
-        match on_everything.map_or_else(|| self.test(allowed), Ok)? {
-            Verdict::Yes => self.shrink(&known, &Guess { records: fresh.iter().collect(), tight: false }).map(Ok),
-            verdict => Ok(Err(verdict)),
+        Ok(None)
+    }
+
+    /// The latest way with its missing records replaced by equal ones, which a sensible operator takes as well.
+    fn twins(&mut self, table: &Table, allowed: &Subset) -> Option<Guess> {
+        let way = self.inquiry.search(self.execution, self.goal).ways.last()?;
+        let mut records = Vec::new();
+        for missing in (way - allowed).iter().take(SMALL_GUESS) {
+            let port = table.ports.iter().find(|port| port.indexes.contains(&missing))?;
+            let is_twin = |index: &u32| table.values[*index as usize] == table.values[missing as usize];
+            let free = |index: &u32| allowed.contains(*index) && !way.contains(*index) && !records.contains(index);
+            let twin = port.indexes.clone().filter(is_twin).find(free)?;
+            records.push(twin);
         }
+        Some(Guess { records, tight: true })
     }
 
     /// Proper subsets of `fresh` that are worth trying, cheapest first.
-    fn guesses(&mut self, example: Written, fresh: &Subset) -> Result<Vec<Guess>> {
+    fn guesses(&mut self, example: Written, allowed: &Subset, fresh: &Subset) -> Result<Vec<Guess>> {
         let table = self.inquiry.table(self.execution)?;
-        let mut guesses = Vec::new();
+        let mut guesses = Vec::from_iter(self.twins(&table, allowed));
         let mut copies = 1;
         if let Goal::Copies(value, count) = self.goal {
             copies = count as usize;
@@ -212,6 +273,13 @@ impl Replayed<'_, '_> {
             }
         }
 
+        // With as many outputs as inputs, the input in the same place is worth a try even if it shares no word.
+        if let Some(index) =
+            in_step(&table, example).filter(|&index| fresh.contains(index) && hinted.first() != Some(&index))
+        {
+            guesses.insert(guesses.len().min(1), Guess { records: vec![index], tight: true });
+        }
+
         if !table.whole {
             let lengths = std::iter::successors(Some(FIRST_WINDOW), |length| length.checked_mul(4));
             for length in lengths.take_while(|&length| length < table.len()) {
@@ -219,7 +287,7 @@ impl Replayed<'_, '_> {
                 guesses.push(Guess { records: ends.filter(|&index| fresh.contains(index)).collect(), tight: false });
             }
         }
-        guesses.retain(|guess| !guess.records.is_empty() && (guess.records.len() as u64) < fresh.len());
+        guesses.retain(|guess| !guess.records.is_empty() && Subset::from_iter(&guess.records) != *fresh);
         Ok(guesses)
     }
 

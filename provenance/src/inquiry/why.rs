@@ -186,6 +186,7 @@ impl Inquiry<'_> {
         let mut answer = Answer::default();
         let outcome = self.answer(root, kind, &mut found, &mut answer);
         answer.complete = self.unless_cut_short(outcome)?.unwrap_or(false) && !self.findings.cut_short;
+        answer.complete &= !self.noted(&[Note::TellsEqualsApart]);
         answer.sets = found.admitted;
         answer.minimal = !found.sets.is_empty() && !found.unproven && self.can_show_minimality();
         match kind {
@@ -210,6 +211,9 @@ impl Inquiry<'_> {
         }
         if matches!(kind, Kind::Intersection | Kind::Unique) && found.max_size.is_none() && !self.any_erratic() {
             let sure = self.test_members(root, kind, &found.sets[0], answer)?;
+            if answer.unique != Some(false) {
+                self.probe()?;
+            }
             if !self.any_erratic() {
                 return Ok(sure);
             }
@@ -317,7 +321,7 @@ impl Inquiry<'_> {
 
     fn can_show_minimality(&self) -> bool {
         let unrun = self.verify && self.loaded.values().any(|loaded| loaded.unavailable);
-        !self.loosely_declared && !unrun && !self.noted(&[Note::Nondeterministic])
+        !self.loosely_declared && !unrun && !self.noted(&[Note::Nondeterministic, Note::TellsEqualsApart])
     }
 
     /// Adds a set to those found, unless it is there already.
