@@ -15,7 +15,8 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 use super::port::{Port, RawBlock};
 use crate::OnFull;
 
-const QUEUE_BYTES: usize = 4 << 20;
+/// Several times this and a batch are in memory at once, and a sidecar is to stay under 50 MB.
+const QUEUE_BYTES: usize = 3 << 20;
 
 /// The writer is woken for this much, rather than for every block.
 const WAKE_BYTES: usize = 512 << 10;
