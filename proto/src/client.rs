@@ -96,7 +96,9 @@ impl Dialer {
     pub async fn connect(&self) -> Result<Connection, Status> {
         let channel = self.endpoint.connect().await.map_err(|error| {
             let (url, cause) = (&self.url, root_cause(&error));
-            Status::unavailable(format!("cannot reach the collector at {url} ({cause}): check that it is running there"))
+            Status::unavailable(format!(
+                "cannot reach the collector at {url} ({cause}): check that it is running there"
+            ))
         })?;
         Ok(InterceptedService::new(channel, self.bearer.clone()))
     }

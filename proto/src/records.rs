@@ -68,7 +68,10 @@ impl RecordsBuilder {
             compress(&delimited).map(|zstd_delimited| Records { zstd_delimited, ..Records::default() })
         };
         // zstd fails only when it cannot allocate; the records are still worth sending.
-        packed.unwrap_or_else(|_| Records { plain: self.iter().map(Bytes::copy_from_slice).collect(), ..Records::default() })
+        packed.unwrap_or_else(|_| Records {
+            plain: self.iter().map(Bytes::copy_from_slice).collect(),
+            ..Records::default()
+        })
     }
 
     fn iter(&self) -> impl Iterator<Item = &[u8]> {

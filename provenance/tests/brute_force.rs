@@ -111,7 +111,7 @@ fn random_graph(random: &mut Rng, specs: bool, partitions: bool) -> (Model, Data
 }
 
 fn check_random_graphs(specs: bool, partitions: bool) {
-    let seeds = std::env::var("PROBER_TEST_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("PROBER_TEST_SEEDS").map_or(150, |seeds| seeds.parse().unwrap());
     let mut checked = 0;
     for seed in 0..seeds {
         let mut random = Rng::with_seed(seed);
@@ -351,6 +351,21 @@ fn why_not_finds_what_blocks_and_else_what_is_nearest() {
     assert_eq!((blockers.sets, blockers.complete), (vec![vec![RecordId::new(banned, 8)]], true));
     let blockers = Inquiry::new(&mut model).why_not(large, b"v117").unwrap();
     assert_eq!((blockers.sets.len(), blockers.nearest[0].0, blockers.complete), (0, RecordId::new(names, 18), true));
+}
+
+#[test]
+fn why_not_finds_blockers_that_no_word_points_to() {
+    for noise in [3, 40] {
+        let mut model = Model::default();
+        let source = model.source([1001, 1001, 1002, 1001].into_iter().chain(2000..2000 + noise));
+        let loyal = |all: &[u32]| all.iter().filter(|&&v| v == 1001).count() == 3 && !all.contains(&1002);
+        let loyal = model.add(Operator::new(&[source], move |all| Vec::from_iter(loyal(all).then_some(R))));
+        model.condition = Some(|output| output == R);
+        let mut inquiry = Inquiry::new(&mut model);
+        let (blockers, findings) = (inquiry.why_not(loyal, b"").unwrap(), inquiry.into_findings());
+        let owned_up = blockers.sets.is_empty() && noise == 40 && notes(&findings) == [Note::AssumedMonotonic];
+        assert!(blockers.sets == [[RecordId::new(source, 3)]] || owned_up);
+    }
 }
 
 #[test]

@@ -169,6 +169,8 @@ fn an_operator_that_tells_equal_records_apart_is_named() {
     let answer = why(&here, "tight:1");
     assert_eq!((ids(&answer["sets"][0]), &answer["complete"]), (vec!["src:2".into()], &json!(false)));
     assert_eq!(warnings(&answer), ["equal_records_differ"]);
+    assert_eq!(ids(&here.json("prober trace src:1 --json")[0]["lost"]), ["copy:1"]);
+    assert_eq!(ids(&here.json("prober trace src:2 --json")[0]["lost"]), ["copy:2", "tight:1"]);
 }
 
 #[test]
@@ -265,12 +267,13 @@ async fn every_way_of_stopping_ends_the_replay_and_frees_the_place() {
             "shutdown" => collector.process.signal(Signal::TERM),
             _ => {}
         }
-        while how != "hang up" {
-            if let Some(Event::Summary(summary)) = events.message().await.unwrap().unwrap().event {
-                let basis = summary.basis.unwrap();
-                assert!(!basis.complete && basis.warnings.iter().any(|warning| warning.code == "budget"), "{how}");
-                break;
-            }
+        if how != "hang up" {
+            let basis = loop {
+                if let Some(Event::Summary(summary)) = events.message().await.unwrap().unwrap().event {
+                    break summary.basis.unwrap();
+                }
+            };
+            assert!(!basis.complete && basis.warnings.iter().any(|warning| warning.code == "budget"), "{how}");
         }
         drop(events);
         eventually("the replay's end", || {

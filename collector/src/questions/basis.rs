@@ -185,6 +185,13 @@ impl Draft<'_, '_> {
                  `ignore`d fields, so the set may hold the source of the wrong one. Try --back-to its input"
                 ),
             ),
+            Note::AssumedMonotonic => (
+                "assumed_monotonic",
+                format!(
+                    "none of the subsets tried yields the record in {name}. That rules out blockers only if no operator \
+                 takes outputs away, and none was seen to"
+                ),
+            ),
             Note::SharedCopies => (
                 "shared_copies",
                 format!(

@@ -46,8 +46,8 @@ pub(super) struct Captured<'a> {
     pub(super) graph: &'a Graph,
     pub(super) reader: Reader,
     pub(super) began: Instant,
-    /// When the record asked about was stored. Windows with nothing else to go by are placed there.
-    pub(super) anchor: Option<u64>,
+    /// The record asked about, and when it was stored. Windows with nothing else to go by are placed there.
+    pub(super) anchor: Option<(RecordId, u64)>,
     pub(super) wanted: Option<Wanted<'a>>,
     /// Those that the question has come across, by `ExecutionId::number`.
     pub(super) executions: Vec<Execution>,

@@ -10,7 +10,7 @@ use prober_proto::v1;
 use prober_provenance::{ExecutionId, Port, Run, Table, Value};
 
 use super::captured::{Captured, Execution, Result};
-use crate::store::{CaptureMeta, call_range};
+use crate::store::{BlockEntry, CaptureMeta, call_range};
 
 /// What a loaded record takes beyond its bytes.
 const RECORD_OVERHEAD: u64 = 100;
@@ -98,14 +98,18 @@ impl Captured<'_> {
         Ok(Some(ranges.collect()))
     }
 
-    /// The first output that was stored no earlier than the record asked about, or else the last.
+    /// The first output that can have come after the record asked about, or else the last.
     fn output_at_anchor(&mut self, capture: &CaptureMeta) -> Result<u64> {
         let (mut low, mut high) = (1, capture.ports[0].seen);
-        while let Some(anchor) = self.anchor.filter(|_| low < high) {
+        while let Some((record, stored_at)) = self.anchor.filter(|_| low < high) {
             self.check()?;
-            let middle = low.midpoint(high);
+            let (middle, port) = (low.midpoint(high), capture.port_of(self.graph.get(record.dataset).name()));
+            let is_earlier = |entry: &BlockEntry| match port.and_then(|port| entry.inputs_read.get(port - 1)) {
+                Some(&read) => read < record.position,
+                None => entry.stored_at < stored_at,
+            };
             match self.reader.local_entry_from(capture.number, 0, middle)? {
-                Some(entry) if entry.stored_at < anchor => low = entry.last_local() + 1,
+                Some(entry) if is_earlier(&entry) => low = entry.last_local() + 1,
                 _ => high = middle,
             }
         }

@@ -53,7 +53,7 @@ impl Captured<'_> {
         let place = format!("{name}:{}", record.position);
         match self.reader.entry(stream, record.position)? {
             Some(entry) if self.graph.counts(entry.capture) => {
-                self.anchor = Some(entry.stored_at);
+                self.anchor = Some((record, entry.stored_at));
                 Ok(Ok(entry))
             }
             Some(_) => Err(ErrorCode::NotFound.status(format!(

@@ -9,8 +9,8 @@ use super::{
 use crate::{
     dualize::Dualizer,
     hints::Ranking,
-    run::{DatasetId, RecordId, Result, Table, Value},
-    search::{Oracle, Subset, Verdict, halve, polish},
+    run::{DatasetId, Fed, RecordId, Result, Table, Value},
+    search::{Oracle, Subset, Verdict, exhaust, halve, polish},
 };
 
 /// So many sets of blockers say all that there is to learn.
@@ -18,6 +18,9 @@ const MOST_BLOCKERS: usize = 10;
 /// How many of the source records most like the wanted one are tried alone, in pairs, and left out.
 const TRIED_HINTS: usize = 6;
 const NEAREST: usize = 3;
+const RANDOM_SEEDS: u32 = 12;
+/// With no more source records than this, every subset is tried.
+const EXHAUSTIBLE: usize = 8;
 const MOST_CHECKED: usize = 32;
 
 /// Why a record is absent.
@@ -76,46 +79,30 @@ impl Inquiry<'_> {
         }
         let Ranking { order: hinted, cover } = sources.rank(text);
         let mut pipeline = Pipeline { inquiry: self, root, records: &sources.records, everything: true };
-        let (mut sure, mut seed) = (!sources.partial, None);
-        for guess in seeds(&sources, &hinted) {
-            match pipeline.test(&guess)? {
-                Verdict::Yes => seed = Some(guess),
-                Verdict::No => continue,
-                Verdict::Unknown => sure = false,
-            }
-            if seed.is_some() {
-                break;
-            }
-        }
-        let Some(mut seed) = seed else {
-            for record in hinted.iter().take(cover.min(NEAREST)).map(|&index| sources.records[index as usize]) {
-                blockers.nearest.push((record, self.trace(record)?));
-            }
-            // Under monotonic operators no subset gives more than the whole. Under others, guessing proves nothing.
-            return Ok(sure && !self.any_erratic());
+        let exhaustive = sources.records.len() <= EXHAUSTIBLE;
+        let sure = if exhaustive {
+            let all = pipeline.all();
+            exhaust(&mut Removals(&mut pipeline), &all, |removals, removal| {
+                blockers.sets.push(removals.0.named(&removal));
+                Ok(true)
+            })?
+        } else {
+            guess_blockers(&mut pipeline, &sources, &hinted, blockers)?
         };
-
-        pipeline.shrink(&mut seed)?;
-        let removable = pipeline.all() - seed;
-        let (mut dualizer, mut sure) = (Dualizer::new(None), !sources.partial);
-        while let Some(kept) = dualizer.next().filter(|_| blockers.sets.len() < MOST_BLOCKERS) {
-            let (mut removals, mut removal) = (Removals(&mut pipeline), &removable - kept);
-            match removals.test(&removal)? {
-                Verdict::Yes => {
-                    let likeliest = hinted.iter().copied().filter(|&index| removal.contains(index));
-                    let order: Vec<u32> = likeliest.chain(&removal - Subset::from_iter(&hinted)).collect();
-                    halve(&mut removals, &mut removal, &order)?;
-                    sure &= polish(&mut removals, &mut removal)?;
-                    dualizer.add(&removal);
-                    blockers.sets.push(pipeline.named(&removal));
-                }
-                verdict => dualizer.settle(verdict == Verdict::No),
-            }
-        }
-        if dualizer.next().is_some() {
+        if blockers.sets.len() >= MOST_BLOCKERS && !exhaustive {
             self.note(root.dataset, Note::ManySets);
         }
-        Ok(sure && dualizer.is_complete())
+        // Under monotonic operators no subset gives more than the whole. Under others, guessing proves nothing.
+        let guessed_in_vain = blockers.sets.is_empty() && !exhaustive;
+        if guessed_in_vain && !self.any_erratic() {
+            self.note(root.dataset, Note::AssumedMonotonic);
+        }
+        let complete = sure && !sources.partial && !(guessed_in_vain && self.any_erratic());
+        let nearest = if blockers.sets.is_empty() { cover.min(NEAREST) } else { 0 };
+        for record in hinted.iter().take(nearest).map(|&index| sources.records[index as usize]) {
+            blockers.nearest.push((record, self.trace(record)?));
+        }
+        Ok(complete)
     }
 
     /// Runs everything downstream of a record without it.
@@ -149,13 +136,15 @@ impl Inquiry<'_> {
                 let (before, outputs) = (self.baseline(world, execution)?, self.outputs(world, execution)?);
                 let (now, had) = (bag(&*outputs), bag(&*before));
                 passed_on |= now != had;
-                let missing =
-                    missing_from(&table, &outputs).filter(|&(value, _)| count_in(&now, value) < count_in(&had, value));
+                let missing = missing_from(&table, &feed, &outputs)
+                    .into_iter()
+                    .filter(|&(value, _)| count_in(&now, value) < count_in(&had, value));
                 lost.extend(missing.map(|(_, position)| RecordId::new(dataset, position)));
             }
             if world.unsure || self.noted(&[Note::Nondeterministic]) {
                 return Ok(());
             }
+            world.gone.extend(&lost);
             trace.lost.extend(lost);
             match passed_on {
                 true => changed.push(dataset),
@@ -164,6 +153,47 @@ impl Inquiry<'_> {
         }
         Ok(())
     }
+}
+
+/// Finds blockers around the first few guesses that yield the wanted record. Tells whether all were found for sure.
+fn guess_blockers(pipeline: &mut Pipeline, sources: &Sources, hinted: &[u32], blockers: &mut Blockers) -> Result<bool> {
+    let (mut sure, mut found) = (true, Vec::<Subset>::new());
+    for mut seed in seeds(sources, hinted) {
+        // Once one has worked, only the cheapest others are worth a try.
+        if !found.is_empty() && (seed.len() > 1 || found.iter().any(|earlier| earlier.is_subset(&seed))) {
+            break;
+        }
+        match pipeline.test(&seed)? {
+            Verdict::Yes => {
+                pipeline.shrink(&mut seed)?;
+                sure &= blockers_around(pipeline, &seed, hinted, blockers)?;
+                found.push(seed);
+            }
+            verdict => sure &= verdict == Verdict::No || !found.is_empty(),
+        }
+    }
+    Ok(sure)
+}
+
+/// Puts back all that it can around a subset that yields the wanted record, in every way.
+fn blockers_around(pipeline: &mut Pipeline, seed: &Subset, hinted: &[u32], blockers: &mut Blockers) -> Result<bool> {
+    let (removable, mut dualizer, mut sure) = (pipeline.all() - seed, Dualizer::new(None), true);
+    while let Some(kept) = dualizer.next().filter(|_| blockers.sets.len() < MOST_BLOCKERS) {
+        let (mut removals, mut removal) = (Removals(pipeline), &removable - kept);
+        match removals.test(&removal)? {
+            Verdict::Yes => {
+                let likeliest = hinted.iter().copied().filter(|&index| removal.contains(index));
+                let order: Vec<u32> = likeliest.chain(&removal - Subset::from_iter(hinted)).collect();
+                halve(&mut removals, &mut removal, &order)?;
+                sure &= polish(&mut removals, &mut removal)?;
+                dualizer.add(&removal);
+                let set = pipeline.named(&removal);
+                blockers.sets.extend(Some(set).filter(|set| !blockers.sets.contains(set)));
+            }
+            verdict => dualizer.settle(verdict == Verdict::No),
+        }
+    }
+    Ok(sure && dualizer.is_complete())
 }
 
 /// Subsets that may yield a record which the whole does not, cheapest first.
@@ -189,19 +219,28 @@ fn seeds(sources: &Sources, hinted: &[u32]) -> Vec<Subset> {
         let size = sources.records.len().div_ceil(parts).max(1);
         seeds.extend(Vec::from_iter(&all).chunks(size).map(Subset::from_iter));
     }
+    let mut random = fastrand::Rng::with_seed(0);
+    seeds.extend((0..RANDOM_SEEDS).map(|seed| all.iter().filter(|_| random.u32(..2 + seed % 4) > 0).collect()));
     seeds
 }
 
-/// The captured outputs, with their positions, that `now` lacks. Among equal copies, those where the two lists part.
-fn missing_from<'a>(table: &'a Table, now: &[Value]) -> impl Iterator<Item = (Value, u64)> + 'a {
+/// The captured outputs, with their positions, that `now` lacks. Among equal copies, those in the places of the inputs
+/// that were not fed, if that accounts for the difference, or else those where the two lists part.
+fn missing_from(table: &Table, feed: &[Fed], now: &[Value]) -> Vec<(Value, u64)> {
     let before = &*table.outputs;
+    let named = |index: usize| (before[index], table.output_positions[index]);
+    if let Some(fed) = subset_of(feed).filter(|_| before.len() == table.values.len())
+        && fed.iter().map(|index| &before[index as usize]).eq(now)
+    {
+        return (0..before.len()).filter(|&index| !fed.contains(index as u32)).map(named).collect();
+    }
     let same_start = before.iter().zip(now).take_while(|(left, right)| left == right).count();
-    let (before, now) = (&before[same_start..], &now[same_start..]);
-    let same_end = before.iter().rev().zip(now.iter().rev()).take_while(|(left, right)| left == right).count();
+    let (rest, now) = (&before[same_start..], &now[same_start..]);
+    let same_end = rest.iter().rev().zip(now.iter().rev()).take_while(|(left, right)| left == right).count();
     let mut remaining = bag(&now[..now.len() - same_end]);
-    let differing = before[..before.len() - same_end].iter().zip(&table.output_positions[same_start..]);
-    differing.filter_map(move |(&value, &position)| match count_in(&remaining, value) {
-        0 => Some((value, position)),
-        left => remaining.insert(value, left - 1).and(None),
-    })
+    let is_missing = |&(value, _): &(Value, u64)| match count_in(&remaining, value) {
+        0 => true,
+        left => remaining.insert(value, left - 1).is_none(),
+    };
+    (same_start..before.len() - same_end).map(named).filter(is_missing).collect()
 }

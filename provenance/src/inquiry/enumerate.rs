@@ -39,7 +39,7 @@ impl Inquiry<'_> {
     /// Adds sets to `found` until it has enough or there are no more, and tells whether either was reached.
     pub(super) fn enumerate(&mut self, root: Root, found: &mut Found) -> Result<bool> {
         let end = match root.goal {
-            Goal::Copies(value, count) if !self.any_erratic() => {
+            Goal::Copies(value, count) if !self.any_erratic() && !self.verifies_exhaustively(root)? => {
                 self.enumerate_composed(root, (root.dataset, value, count), found)?
             }
             _ => End::Irregular,
@@ -48,6 +48,11 @@ impl Inquiry<'_> {
             End::Irregular => self.enumerate_whole(root, found),
             end => Ok(end == End::Complete),
         }
+    }
+
+    /// Verifying infers nothing, and with so few sources it need not assume monotonicity either.
+    pub(super) fn verifies_exhaustively(&mut self, root: Root) -> Result<bool> {
+        Ok(self.verify && self.sources(root)?.records.len() <= EXHAUSTIBLE)
     }
 
     fn enumerate_composed(&mut self, root: Root, demand: Demand, found: &mut Found) -> Result<End> {
@@ -185,7 +190,8 @@ impl Inquiry<'_> {
         let mut dualizer = Dualizer::new(found.max_size);
         found.sets.iter().for_each(|set| dualizer.add(&pipeline.indexes(set)));
         let exhaustible = sources.records.len() <= EXHAUSTIBLE;
-        while let Some(removal) = dualizer.next().filter(|_| !(exhaustible && pipeline.inquiry.any_erratic())) {
+        let exhausts = |inquiry: &Inquiry| exhaustible && (inquiry.verify || inquiry.any_erratic());
+        while let Some(removal) = dualizer.next().filter(|_| !exhausts(pipeline.inquiry)) {
             if found.has_enough() {
                 return Ok(true);
             }
@@ -201,7 +207,7 @@ impl Inquiry<'_> {
             }
         }
         let mut complete = dualizer.is_complete() && !pipeline.inquiry.any_erratic();
-        if exhaustible && !complete {
+        if exhausts(pipeline.inquiry) {
             let all = pipeline.all();
             complete = exhaust(&mut pipeline, &all, |pipeline, set| {
                 let set = pipeline.named(&set);

@@ -30,6 +30,8 @@ pub(super) struct World {
     pub(super) exact: bool,
     /// Some operator's output is unknown, and was taken to be less than it may be.
     pub(super) unsure: bool,
+    /// Where only some equal copies remain, these are the ones taken to have gone.
+    pub(super) gone: HashSet<RecordId>,
     /// For each value: the copies found, and whether there can be no more.
     counts: HashMap<(DatasetId, Value), (u32, bool)>,
     feeds: HashMap<ExecutionId, Rc<[Fed]>>,
@@ -53,6 +55,7 @@ impl World {
             all_but: false,
             exact: false,
             unsure: false,
+            gone: HashSet::default(),
             counts: HashMap::default(),
             feeds: HashMap::default(),
             outputs: HashMap::default(),
@@ -364,7 +367,10 @@ impl Inquiry<'_> {
                 self.note(execution.dataset, Note::SharedCopies);
             }
             if have < total {
-                indexes.sort_by_key(|&index| !self.routing.used(execution, table.input(index)));
+                let is_gone = |index: u32| {
+                    world.gone.contains(&RecordId::new(port.dataset, table.read_positions[index as usize]))
+                };
+                indexes.sort_by_key(|&index| (is_gone(index), !self.routing.used(execution, table.input(index))));
                 indexes.truncate(have.saturating_sub(self.turn(execution, port.dataset, value)) as usize);
             }
             kept.extend(indexes);

@@ -65,6 +65,8 @@ pub enum Note {
     SharedCopies,
     /// It has more executions than are examined.
     ManyExecutions,
+    /// No guess yielded the wanted record, which shows that nothing blocks it only if the operators are monotonic.
+    AssumedMonotonic,
     /// There are more sets than are enumerated.
     ManySets,
 }

@@ -191,7 +191,7 @@ impl Inquiry<'_> {
         answer.minimal = !found.sets.is_empty() && !found.unproven && self.can_show_minimality();
         match kind {
             Kind::Union | Kind::Impact => answer.records = found.counts(),
-            Kind::Unique if found.has_enough() => answer.unique = Some(false),
+            Kind::Unique if found.has_enough() && !found.unproven => answer.unique = Some(false),
             _ => {}
         }
         if kind == Kind::Impact {
@@ -209,7 +209,11 @@ impl Inquiry<'_> {
         if found.has_enough() {
             return Ok(true);
         }
-        if matches!(kind, Kind::Intersection | Kind::Unique) && found.max_size.is_none() && !self.any_erratic() {
+        if kind == Kind::Unique && found.unproven {
+            return Ok(false);
+        }
+        let by_members = matches!(kind, Kind::Intersection | Kind::Unique) && found.max_size.is_none();
+        if by_members && !self.any_erratic() && !self.verifies_exhaustively(root)? {
             let sure = self.test_members(root, kind, &found.sets[0], answer)?;
             if answer.unique != Some(false) {
                 self.probe()?;
