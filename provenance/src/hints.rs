@@ -15,6 +15,7 @@ const PAIRS_PER_SIDE: usize = 4;
 const LONGEST_PHRASE: usize = 80;
 /// An inverted index pays for itself after about this many scans.
 const SCANS_BEFORE_INDEX: u32 = 6;
+const BYTES_PER_THREAD: usize = 2 << 20;
 const MOST_INDEXED_BYTES: usize = 64 << 20;
 /// How much a word counts that the target lacks, but its best match holds: a join key, say.
 const SECOND_HOP: f32 = 0.3;
@@ -174,30 +175,60 @@ impl Ranker {
     /// Those of the words that some texts hold and others do not.
     fn look_up(&mut self, texts: &[Bytes], words: &[u32]) -> Vec<Word> {
         self.scans += 1;
-        if self.scans == SCANS_BEFORE_INDEX && texts.iter().map(Bytes::len).sum::<usize>() <= MOST_INDEXED_BYTES {
+        let bytes: usize = texts.iter().map(Bytes::len).sum();
+        if self.scans == SCANS_BEFORE_INDEX && bytes <= MOST_INDEXED_BYTES {
             let mut pairs = Vec::new();
             (0..).zip(texts).for_each(|(index, text)| each_word(text, |word| pairs.push((word, index))));
             pairs.sort_unstable();
             pairs.dedup();
             self.index = Some(pairs);
         }
-        let mut holders: HashMap<u32, Vec<u32>> = words.iter().map(|&word| (word, Vec::new())).collect();
-        match &self.index {
-            Some(pairs) => holders.iter_mut().for_each(|(word, holders)| {
+        let holders = match &self.index {
+            Some(pairs) => Vec::from_iter(words.iter().map(|word| {
                 let from = pairs[pairs.partition_point(|(other, _)| other < word)..].iter();
-                holders.extend(from.take_while(|(other, _)| other == word).map(|(_, index)| index));
-            }),
-            None => (0..).zip(texts).for_each(|(index, text)| {
-                each_word(text, |word| match holders.get_mut(&word) {
-                    Some(holders) if holders.last() != Some(&index) => holders.push(index),
-                    _ => {}
-                });
-            }),
-        }
-        let telling = words.iter().filter_map(|word| holders.remove(word));
-        let telling = telling.filter(|holders| (1..texts.len()).contains(&holders.len()));
+                from.take_while(|(other, _)| other == word).map(|&(_, index)| index).collect()
+            })),
+            None => scan_in_parts(texts, words, bytes.div_ceil(BYTES_PER_THREAD)),
+        };
+        let telling = holders.into_iter().filter(|holders| (1..texts.len()).contains(&holders.len()));
         telling.map(|holders| Word { weight: (texts.len() as f32 / holders.len() as f32).ln(), holders }).collect()
     }
+}
+
+/// For each of some sorted words, the texts that hold it, counting from `first`.
+fn scan(texts: &[Bytes], first: u32, words: &[u32]) -> Vec<Vec<u32>> {
+    // Nearly every word is ruled out by one look here.
+    let mut sought = [false; 1 << 13];
+    let slot = |word: u32| (word ^ word >> 16) as usize % (1 << 13);
+    words.iter().for_each(|&word| sought[slot(word)] = true);
+    let mut holders = vec![Vec::new(); words.len()];
+    for (index, text) in (first..).zip(texts) {
+        each_word(text, |word| {
+            if sought[slot(word)]
+                && let Ok(at) = words.binary_search(&word)
+                && holders[at].last() != Some(&index)
+            {
+                holders[at].push(index);
+            }
+        });
+    }
+    holders
+}
+
+fn scan_in_parts(texts: &[Bytes], words: &[u32], parts: usize) -> Vec<Vec<u32>> {
+    if parts <= 1 {
+        return scan(texts, 0, words);
+    }
+    let length = texts.len().div_ceil(parts.min(std::thread::available_parallelism().map_or(1, usize::from)));
+    std::thread::scope(|scope| {
+        let parts = (0..).step_by(length).zip(texts.chunks(length));
+        let scans: Vec<_> = parts.map(|(first, part)| scope.spawn(move || scan(part, first, words))).collect();
+        let mut holders = vec![Vec::new(); words.len()];
+        for found in scans.into_iter().filter_map(|scan| scan.join().ok()) {
+            holders.iter_mut().zip(found).for_each(|(holders, more)| holders.extend(more));
+        }
+        holders
+    })
 }
 
 /// Sorted, as `except` is.
@@ -290,5 +321,12 @@ mod tests {
     fn breaks_a_tie_by_what_a_side_input_holds() {
         let texts = [r#"{"p":"), ","n":"ann"}"#, r#"{"p":"; ","n":"bo"}"#, r#"{"p":"), ","n":"bo"}"#, "cy", "bo"];
         assert_eq!(rank(&mut Ranker::default(), &texts, &[0..3, 3..5], r#"{"p": "), "}"#), [2, 4]);
+    }
+
+    #[test]
+    fn a_scan_in_parts_finds_the_same() {
+        let texts: Vec<Bytes> = (0..101).map(|number| format!("w{} w{}", number % 7, number % 3).into()).collect();
+        let words = distinct_words([&b"w1 w5 none"[..]], &[]);
+        assert_eq!(scan_in_parts(&texts, &words, 4), scan(&texts, 0, &words));
     }
 }

@@ -101,14 +101,16 @@ pub(crate) fn halve(oracle: &mut impl Oracle, set: &mut Subset, candidates: &[u3
     let (mut dense, mut spares_were_spare) = (false, false);
     while halving.needed.iter().any(|block| block.len() > 1) {
         let size_before = halving.set.len();
-        if dense {
-            halving.scatter();
+        let idle = halving.oracle.width() / halving.needed.len();
+        if dense || idle > 2 {
+            halving.scatter(idle.max(3), dense);
         } else {
             halving.split()?;
         }
         // Once the set is small, carrying spares along is cheaper than a test for them at every level.
+        let is_small = halving.set.len() <= candidates.len() as u64 / if halving.oracle.width() > 1 { 4 } else { 32 };
         let more_levels = halving.needed.iter().any(|block| block.len() > 1);
-        if !(more_levels && spares_were_spare && halving.set.len() <= candidates.len() as u64 / 32) {
+        if !(more_levels && spares_were_spare && is_small) {
             let blocks_before = halving.needed.len();
             halving.drop_spares()?;
             spares_were_spare = halving.needed.len() == blocks_before;
@@ -157,14 +159,17 @@ impl<'a, O: Oracle> Halving<'a, O> {
         Ok(())
     }
 
-    /// A level that dropped nothing will likely be followed by another, so skip it. For a count over everything this
+    /// Cuts each block into more than two spares, to keep a wide oracle busy, or to skip a level.
+    ///
+    /// A `dense` level, one that dropped nothing, will likely be followed by another. For a count over everything this
     /// ends in dropping one record at a time, which is then the best there is.
-    fn scatter(&mut self) {
+    fn scatter(&mut self, parts: usize, dense: bool) {
+        self.pool = 1;
         for block in std::mem::take(&mut self.needed) {
             match block.len() {
                 1 => self.needed.push(block),
-                2..=32 => self.spares.extend(block.chunks(1)),
-                length => self.spares.extend(block.chunks(length.div_ceil(3))),
+                2..=32 if dense => self.spares.extend(block.chunks(1)),
+                length => self.spares.extend(block.chunks(length.div_ceil(parts))),
             }
         }
     }

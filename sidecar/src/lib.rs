@@ -16,6 +16,7 @@ mod framing;
 mod group;
 mod metrics;
 mod net;
+mod pace;
 mod proxy;
 mod pump;
 mod redact;

@@ -12,7 +12,7 @@ use rustix::{
     io::Errno,
 };
 
-use crate::{Error, capture::READ_BYTES};
+use crate::{Error, capture::READ_BYTES, pace::Pace};
 
 /// A flag that is set once, and that can be waited for along with descriptors.
 pub(crate) struct Latch {
@@ -61,6 +61,7 @@ impl Pump<'_> {
         let mut buffer = vec![0; READ_BYTES];
         // Once the latch is set: when to stop, and how many bytes must be moved first.
         let mut ending: Option<(Instant, u64)> = None;
+        let mut pace = Pace::new(rustix::pipe::fcntl_getpipe_size(self.from).unwrap_or(0), Instant::now());
         let mut watched = vec![PollFd::new(&self.from, PollFlags::IN)];
         watched.extend(self.to.as_ref().map(|to| PollFd::new(to, PollFlags::empty())));
         watched.extend(self.until.map(|(latch, _)| PollFd::new(&latch.reader, PollFlags::IN)));
@@ -96,7 +97,7 @@ impl Pump<'_> {
                 *owed = owed.saturating_sub(count as u64);
             }
             match each(&buffer[..count]) {
-                Ok(()) => {}
+                Ok(()) => pace.after(count, Instant::now()).map_or((), std::thread::sleep),
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Stopped::Unread,
                 Err(error) => return Stopped::Failed(error),
             }

@@ -46,6 +46,7 @@ def main() -> None:
     for name in [name for name in os.environ if name.startswith(("PROBER_", "OTEL_", "OPENLINEAGE_"))]:
         del os.environ[name]
     os.environ["PROBER_LOG"] = "warn"
+    os.environ.pop("PYTHONUNBUFFERED", None)
 
     print(f"{hardware()}; load {os.getloadavg()[0]:.1f} at the start; scale {args.scale:g}.\n")
     print("| what | measured | result | target | |\n|---|---|---|---|---|", flush=True)

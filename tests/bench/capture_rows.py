@@ -40,7 +40,11 @@ def wrapped_seconds(rig: Rig, command: Command, count: int) -> float:
 
 def overhead(rig: Rig) -> Iterator[Line]:
     count = rig.scaled(1_000_000)
-    operators: dict[str, Command] = {"`jq -c`": ["jq", "-c", ".stage += 1"], "Python": ["python3", HERE / "stage.py"]}
+    operators: dict[str, Command] = {
+        "`jq -c`": ["jq", "-c", ".stage += 1"],
+        "Python": ["python3", HERE / "stage.py"],
+        "`python -u`, a write for each record,": ["python3", "-u", HERE / "stage.py"],
+    }
     for name, command in operators.items():
         # In turns, so that a change in the machine's speed falls on both.
         pairs = [

@@ -9,6 +9,8 @@ use foldhash::HashSet;
 use prober_proto::v1;
 use prober_provenance::{ExecutionId, Port, Run, Table, Value};
 
+use xxhash_rust::xxh3::xxh3_128;
+
 use super::captured::{Captured, Execution, Result};
 use crate::store::{BlockEntry, CaptureMeta, call_range};
 
@@ -41,8 +43,11 @@ impl Captured<'_> {
         let inputs = capture.operator().inputs.iter().filter_map(|input| graph.id(&input.dataset));
         for ((port, dataset), range) in (1..).zip(inputs).zip(&ranges[1..]) {
             let (start, equality) = (table.values.len() as u32, &graph.get(dataset).equality);
+            // A source that was read whole is linked by position, so its JSON need not be parsed.
+            let by_position =
+                graph.get(dataset).inputs.is_empty() && capture.operator().inputs[port as usize - 1].verbatim;
             self.reader.each_local(capture.number, port, range.clone(), |local, position, record| {
-                table.values.push(Value(equality.digest(&record).0));
+                table.values.push(Value(if by_position { xxh3_128(&record) } else { equality.digest(&record).0 }));
                 table.texts.push(record);
                 table.positions.push(local);
                 table.read_positions.push(position);

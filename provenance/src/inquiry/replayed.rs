@@ -53,8 +53,8 @@ impl Oracle for Replayed<'_, '_> {
         if self.impatient && self.inquiry.is_erratic(self.execution.dataset) {
             return Err(Stop::Budget);
         }
-        // Exact proof is the business of whoever confirms the composed set, and would be paid for twice here.
-        self.inquiry.test(self.execution, self.goal, subsets, exact && self.inquiry.verify)
+        // Exact proof is for whoever confirms the composed set. It is got here only if that is quicker, in parallel.
+        self.inquiry.test(self.execution, self.goal, subsets, exact && (self.inquiry.verify || self.width() > 1))
     }
 
     fn width(&self) -> usize {
