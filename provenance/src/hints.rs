@@ -33,6 +33,8 @@ pub(crate) struct Sought<'a> {
     pub(crate) text: &'a [u8],
     /// The index at which a record-by-record operator would have read its cause.
     pub(crate) expected_at: Option<u32>,
+    /// How many copies of it are wanted.
+    pub(crate) copies: usize,
 }
 
 /// Looks words up in one list of texts, which must be the same at every call.
@@ -77,11 +79,11 @@ impl Scores<'_> {
     }
 
     /// The best of some texts, in order.
-    fn top(&self, among: impl Iterator<Item = u32>) -> Vec<u32> {
+    fn top(&self, among: impl Iterator<Item = u32>, most: usize) -> Vec<u32> {
         let mut top: Vec<u32> = among.collect();
-        if top.len() > MOST_HINTS {
-            top.select_nth_unstable_by_key(MOST_HINTS, |&index| self.best_first(index));
-            top.truncate(MOST_HINTS);
+        if top.len() > most {
+            top.select_nth_unstable_by_key(most, |&index| self.best_first(index));
+            top.truncate(most);
         }
         top.sort_unstable_by_key(|&index| self.best_first(index));
         top
@@ -129,13 +131,16 @@ impl Ranker {
             order.extend(Some(index).filter(|index| !order.contains(index)));
         }
 
+        let most = MOST_HINTS.max(2 * sought.copies);
         let queue = |port: &Range<u32>| {
             // A small side input, such as a table of rules, matters without sharing a word.
             let whole = ports.len() > 1 && port.len() <= MOST_HINTS;
-            scores.top(port.clone().filter(|&i| (whole || scores.is_hinted(i)) && !order.contains(&i))).into_iter()
+            scores
+                .top(port.clone().filter(|&i| (whole || scores.is_hinted(i)) && !order.contains(&i)), most)
+                .into_iter()
         };
         let mut queues: Vec<_> = ports.iter().map(queue).collect();
-        for _ in 0..MOST_HINTS {
+        for _ in 0..most {
             order.extend(queues.iter_mut().filter_map(Iterator::next));
         }
         Ranking { order, cover }
@@ -297,7 +302,7 @@ mod tests {
 
     fn rank(ranker: &mut Ranker, texts: &[&'static str], ports: &[Range<u32>], text: &str) -> Vec<u32> {
         let texts: Vec<Bytes> = texts.iter().map(|text| Bytes::from_static(text.as_bytes())).collect();
-        let ranking = ranker.rank(&texts, ports, &Sought { text: text.as_bytes(), expected_at: None });
+        let ranking = ranker.rank(&texts, ports, &Sought { text: text.as_bytes(), expected_at: None, copies: 1 });
         ranking.order[..ranking.cover].to_vec()
     }
 

@@ -307,6 +307,21 @@ fn a_union_needs_no_enumeration_of_a_product() {
 }
 
 #[test]
+fn a_count_of_many_records_is_explained_in_few_executions() {
+    let mut model = Model::default();
+    let source = model.source(0..1000);
+    let kept = model.add(Operator::new(&[source], |all| all.iter().copied().filter(|v| v % 5 > 0).collect()));
+    let shifted = model.add(Operator::new(&[kept], |all| all.iter().map(|v| v + 1000).collect()));
+    let count = model.add(Operator::new(&[shifted], |all| vec![5000 + all.len() as u32]));
+    let (answer, explanations, findings) = model.ask(&Question::new(model.target(count, 5800), Kind::Any(1)));
+    let expected: Vec<u64> = (1..=1000).filter(|position| position % 5 != 1).collect();
+    assert_eq!((sets(&explanations), answer.complete, answer.minimal), (of(source, &[&expected]), true, false));
+    assert_eq!(notes(&findings), [Note::NonMonotonic, Note::LargeSet]);
+    // The count itself takes about one execution for each record; the two operators before it take hardly any.
+    assert!(model.executions < 1100, "{} executions", model.executions);
+}
+
+#[test]
 fn a_size_bound_prunes_large_sets() {
     let mut model = Model::default();
     let source = model.source(1000..1100);

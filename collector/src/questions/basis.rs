@@ -192,6 +192,11 @@ impl Draft<'_, '_> {
                  takes outputs away, and none was seen to"
                 ),
             ),
+            Note::LargeSet => (
+                "large_set",
+                "the set is large, and only a sample of its records were shown to be needed. --verify tests them all"
+                    .into(),
+            ),
             Note::SharedCopies => (
                 "shared_copies",
                 format!(

@@ -3,8 +3,9 @@
 use super::{
     Goal, Inquiry, Note, bag, count_in,
     execution::subset_of,
-    forward::{Root, World},
+    forward::Root,
     whole::{Pipeline, Sources},
+    world::World,
 };
 use crate::{
     dualize::Dualizer,

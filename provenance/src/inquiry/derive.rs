@@ -8,11 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 
-use super::{
-    Goal, Inquiry, Need, Note,
-    forward::{Root, World},
-    replayed::Advance,
-};
+use super::{Goal, Inquiry, Need, Note, forward::Root, replayed::Advance, world::World};
 use crate::{
     run::{DatasetId, ExecutionId, Fed, Input, Method, RecordId, Result, Stop, Value, Written},
     search::Subset,
@@ -142,6 +138,10 @@ impl Inquiry<'_> {
         let mut grace = GRACE;
         while let Some((dataset, demands)) = walk.demands.pop_last() {
             let first_step = steps.len();
+            if walk.searching && !self.verify {
+                let pooled = self.pool_demands(dataset, &demands);
+                self.unless_cut_short(pooled)?;
+            }
             for (value, demand) in demands {
                 if self.run.check().is_err() {
                     grace = grace.checked_sub(1).ok_or(Stop::Budget)?;
@@ -155,6 +155,15 @@ impl Inquiry<'_> {
         }
         walk.derivation.hops = self.tie(&walk.routing, steps, &supplied)?;
         Ok((walk.derivation, walk.routing))
+    }
+
+    fn pool_demands(&mut self, dataset: DatasetId, demands: &BTreeMap<Value, Demand>) -> Result<()> {
+        let mut outputs = Vec::new();
+        for (&value, demand) in demands.iter().filter(|(_, demand)| demand.count == 1 && !demand.rough) {
+            self.run.check()?;
+            outputs.extend(self.writers(dataset, value, demand.near)?.first().map(|copies| (value, copies[0])));
+        }
+        self.pool(outputs)
     }
 
     /// Steps that yield the demanded copies of a value.

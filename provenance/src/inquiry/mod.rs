@@ -15,11 +15,14 @@ mod declared;
 mod derive;
 mod enumerate;
 mod execution;
+mod feeding;
 mod forward;
+mod pooled;
 mod replayed;
 mod sampling;
 mod whole;
 mod why;
+mod world;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -67,6 +70,8 @@ pub enum Note {
     ManyExecutions,
     /// No guess yielded the wanted record, which shows that nothing blocks it only if the operators are monotonic.
     AssumedMonotonic,
+    /// The set is so large that only a sample of its records were shown to be needed.
+    LargeSet,
     /// There are more sets than are enumerated.
     ManySets,
 }

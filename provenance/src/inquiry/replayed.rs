@@ -29,6 +29,14 @@ pub(super) struct Search {
     ranking: Option<Rc<Ranking>>,
 }
 
+impl Search {
+    pub(super) fn add(&mut self, way: Subset, example: Written) {
+        self.dualizer.add(&way);
+        self.ways.push(way);
+        self.example = Some(example);
+    }
+}
+
 /// What came of looking for a further MISet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Advance {
@@ -113,12 +121,9 @@ impl Inquiry<'_> {
         let search = self.search(execution, goal);
         Ok(match found {
             Ok(way) => {
-                search.dualizer.add(&way);
-                search.ways.push(way);
-                search.example = Some(example);
-                if let [first] = &search.ways[..] {
-                    let first = first.clone();
-                    self.check_copies(execution, goal, &first)?;
+                search.add(way.clone(), example);
+                if search.ways.len() == 1 {
+                    self.check_copies(execution, goal, &way)?;
                 }
                 Advance::Found
             }
@@ -157,15 +162,22 @@ impl Inquiry<'_> {
         Ok(())
     }
 
+    /// The one input that is likeliest to have given an output.
+    pub(super) fn best_guess(&mut self, output: Written, goal: Goal) -> Result<Option<u32>> {
+        let in_step = in_step(&*self.table(output.execution)?, output);
+        Ok(self.ranking(output, goal)?.order.first().copied().or(in_step))
+    }
+
     fn ranking(&mut self, example: Written, goal: Goal) -> Result<Rc<Ranking>> {
         let execution = example.execution;
         if let Some(ranking) = &self.search(execution, goal).ranking {
             return Ok(ranking.clone());
         }
         let (_, text) = self.run.record(RecordId::new(execution.dataset, example.position))?;
+        let copies = if let Goal::Copies(_, copies) = goal { copies as usize } else { 1 };
         let loaded = self.load(execution, None)?;
         let table = &loaded.table;
-        let sought = Sought { text: &text, expected_at: in_step(table, example) };
+        let sought = Sought { text: &text, expected_at: in_step(table, example), copies };
         let ports: Vec<_> = table.ports.iter().map(|port| port.indexes.clone()).collect();
         let ranking = Rc::new(loaded.ranker.rank(&table.texts, &ports, &sought));
         Ok(self.search(execution, goal).ranking.insert(ranking).clone())
@@ -315,6 +327,12 @@ impl Replayed<'_, '_> {
                 }
                 None => self.inquiry.note(dataset, Note::WrongShape),
             }
+        }
+        // Many copies from as many records: the check of the composed set will do, without another here.
+        if guess.tight
+            && matches!(self.goal, Goal::Copies(_, copies) if copies as usize > SMALL_GUESS && set.len() == copies.into())
+        {
+            return Ok(());
         }
         if !guess.tight {
             halve(self, set, &guess.records)?;

@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::{
-    Goal, Inquiry, Note,
-    forward::{Root, World},
-};
+use super::{Goal, Inquiry, Note, forward::Root, world::World};
 use crate::{
     hints::{Ranker, Ranking, Sought},
     run::{DatasetId, RecordId, Result},
@@ -78,7 +75,7 @@ impl Sources {
     }
 
     pub(super) fn rank(&self, text: &[u8]) -> Ranking {
-        Ranker::default().rank(&self.texts, &self.datasets(), &Sought { text, expected_at: None })
+        Ranker::default().rank(&self.texts, &self.datasets(), &Sought { text, expected_at: None, copies: 1 })
     }
 }
 

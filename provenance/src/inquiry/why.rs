@@ -2,21 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{
-    Goal, Hop, Inquiry, Note,
-    enumerate::EXHAUSTIBLE,
-    forward::{Root, World},
-    whole::Pipeline,
-};
+use super::{Goal, Hop, Inquiry, Note, enumerate::EXHAUSTIBLE, forward::Root, whole::Pipeline, world::World};
 use crate::{
     run::{DatasetId, Method, RecordId, Result, Written},
-    search::{Oracle, Verdict, exhaust, polish},
+    search::{Oracle, Subset, Verdict, exhaust, polish},
 };
 
 /// Paths are drawn for this many sets.
 const PATHS: usize = 20;
 /// Where an operator is not monotonic, every subset of an answer this small is tried for a smaller one.
 const RECHECKED: usize = 4;
+const LARGEST_PROVEN: u64 = 500;
+const SAMPLED: usize = 16;
 
 /// What to say about the MISets of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,6 +151,21 @@ impl Found<'_> {
     }
 }
 
+/// Proving a very large set minimal takes an execution of each operator for each record. Unless that was asked for,
+/// a sample of the records that all prove needed is taken as a sign that it would be wasted.
+fn skips_proof(pipeline: &mut Pipeline, set: &Subset) -> Result<bool> {
+    if set.len() <= LARGEST_PROVEN || pipeline.inquiry.verify {
+        return Ok(false);
+    }
+    for record in set.iter().step_by(set.len() as usize / SAMPLED) {
+        if pipeline.test(&(set - Subset::from([record])))? == Verdict::Yes {
+            return Ok(false);
+        }
+    }
+    pipeline.inquiry.note(pipeline.root.dataset, Note::LargeSet);
+    Ok(true)
+}
+
 impl Inquiry<'_> {
     /// Answers a question. For [`Kind::Any`] and [`Kind::All`], `listener` hears of each set as soon as it is found.
     pub fn why<'a>(&mut self, question: &Question, listener: &'a mut Listener<'a>) -> Result<Answer> {
@@ -280,7 +292,8 @@ impl Inquiry<'_> {
             Verdict::No => None,
             Verdict::Unknown => Some((set.to_vec(), false)),
             Verdict::Yes => {
-                let minimal = polish(&mut pipeline, &mut kept)?;
+                let minimal =
+                    if skips_proof(&mut pipeline, &kept)? { false } else { polish(&mut pipeline, &mut kept)? };
                 Some((pipeline.named(&kept), minimal))
             }
         })
