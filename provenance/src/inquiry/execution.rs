@@ -1,6 +1,6 @@
 //! Running one execution's operator on other input, and watching for what contradicts the search's assumptions.
 
-use std::rc::Rc;
+use std::{ops::Range, rc::Rc};
 
 use super::{Bag, Goal, Inquiry, Note, bag, excess};
 use crate::{
@@ -11,6 +11,7 @@ use crate::{
 
 /// Bounds the checks that are made of every execution or way.
 const MOST_WATCHED: usize = 16;
+const MOST_STRETCHES: usize = 1024;
 
 /// An execution whose records are in memory, with what has been worked out from them.
 pub(super) struct Loaded {
@@ -20,6 +21,8 @@ pub(super) struct Loaded {
     pub(super) simulation: Option<Rc<super::declared::Simulation>>,
     captured: Option<Rc<Bag>>,
     names: Option<Rc<[RecordId]>>,
+    /// The stretches of identical inputs, if the input is mostly that, as it is after a sort. Otherwise empty.
+    stretches: Option<Rc<[Range<u32>]>>,
 }
 
 pub(super) fn feed_of(subset: &Subset) -> Vec<Fed> {
@@ -45,6 +48,7 @@ impl Inquiry<'_> {
                 simulation: None,
                 captured: None,
                 names: None,
+                stretches: None,
             }),
         })
     }
@@ -75,6 +79,20 @@ impl Inquiry<'_> {
             }
         }
         Ok(self.load(execution, None)?.names.insert(names.into()).clone())
+    }
+
+    fn stretches(&mut self, execution: ExecutionId) -> Result<Rc<[Range<u32>]>> {
+        let Loaded { table, stretches, .. } = self.load(execution, None)?;
+        let find = || {
+            let texts =
+                table.ports.iter().map(|port| &table.texts[port.indexes.start as usize..port.indexes.end as usize]);
+            let lengths =
+                texts.flat_map(|texts| texts.chunk_by(|left, right| left == right)).map(|equal| equal.len() as u32);
+            let all = lengths.scan(0, |end, length| Some(std::mem::replace(end, *end + length)..*end));
+            let found: Vec<_> = all.take(MOST_STRETCHES + 1).collect();
+            if found.len() <= MOST_STRETCHES.min(table.texts.len() / 2) { found.into() } else { Rc::default() }
+        };
+        Ok(stretches.get_or_insert_with(find).clone())
     }
 
     pub(super) fn is_unavailable(&self, execution: ExecutionId) -> bool {
@@ -206,15 +224,25 @@ impl Inquiry<'_> {
     ) -> Result<Vec<Verdict>> {
         self.run.check()?;
         let infer = !exact && goal != Goal::Wanted && self.infers(execution);
-        let failures = &self.search(execution, goal).failures;
-        let asked: Vec<usize> = (0..subsets.len()).filter(|&at| !(infer && failures.cover(&subsets[at]))).collect();
+        // Subsets that take as many from each stretch are the same input, and seeing that here spares building it.
+        let stretches = self.stretches(execution)?;
+        let outline =
+            |subset: &Subset| Vec::from_iter(stretches.iter().map(|stretch| subset.range_cardinality(stretch.clone())));
+        let outlines: Vec<Vec<u64>> = subsets.iter().map(outline).collect();
+        let search = self.search(execution, goal);
+        let fails = |at: usize| {
+            search.failed_outlines.contains(&outlines[at]) || (infer && search.failures.cover(&subsets[at]))
+        };
+        let asked: Vec<usize> = (0..subsets.len()).filter(|&at| !fails(at)).collect();
         let feeds: Vec<Vec<Fed>> = asked.iter().map(|&at| feed_of(&subsets[at])).collect();
         let mut verdicts = vec![Verdict::No; subsets.len()];
         for (at, outcome) in asked.into_iter().zip(self.execute(execution, &feeds)?) {
             verdicts[at] = match outcome {
                 Outcome::Wrote(outputs) if self.meets(goal, &outputs) => Verdict::Yes,
                 Outcome::Wrote(_) => {
-                    self.search(execution, goal).failures.record(&subsets[at]);
+                    let search = self.search(execution, goal);
+                    search.failures.record(&subsets[at]);
+                    search.failed_outlines.extend(Some(outlines[at].clone()).filter(|outline| !outline.is_empty()));
                     Verdict::No
                 }
                 Outcome::Failed | Outcome::Unavailable => Verdict::Unknown,

@@ -19,6 +19,8 @@ const MOST_PROBED: usize = 16;
 /// What is known about one goal of one execution.
 pub(super) struct Search {
     pub(super) failures: Failures,
+    /// For subsets that failed: how many they took from each stretch of identical inputs.
+    pub(super) failed_outlines: foldhash::HashSet<Vec<u64>>,
     /// The MISets found so far.
     pub(super) ways: Vec<Subset>,
     pub(super) dualizer: Dualizer,
@@ -93,6 +95,7 @@ impl Inquiry<'_> {
     pub(super) fn search(&mut self, execution: ExecutionId, goal: Goal) -> &mut Search {
         self.searches.entry((execution, goal)).or_insert_with(|| Search {
             failures: Failures::default(),
+            failed_outlines: Default::default(),
             ways: Vec::new(),
             dualizer: Dualizer::new(None),
             best_so_far: None,

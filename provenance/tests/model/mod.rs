@@ -198,9 +198,13 @@ fn values_of(records: &[u32]) -> Rc<[Value]> {
     records.iter().map(|&record| Value(record.into())).collect()
 }
 
-/// Records that are equal modulo 10 share a word, so some hints are right and some mislead.
+/// Records that are equal modulo 10 share a word, so some hints are right and some mislead. From 1,000 on, none has a word.
 fn text(value: u32) -> Bytes {
-    if value < 1000 { format!("w{} v{value}", value % 10).into() } else { Bytes::new() }
+    if value < 1000 {
+        format!("w{} v{value}", value % 10).into()
+    } else {
+        Bytes::from_iter((0..32).map(|bit| b".,"[value as usize >> bit & 1]))
+    }
 }
 
 impl Run for Model {
