@@ -1,6 +1,6 @@
 # `make demo` and `make test` each do all their own set-up. `make help` lists the rest.
 SHELL := bash
-.SHELLFLAGS := -euo pipefail -c
+.SHELLFLAGS := -eo pipefail -c
 .DEFAULT_GOAL := build
 
 CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/prober

@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// Bounds the batches that wait for the writer. Beyond it, gRPC's flow control holds the senders back.
-const QUEUED_BYTES: usize = 32 << 20;
+const QUEUED_BYTES: usize = 24 << 20;
 /// A batch counts for at least this much, which bounds their number too.
 const SMALLEST_BATCH: usize = 16 << 10;
 

@@ -67,6 +67,8 @@ impl Rocks {
         // Values are compressed before they get here, and the quick build has no compressor.
         options.set_compression_type(DBCompressionType::None);
         options.set_write_buffer_size(32 << 20);
+        // Most of what is flushed is never changed again, so it is merged seldom.
+        options.set_level_zero_file_num_compaction_trigger(10);
         options.set_max_total_wal_size(128 << 20);
         options.set_max_open_files(512);
         options.set_log_level(LogLevel::Warn);

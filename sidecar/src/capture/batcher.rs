@@ -22,10 +22,10 @@ use crate::{
 };
 
 /// A batch is sent once it holds this much before compression, and is split at this much after it.
-const BATCH_BYTES: usize = 3 << 20;
+const BATCH_BYTES: usize = 3 << 19;
 
 /// With this much waiting, compression is what holds the operator back, so a second thread helps.
-const BEHIND_BYTES: usize = 2 << 20;
+const BEHIND_BYTES: usize = 3 << 19;
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 

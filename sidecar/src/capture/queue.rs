@@ -16,7 +16,7 @@ use super::port::{Port, RawBlock};
 use crate::OnFull;
 
 /// Several times this and a batch are in memory at once, and a sidecar is to stay under 50 MB.
-const QUEUE_BYTES: usize = 3 << 20;
+const QUEUE_BYTES: usize = 2 << 20;
 
 /// The writer is woken for this much, rather than for every block.
 const WAKE_BYTES: usize = 512 << 10;
