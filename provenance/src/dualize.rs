@@ -18,12 +18,14 @@ pub(crate) struct Dualizer {
     settled: Vec<Subset>,
     /// Look only for sets up to this size.
     max_size: Option<usize>,
-    exhaustive: bool,
+    /// Every verdict was sure.
+    sure: bool,
+    overflowed: bool,
 }
 
 impl Dualizer {
     pub(crate) fn new(max_size: Option<usize>) -> Self {
-        Self { untried: vec![Subset::new()], settled: Vec::new(), max_size, exhaustive: true }
+        Self { untried: vec![Subset::new()], settled: Vec::new(), max_size, sure: true, overflowed: false }
     }
 
     /// The next removal to try. It stays next until it is settled, or a set that avoids it is added.
@@ -33,13 +35,18 @@ impl Dualizer {
 
     /// Whether every MISet has been added.
     pub(crate) fn is_complete(&self) -> bool {
-        self.untried.is_empty() && self.exhaustive
+        self.untried.is_empty() && self.sure && !self.overflowed
+    }
+
+    /// Whether there were too many removals to keep them all.
+    pub(crate) fn overflowed(&self) -> bool {
+        self.overflowed
     }
 
     /// The next removal takes the target away or, unless `sure`, could not be tested.
     pub(crate) fn settle(&mut self, sure: bool) {
         self.settled.extend(self.untried.pop());
-        self.exhaustive &= sure;
+        self.sure &= sure;
     }
 
     /// One step of Berge's algorithm: extends the removals that miss the new set.
@@ -55,7 +62,7 @@ impl Dualizer {
             let rivals: Vec<&Subset> = hitting.iter().chain(&self.settled).filter(|r| !r.is_disjoint(part)).collect();
             for removal in missing.iter().map(|removal| removal | part) {
                 if hitting.len() + extended.len() >= MOST_REMOVALS {
-                    self.exhaustive = false;
+                    self.overflowed = true;
                     break;
                 }
                 if !rivals.iter().any(|rival| rival.is_subset(&removal)) && seen.insert(Vec::from_iter(&removal)) {

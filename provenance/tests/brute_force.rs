@@ -322,6 +322,16 @@ fn a_count_of_many_records_is_explained_in_few_executions() {
 }
 
 #[test]
+fn an_enumeration_that_cannot_be_proved_complete_says_why() {
+    let mut model = Model::default();
+    let source = model.source(1000..1026);
+    let pairs = (0..13).map(|pair| (R, vec![1000 + 2 * pair, 1001 + 2 * pair])).collect();
+    let any = model.add(Operator::rules(&[source], pairs, true, false));
+    let (answer, _, findings) = model.ask(&Question::new(model.target(any, R), Kind::All));
+    assert_eq!((answer.sets, answer.complete, notes(&findings)), (13, false, vec![Note::ManySets]));
+}
+
+#[test]
 fn a_size_bound_prunes_large_sets() {
     let mut model = Model::default();
     let source = model.source(1000..1100);

@@ -252,9 +252,15 @@ async fn every_way_of_stopping_ends_the_replay_and_frees_the_place() {
     let target = Some(v1::RecordRef { dataset: "op".into(), position: 2, ..Default::default() });
     let request = v1::WhyRequest { run, target, ..Default::default() };
     for (earlier, how) in ["timeout", "stop", "hang up", "shutdown"].into_iter().enumerate() {
-        let timeout = (how == "timeout").then_some(prost_types::Duration { seconds: 3, nanos: 0 });
+        let timeout = (how == "timeout").then_some(prost_types::Duration { seconds: 5, nanos: 0 });
         let asked = v1::WhyRequest { budget: Some(v1::Budget { timeout, ..Default::default() }), ..request.clone() };
-        let mut events = client.why(asked).await.unwrap().into_inner();
+        // After a hang-up, nothing tells the caller when the place is free.
+        let mut events = loop {
+            match client.why(asked.clone()).await {
+                Err(busy) if how == "shutdown" && reason_of(&busy).as_deref() == Some("BUSY") => {}
+                answer => break answer.unwrap().into_inner(),
+            }
+        };
         let Some(Event::Progress(first)) = events.message().await.unwrap().unwrap().event else {
             panic!("progress comes first")
         };

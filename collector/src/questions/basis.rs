@@ -210,7 +210,7 @@ impl Draft<'_, '_> {
                 ),
             ),
             Note::ManySets => {
-                ("budget", "there are more sets than are listed. Narrow them with --max-size or --back-to".into())
+                ("budget", "there are too many sets to list, or to prove that these are all. Narrow them with --max-size or --back-to".into())
             }
             _ => return,
         };

@@ -151,6 +151,9 @@ impl Inquiry<'_> {
             self.note(root.dataset, Note::ManySets);
             return Ok(End::Incomplete);
         }
+        if self.searches.values().any(|search| search.dualizer.overflowed()) {
+            self.note(root.dataset, Note::ManySets);
+        }
         if pass.hidden || found.unproven {
             return Ok(End::Incomplete);
         }
@@ -205,6 +208,9 @@ impl Inquiry<'_> {
                 }
                 verdict => dualizer.settle(verdict == Verdict::No),
             }
+        }
+        if dualizer.overflowed() {
+            pipeline.inquiry.note(root.dataset, Note::ManySets);
         }
         let mut complete = dualizer.is_complete() && !pipeline.inquiry.any_erratic();
         if exhausts(pipeline.inquiry) {

@@ -2,8 +2,9 @@
 //!
 //! The truth is the pipeline taken as one operator and run on subsets of the sources. That is too dear to search, so:
 //!
-//! 1. `derive` walks back from the target, taking one way through each operator, from `declared` or `replayed`.
-//! 2. `forward` runs the pipeline on that small set, to confirm it and to minimise it again.
+//! 1. `derive` walks back from the target, taking one way through each operator, from `declared` or `replayed`
+//!    (or, for many outputs at once, `pooled`).
+//! 2. `forward`, with `feeding`, runs the pipeline on that small set, to confirm it and to minimise it again.
 //! 3. `compose` combines all the ways known so far, and says which operators could have more.
 //! 4. `whole` searches the pipeline as one operator after all, if step 2 shows that the others cannot be trusted.
 //!
