@@ -5,8 +5,6 @@ use std::{fmt::Display, io, path::Path, process::ExitCode};
 use prober_proto::{ErrorCode, reason_of};
 use tonic::Status;
 
-use crate::{pipeline::Mistake, terminal};
-
 pub(crate) type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
 /// Every message names the cause and, where there is one, the remedy.
@@ -16,8 +14,8 @@ pub(crate) enum Failure {
     Failed(String),
     /// The command line is wrong.
     Usage(String),
-    /// The pipeline file is wrong.
-    Pipeline(Box<Mistake>),
+    /// The pipeline file is wrong. The text shows where, and is ready for a terminal.
+    Pipeline(String),
     /// Whoever read stdout has seen enough.
     ClosedPipe,
     /// Ended by the signal with this number.
@@ -37,25 +35,13 @@ impl Failure {
         }
     }
 
-    /// Tells the user, and gives the exit status.
-    pub(crate) fn report(self) -> ExitCode {
-        match &self {
-            Self::Failed(message) | Self::Usage(message) => terminal::error(message),
-            Self::Pipeline(mistake) => terminal::status(&mistake.render()),
-            Self::ClosedPipe | Self::Signal(_) => {}
-        }
+    pub(crate) fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::ClosedPipe => 0,
             Self::Failed(_) => 1,
             Self::Usage(_) | Self::Pipeline(_) => 2,
             Self::Signal(number) => 128 + number,
         })
-    }
-}
-
-impl From<Mistake> for Failure {
-    fn from(mistake: Mistake) -> Self {
-        Self::Pipeline(Box::new(mistake))
     }
 }
 

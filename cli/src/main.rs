@@ -3,6 +3,7 @@
 mod args;
 mod commands;
 mod embedded;
+mod encoding;
 mod failure;
 mod interrupt;
 mod new_folder;
@@ -39,7 +40,17 @@ fn main() -> ExitCode {
             run(matches.subcommand_name().unwrap_or_default(), cli)
         }
     };
-    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    outcome.map_or_else(report, |()| ExitCode::SUCCESS)
+}
+
+/// Tells the user, and gives the exit status.
+fn report(failure: Failure) -> ExitCode {
+    match &failure {
+        Failure::Failed(message) | Failure::Usage(message) => terminal::error(message),
+        Failure::Pipeline(excerpt) => terminal::status(excerpt),
+        Failure::ClosedPipe | Failure::Signal(_) => {}
+    }
+    failure.exit_code()
 }
 
 fn serve(cli: EmbeddedCli) -> Result {

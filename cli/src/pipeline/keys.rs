@@ -11,7 +11,7 @@ use schemars::{JsonSchema, generate::SchemaSettings};
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
-use crate::{args, source::Encoding, words};
+use crate::{args, encoding::Encoding, words};
 
 /// The JSON Schema, in the draft that TOML editors read.
 pub(crate) fn schema() -> serde_json::Value {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteDiagnostic, NamedSource, Report};
 
-use crate::{terminal::harmless, words};
+use crate::{failure::Failure, terminal::harmless, words};
 
 /// The pipeline file as it was read.
 pub(super) struct Text {
@@ -66,8 +66,14 @@ fn example(key: &str) -> &'static str {
     }
 }
 
+impl From<Mistake> for Failure {
+    fn from(mistake: Mistake) -> Self {
+        Self::Pipeline(mistake.render())
+    }
+}
+
 impl Mistake {
-    pub(crate) fn render(&self) -> String {
+    fn render(&self) -> String {
         let colour = console::colors_enabled_stderr();
         let theme = if colour { GraphicalTheme::unicode() } else { GraphicalTheme::unicode_nocolor() };
         let mut text = String::new();

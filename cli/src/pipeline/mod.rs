@@ -19,8 +19,8 @@ pub(crate) use self::{
     mistake::Mistake,
 };
 use crate::{
+    encoding,
     failure::{Failure, Result},
-    source,
 };
 
 pub(crate) const DEFAULT_FILE: &str = "pipeline.toml";
@@ -71,7 +71,7 @@ impl Pipeline {
             )),
             _ => Failure::Usage(format!("cannot read {shown}: {error}")),
         })?;
-        let contents = source::unicode_text(&bytes).or_else(|line| {
+        let contents = encoding::unicode_text(&bytes).or_else(|line| {
             // In a legacy code page, only letters outside comments would have to be guessed.
             let lossy = String::from_utf8_lossy(&bytes).into_owned();
             let is_clear = lossy.parse::<toml::Table>().is_ok_and(|table| !table.to_string().contains('\u{fffd}'));

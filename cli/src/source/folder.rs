@@ -8,8 +8,8 @@ use std::{
 
 use serde_json::json;
 
-use super::{Encoding, Problem, decode::decode};
-use crate::words;
+use super::{Problem, decode::decode};
+use crate::{encoding::Encoding, words};
 
 /// Writes `{"path", "text"}` for each file, in path order. Gives what the user should know.
 pub(super) fn to_lines(

@@ -18,8 +18,8 @@ use std::{
 use prober_proto::v1::Format;
 use prober_sidecar::{CaptureSettings, Captured, Layout};
 
-pub(crate) use self::decode::{Encoding, unicode_text};
 use crate::{
+    encoding::Encoding,
     failure::{Failure, Result},
     pipeline::{Source, SourceFormat},
 };

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use super::shell::{self, Word};
 use crate::{
+    encoding::{self, Encoding},
     pipeline::SourceFormat,
-    source::{self, Encoding},
+    source,
 };
 
 /// Programs that only hand on their file, decompressed, which a source does by itself.
@@ -78,7 +79,7 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
 }
 
 fn is_array(path: &Path) -> bool {
-    let text = std::fs::read(path).ok().and_then(|bytes| source::unicode_text(&bytes).ok());
+    let text = std::fs::read(path).ok().and_then(|bytes| encoding::unicode_text(&bytes).ok());
     text.is_some_and(|text| text.trim_start().starts_with('['))
 }
 
