@@ -8,7 +8,6 @@ mod condition;
 mod config;
 mod errors;
 mod events;
-mod graph;
 mod http;
 mod ingest;
 mod metrics;

@@ -13,7 +13,7 @@ use super::{
     captured::{Captured, Wanted},
     failure,
 };
-use crate::{condition::Condition, errors::invalid, graph::Dataset, view::View};
+use crate::{condition::Condition, errors::invalid, store::Dataset, view::View};
 
 impl Captured<'_> {
     fn show_trace(&mut self, view: &mut View, record: RecordId, trace: &Trace) -> Result<v1::TraceSummary, Status> {

@@ -11,10 +11,7 @@ use prober_provenance::{
 };
 
 use super::{Asking, replays::Replays, specs::SpecCache, tables::Loaded};
-use crate::{
-    graph::{Dataset, Graph},
-    store::{BlockEntry, CaptureMeta, Index, Reader, RunState, StoreError, call_range},
-};
+use crate::store::{BlockEntry, CaptureMeta, Dataset, Graph, Index, Reader, RunState, StoreError, call_range};
 
 /// How many blocks are indexed between looks at the clock.
 const BLOCKS_AT_ONCE: usize = 64;

@@ -7,8 +7,7 @@ use super::Shared;
 use crate::{
     access::{Grant, Right},
     errors::invalid,
-    graph::Dataset,
-    store::{CaptureKey, CaptureMeta, RunState},
+    store::{CaptureKey, CaptureMeta, Dataset, RunState},
 };
 
 pub(super) fn page_size(asked: u32) -> usize {

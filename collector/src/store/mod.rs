@@ -9,6 +9,7 @@
 mod append;
 mod engine;
 mod expire;
+mod graph;
 mod index;
 mod keys;
 mod memos;
@@ -34,6 +35,7 @@ use tonic::Status;
 
 pub(crate) use self::{
     append::{CaptureKey, Transaction},
+    graph::{Dataset, Graph},
     index::{Index, key_text},
     model::{BlockEntry, CaptureMeta, Replayed, RunMeta, SpecList},
     read::{Reader, call_range},
@@ -43,7 +45,6 @@ use self::{
     keys::Table,
     model::decode,
 };
-use crate::graph::Graph;
 
 /// Raised with any change that an earlier collector would misread.
 const FORMAT_VERSION: u32 = 1;

@@ -6,10 +6,8 @@ use prober_proto::{Equality, v1};
 use prober_provenance::DatasetId;
 use tonic::Status;
 
-use crate::{
-    errors::not_found,
-    store::{CaptureMeta, Index, RunState},
-};
+use super::{CaptureMeta, Index, RunState};
+use crate::errors::not_found;
 
 pub(crate) struct Graph {
     /// Each after those that it reads, unless they read each other in a circle.
