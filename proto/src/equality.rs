@@ -9,8 +9,8 @@ use std::borrow::Cow;
 use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 
 use crate::{
-    fields::{split_row, text_of},
     limits::MAX_JSON_DEPTH,
+    text::{split_row, text_of},
     v1::Header,
 };
 

@@ -1,33 +1,12 @@
-//! Reading a record's text and fields.
+//! Reading a record's fields.
 
 use serde_json::{Map, Value};
 
-use crate::{equality::is_json, v1::Header};
-
-/// A record less what only marks how its file was saved: a byte-order mark and the "\r" of a CRLF.
-pub fn text_of(record: &[u8]) -> &[u8] {
-    let record = record.strip_prefix(b"\xef\xbb\xbf").unwrap_or(record);
-    record.strip_suffix(b"\r").unwrap_or(record)
-}
-
-/// The cells of one CSV or TSV row, unquoted. A line break inside a cell reads as "\n", however it was saved.
-pub fn split_row(row: &[u8], delimiter: u8) -> Vec<String> {
-    let row = text_of(row);
-    let text = |cell: &[u8]| String::from_utf8_lossy(cell).into_owned();
-    if !row.contains(&b'"') {
-        return row.split(|&byte| byte == delimiter).map(text).collect();
-    }
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .delimiter(delimiter)
-        .terminator(csv::Terminator::Any(b'\n'))
-        .buffer_capacity(row.len() + 1)
-        .from_reader(row);
-    match reader.byte_records().next() {
-        Some(Ok(cells)) => cells.iter().map(|cell| text(cell).replace("\r\n", "\n")).collect(),
-        _ => vec![text(row)],
-    }
-}
+use crate::{
+    equality::is_json,
+    text::{split_row, text_of},
+    v1::Header,
+};
 
 /// A record's fields: its cells under `header` if there is one, else those of the JSON object that it is.
 ///

@@ -7,12 +7,14 @@ mod fields;
 pub mod limits;
 mod names;
 mod records;
+mod text;
 
 pub use equality::{Digest, Equality};
 pub use errors::{ErrorCode, reason_of};
-pub use fields::{field_at, fields_of, split_row, text_of};
+pub use fields::{field_at, fields_of};
 pub use names::{InvalidName, PROPERTIES, check_name};
 pub use records::{CorruptRecords, RecordsBuilder, Unpacked};
+pub use text::{split_row, text_of};
 
 /// The messages and services of `prober.v1`.
 #[allow(unreachable_pub)]
