@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, fmt};
 
-use prober_proto::{fields_of, text_of, v1};
+use prober_proto::{fields_of, internal::DottedPath, text_of, v1};
 use serde::{
     Deserialize, Deserializer,
     de::{IgnoredAny, MapAccess, Visitor},
@@ -34,9 +34,7 @@ impl<'de> Visitor<'de> for Projection<'_> {
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self::Value, A::Error> {
         let mut fields = Map::new();
         while let Some(Name(name)) = members.next_key()? {
-            let leads =
-                |path: &String| path.strip_prefix(&*name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
-            if self.0.iter().any(leads) {
+            if self.0.iter().any(|path| DottedPath(path).reaches(name.as_bytes())) {
                 fields.insert(name.into_owned(), members.next_value()?);
             } else {
                 members.next_value::<IgnoredAny>()?;

@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 
 use crate::{
     limits::MAX_JSON_DEPTH,
+    path::DottedPath,
     text::{split_row, text_of},
     v1::Header,
 };
@@ -44,7 +45,7 @@ impl Equality {
             let kept = cells.filter(|(index, _)| !ignored.contains(index));
             return Digest(kept.fold(0, |row, (_, cell)| pair(ARRAY, row, xxh3_128(cell.as_bytes()))));
         }
-        let ignore: Vec<&[u8]> = self.ignore.iter().map(String::as_bytes).collect();
+        let ignore: Vec<_> = self.ignore.iter().map(|path| DottedPath(path)).collect();
         Digest(json_digest(text, &ignore).unwrap_or_else(|| xxh3_128(text)))
     }
 }
@@ -54,7 +55,7 @@ pub(crate) fn is_json(text: &[u8]) -> bool {
     json_digest(text, &[]).is_some()
 }
 
-fn json_digest(text: &[u8], ignore: &[&[u8]]) -> Option<u128> {
+fn json_digest(text: &[u8], ignore: &[DottedPath]) -> Option<u128> {
     let mut scanner = Scanner { rest: text };
     if !matches!(scanner.peek()?, b'{' | b'[') {
         return None;
@@ -95,7 +96,7 @@ impl<'a> Scanner<'a> {
         found
     }
 
-    fn value(&mut self, ignore: &[&[u8]], depth: usize) -> Option<u128> {
+    fn value(&mut self, ignore: &[DottedPath], depth: usize) -> Option<u128> {
         match self.peek()? {
             b'{' | b'[' if depth == MAX_JSON_DEPTH => None,
             b'{' => self.object(ignore, depth + 1),
@@ -127,22 +128,21 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    fn array(&mut self, ignore: &[&[u8]], depth: usize) -> Option<u128> {
+    fn array(&mut self, ignore: &[DottedPath], depth: usize) -> Option<u128> {
         let mut digest = pair(ARRAY, 0, 0);
         self.items(b']', |scanner| scanner.value(ignore, depth).map(|item| digest = pair(ARRAY, digest, item)))?;
         Some(digest)
     }
 
-    fn object(&mut self, ignore: &[&[u8]], depth: usize) -> Option<u128> {
+    fn object(&mut self, ignore: &[DottedPath], depth: usize) -> Option<u128> {
         // A sum does not depend on the order of the members.
         let mut sum = 0u128;
         self.items(b'}', |scanner| {
             let key = scanner.string()?;
             scanner.eat(b':').then_some(())?;
-            let below: Vec<&[u8]> =
-                ignore.iter().filter_map(|path| path.strip_prefix(&*key)?.strip_prefix(b".")).collect();
+            let below: Vec<_> = ignore.iter().filter_map(|path| path.below(&key)).collect();
             let value = scanner.value(&below, depth)?;
-            if !ignore.contains(&&*key) {
+            if !ignore.iter().any(|path| path.ends_at(&key)) {
                 sum = sum.wrapping_add(pair(MEMBER, xxh3_128(&key), value));
             }
             Some(())

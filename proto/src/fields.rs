@@ -4,6 +4,7 @@ use serde_json::{Map, Value};
 
 use crate::{
     equality::is_json,
+    path::DottedPath,
     text::{split_row, text_of},
     v1::Header,
 };
@@ -29,20 +30,7 @@ pub fn fields_of(record: &[u8], header: Option<&Header>) -> Option<Map<String, V
 
 /// The values at a dotted path. A list on the way gives a value for each of its items, and a name may itself hold dots.
 pub fn field_at<'a>(fields: &'a Map<String, Value>, path: &str) -> Vec<&'a Value> {
-    fn descend<'a>(value: &'a Value, path: &str) -> Vec<&'a Value> {
-        match value {
-            Value::Object(fields) => field_at(fields, path),
-            Value::Array(items) => items.iter().flat_map(|item| descend(item, path)).collect(),
-            // Whatever would have been below a null is null, as after an outer join.
-            Value::Null => vec![value],
-            _ => Vec::new(),
-        }
-    }
-    if let Some(value) = fields.get(path) {
-        return vec![value];
-    }
-    let mut splits = path.match_indices('.').map(|(dot, _)| (&path[..dot], &path[dot + 1..]));
-    splits.find_map(|(name, rest)| Some(descend(fields.get(name)?, rest))).unwrap_or_default()
+    DottedPath(path).values_in(fields)
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ mod errors;
 mod fields;
 pub mod limits;
 mod names;
+mod path;
 mod records;
 mod text;
 
@@ -15,6 +16,12 @@ pub use fields::{field_at, fields_of};
 pub use names::{InvalidName, PROPERTIES, check_name};
 pub use records::{CorruptRecords, RecordsBuilder, Unpacked};
 pub use text::{split_row, text_of};
+
+/// For Prober's own crates. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::path::DottedPath;
+}
 
 /// The messages and services of `prober.v1`.
 #[allow(unreachable_pub)]

@@ -6,7 +6,7 @@
 use std::{borrow::Cow, sync::Arc};
 
 use memchr::memmem;
-use prober_proto::{split_row, text_of, v1::Header};
+use prober_proto::{internal::DottedPath, split_row, text_of, v1::Header};
 use serde_json::Value;
 
 const PREFIX: &str = "redacted-";
@@ -25,8 +25,12 @@ impl Redactor {
         (!paths.is_empty()).then(|| Self { paths: paths.into(), key: key() })
     }
 
+    fn paths(&self) -> impl Iterator<Item = DottedPath<'_>> {
+        self.paths.iter().map(|path| DottedPath(path))
+    }
+
     pub(crate) fn covers(&self, name: &str) -> bool {
-        self.paths.iter().any(|path| path == name)
+        self.paths().any(|path| path.ends_at(name.as_bytes()))
     }
 
     pub(crate) fn token(&self, value: &[u8]) -> String {
@@ -54,7 +58,8 @@ impl Redactor {
         };
         match looks_like_json.then(|| serde_json::from_slice::<Value>(text)) {
             Some(Ok(mut value)) => {
-                let found = self.paths.iter().fold(false, |found, path| self.mask_at(&mut value, path) | found);
+                let mask = |field: &mut Value| self.mask_all(field);
+                let found = self.paths().fold(false, |found, path| path.change_all(&mut value, &mask) | found);
                 found.then(|| value.to_string().into_bytes())
             }
             None if !self.names_a_field(text) => None,
@@ -65,7 +70,7 @@ impl Redactor {
 
     /// As a line of indented JSON does, or a form.
     fn names_a_field(&self, text: &[u8]) -> bool {
-        self.paths.iter().filter_map(|path| path.rsplit('.').next()).any(|name| {
+        self.paths().map(DottedPath::last_name).any(|name| {
             memmem::find_iter(text, name).any(|at| {
                 let starts_word = !text[..at].last().is_some_and(|byte| byte.is_ascii_alphanumeric() || *byte == b'_');
                 starts_word
@@ -75,21 +80,6 @@ impl Redactor {
                     }
             })
         })
-    }
-
-    /// Whether the path leads anywhere. A list on the way is crossed, and a name may itself hold dots.
-    fn mask_at(&self, value: &mut Value, path: &str) -> bool {
-        match value {
-            Value::Array(items) => items.iter_mut().fold(false, |found, item| self.mask_at(item, path) | found),
-            Value::Object(fields) => {
-                let mut found = fields.get_mut(path).map(|value| self.mask_all(value)).is_some();
-                for (dot, _) in path.match_indices('.') {
-                    found |= fields.get_mut(&path[..dot]).is_some_and(|below| self.mask_at(below, &path[dot + 1..]));
-                }
-                found
-            }
-            _ => false,
-        }
     }
 
     fn mask_all(&self, value: &mut Value) {
