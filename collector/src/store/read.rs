@@ -7,9 +7,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
 use prober_proto::{Unpacked, v1};
+use quick_cache::{Weighter, unsync::Cache};
 
 use super::{
     BlockEntry, Result, RunState, SpecList, Store, StoreError,
@@ -17,33 +17,23 @@ use super::{
     model::{CallList, decompress},
 };
 
-const CACHED_BYTES: usize = 64 << 20;
+const CACHED_BYTES: u64 = 64 << 20;
+const USUAL_CACHED_BLOCKS: usize = 512;
 
-/// The blocks read most lately, unpacked, by run and blob.
-pub(super) struct BlockCache(Mutex<Weighed>);
-
-struct Weighed {
-    blocks: LruCache<(u64, u64), Arc<Unpacked>>,
-    bytes: usize,
-}
+/// Unpacked blocks, by run and blob. It has one lock, since a cache in shards refuses a block larger than a shard.
+pub(super) struct BlockCache(Mutex<Cache<(u64, u64), Arc<Unpacked>, ByBytes>>);
 
 impl Default for BlockCache {
     fn default() -> Self {
-        Self(Mutex::new(Weighed { blocks: LruCache::unbounded(), bytes: 0 }))
+        Self(Mutex::new(Cache::with_weighter(USUAL_CACHED_BLOCKS, CACHED_BYTES, ByBytes)))
     }
 }
 
-impl BlockCache {
-    fn put(&self, key: (u64, u64), records: Arc<Unpacked>) {
-        let weight = |records: &Unpacked| records.weight() + 200;
-        let mut cache = self.0.lock();
-        cache.bytes += weight(&records);
-        cache.bytes -= cache.blocks.put(key, records).map_or(0, |replaced| weight(&replaced));
-        while cache.bytes > CACHED_BYTES
-            && let Some((_, oldest)) = cache.blocks.pop_lru()
-        {
-            cache.bytes -= weight(&oldest);
-        }
+struct ByBytes;
+
+impl<Key> Weighter<Key, Arc<Unpacked>> for ByBytes {
+    fn weight(&self, _: &Key, records: &Arc<Unpacked>) -> u64 {
+        records.weight() as u64 + 200
     }
 }
 
@@ -154,12 +144,12 @@ impl Reader {
 
     pub(crate) fn block(&self, entry: Arc<BlockEntry>) -> Result<Option<Block>> {
         let key = (self.run.meta.id, entry.blob);
-        let cached = self.store.blocks.0.lock().blocks.get(&key).cloned();
+        let cached = self.store.blocks.0.lock().get(&key).cloned();
         if let Some(records) = cached.filter(|records| records.len() == entry.count as usize) {
             return Ok(Some(Block { entry, records }));
         }
         let block = self.block_uncached(entry)?;
-        block.iter().for_each(|block| self.store.blocks.put(key, block.records.clone()));
+        block.iter().for_each(|block| self.store.blocks.0.lock().insert(key, block.records.clone()));
         Ok(block)
     }
 
