@@ -1,6 +1,14 @@
 //! What a pipeline file must satisfy beyond its syntax.
 
-use std::path::{Component, Path};
+use std::{
+    ops::Range,
+    path::{Component, Path},
+};
+
+use petgraph::{
+    graphmap::DiGraphMap,
+    visit::{DfsEvent, depth_first_search},
+};
 
 use super::{CommandLine, Mistake, Named, Operator, Pipeline};
 use crate::words;
@@ -17,8 +25,7 @@ pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
         check_foreign_keys(pipeline, operator)?;
         check_output(pipeline, operator)?;
     }
-    let mut done = Vec::new();
-    pipeline.operators.iter().try_for_each(|operator| check_circles(pipeline, operator, &mut Vec::new(), &mut done))
+    check_circles(pipeline)
 }
 
 fn check_names(pipeline: &Pipeline) -> Result<Vec<&str>, Mistake> {
@@ -114,31 +121,24 @@ fn check_output(pipeline: &Pipeline, operator: &Named<Operator>) -> Result<(), M
     ))
 }
 
-/// Walks upstream depth first. `trail` is the way here, and `done` the operators known to lead to no circle.
-fn check_circles<'a>(
-    pipeline: &'a Pipeline,
-    operator: &'a Named<Operator>,
-    trail: &mut Vec<&'a str>,
-    done: &mut Vec<&'a str>,
-) -> Result<(), Mistake> {
-    if done.contains(&operator.name()) {
-        return Ok(());
+fn check_circles(pipeline: &Pipeline) -> Result<(), Mistake> {
+    let mut reads: DiGraphMap<&str, Range<usize>> = DiGraphMap::new();
+    for operator in &pipeline.operators {
+        reads.extend(operator.inputs.iter().map(|input| (operator.name(), input.get_ref().as_str(), input.span())));
     }
-    trail.push(operator.name());
-    for input in &operator.inputs {
-        if let Some(start) = trail.iter().position(|name| name == input.get_ref()) {
-            let cause =
-                format!("these operators form a cycle: {} reads {}", trail[start..].join(" reads "), trail[start]);
-            return Err(pipeline.text.mistake(
-                input.span(),
-                cause,
-                "unroll the loop, with one operator for each round",
-            ));
+    let mut trail = Vec::new();
+    depth_first_search(&reads, pipeline.operators.iter().map(Named::name), |event| {
+        match event {
+            DfsEvent::Discover(name, _) => trail.push(name),
+            DfsEvent::Finish(..) => _ = trail.pop(),
+            DfsEvent::BackEdge(reader, input) => {
+                let circle: Vec<&str> = trail.iter().copied().skip_while(|&name| name != input).collect();
+                let cause = format!("these operators form a cycle: {} reads {input}", circle.join(" reads "));
+                let span = reads.edge_weight(reader, input).cloned().unwrap_or_default();
+                return Err(pipeline.text.mistake(span, cause, "unroll the loop, with one operator for each round"));
+            }
+            _ => {}
         }
-        if let Some(upstream) = pipeline.operator(input.get_ref()) {
-            check_circles(pipeline, upstream, trail, done)?;
-        }
-    }
-    done.extend(trail.pop());
-    Ok(())
+        Ok(())
+    })
 }

@@ -2,6 +2,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use petgraph::{
+    graphmap::DiGraphMap,
+    visit::{Dfs, Walker},
+};
 use prober_proto::{Equality, v1};
 use prober_provenance::DatasetId;
 use tonic::Status;
@@ -97,13 +101,9 @@ impl Graph {
 
     /// A dataset and all from which it is made.
     pub(crate) fn upstream(&self, dataset: DatasetId) -> BTreeSet<DatasetId> {
-        let (mut found, mut pending) = (BTreeSet::new(), vec![dataset]);
-        while let Some(next) = pending.pop() {
-            if found.insert(next) {
-                pending.extend(&self.get(next).inputs);
-            }
-        }
-        found
+        let edges = self.ids().flat_map(|id| self.get(id).inputs.iter().map(move |&input| (id, input)));
+        let reads: DiGraphMap<DatasetId, ()> = edges.collect();
+        Dfs::new(&reads, dataset).iter(&reads).collect()
     }
 }
 
