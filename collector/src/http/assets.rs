@@ -5,73 +5,39 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
+use rust_embed::Embed;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{json::Refusal, no_route};
 
-macro_rules! embed {
-    ($($path:literal),* $(,)?) => {
-        &[$(($path, include_bytes!(concat!("../../page/", $path)))),*]
-    };
-}
-
-const FILES: &[(&str, &[u8])] = embed![
-    "icon.svg",
-    "index.html",
-    "main.js",
-    "core/api.js",
-    "core/dom.js",
-    "core/fields.js",
-    "core/overlap.js",
-    "core/route.js",
-    "core/rows.js",
-    "core/token.js",
-    "core/words.js",
-    "parts/explanation.js",
-    "parts/graph.js",
-    "parts/inspector.js",
-    "parts/options.js",
-    "parts/question.js",
-    "parts/record-list.js",
-    "parts/record-text.js",
-    "parts/shell.js",
-    "parts/states.js",
-    "parts/table.js",
-    "parts/why-answer.js",
-    "styles/base.css",
-    "styles/graph.css",
-    "styles/question.css",
-    "styles/table.css",
-    "vendor/dagre.LICENSE.txt",
-    "vendor/dagre.js",
-    "views/catalog.js",
-    "views/dataset.js",
-    "views/record.js",
-    "views/run.js",
-    "views/why-not.js",
-];
+#[derive(Embed)]
+#[folder = "page"]
+struct Page;
 
 pub(super) async fn index(headers: HeaderMap) -> Result<Response, Refusal> {
     file(Path("index.html".to_owned()), headers).await
 }
 
 pub(super) async fn file(Path(path): Path<String>, headers: HeaderMap) -> Result<Response, Refusal> {
-    let &(_, bytes) = FILES.iter().find(|(name, _)| *name == path).ok_or_else(no_route)?;
+    let content_type = content_type(&path).ok_or_else(no_route)?;
+    let bytes = Page::get(&path).ok_or_else(no_route)?.data;
     // Browsers check back on every load, so that an upgraded collector never meets an old script.
-    let tag = format!("\"{:016x}\"", xxh3_64(bytes));
+    let tag = format!("\"{:016x}\"", xxh3_64(&bytes));
     let caching = [(header::CACHE_CONTROL, "no-cache"), (header::ETAG, tag.as_str())];
     if headers.get(header::IF_NONE_MATCH).is_some_and(|held| *held == tag) {
         return Ok((StatusCode::NOT_MODIFIED, caching).into_response());
     }
-    Ok((caching, [(header::CONTENT_TYPE, content_type(&path))], bytes).into_response())
+    Ok((caching, [(header::CONTENT_TYPE, content_type)], bytes).into_response())
 }
 
-fn content_type(path: &str) -> &'static str {
-    match path.rsplit('.').next() {
-        Some("html") => "text/html; charset=utf-8",
-        Some("js") => "text/javascript; charset=utf-8",
-        Some("css") => "text/css; charset=utf-8",
-        Some("svg") => "image/svg+xml",
-        _ => "text/plain; charset=utf-8",
+/// `None` for the files that only the page's type checker reads, which are not served.
+fn content_type(path: &str) -> Option<&'static str> {
+    match path.rsplit_once('.')?.1 {
+        "html" => Some("text/html; charset=utf-8"),
+        "js" => Some("text/javascript; charset=utf-8"),
+        "css" => Some("text/css; charset=utf-8"),
+        "svg" => Some("image/svg+xml"),
+        "txt" => Some("text/plain; charset=utf-8"),
+        _ => None,
     }
 }
