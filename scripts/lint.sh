@@ -11,3 +11,15 @@ for folder in $(find examples deploy -name '*.py' -printf '%h\n' | sort -u); do
 done
 buf lint proto
 buf format --diff --exit-code proto
+
+# Whatever was built on the released protos must keep working.
+released=c06ffe917a777c791b3ab666d35b6f721347a2bc
+if ! git cat-file -e "$released:proto"; then
+  echo "Cannot compare the protos with the released commit $released." >&2
+  echo "Run this in a Git clone that has it; in a shallow one, run \`git fetch --unshallow\` first." >&2
+  exit 1
+fi
+against=$(mktemp -d)
+trap 'rm -rf "$against"' EXIT
+git archive "$released:proto" | tar -x -C "$against"
+buf breaking proto --against "$against"
