@@ -59,6 +59,7 @@ impl<'a, R: Replayer> Session<'a, R> {
             fingerprint: offered.clone(),
             concurrency: self.turns.available_permits() as u32,
             cache_bytes: self.settings.cache_size,
+            environment: None,
         };
         let (requests, stream) = mpsc::channel(8);
         requests.send(AttachRequest { part: Some(attach_request::Part::Offer(offer)) }).await.map_err(|_| hung_up())?;
