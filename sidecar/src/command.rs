@@ -22,7 +22,7 @@ use crate::{Command, Error, Operator, settings::input_variable};
 const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
 
 /// Variables that belong to one sidecar. A sidecar nested in its operator must not take them for its own.
-const PRIVATE_VARIABLES: [&str; 19] = [
+const PRIVATE_VARIABLES: [&str; 20] = [
     "PROBER_TOKEN",
     "PROBER_OPERATOR",
     "PROBER_INPUT",
@@ -34,6 +34,7 @@ const PRIVATE_VARIABLES: [&str; 19] = [
     "PROBER_FOREIGN_KEY",
     "PROBER_PROPERTIES",
     "PROBER_OPERATOR_VERSION",
+    "PROBER_ENV",
     "PROBER_OK_EXIT_CODES",
     "PROBER_NO_REPLAY",
     "PROBER_SERVE_REPLAYS",
@@ -43,6 +44,17 @@ const PRIVATE_VARIABLES: [&str; 19] = [
     "PROBER_REPLAY_HEADER",
     "PROBER_REPLAY",
 ];
+
+/// Whether an operator gets this variable from its sidecar.
+pub(crate) fn is_inherited(name: &OsStr) -> bool {
+    PRIVATE_VARIABLES.iter().all(|private| name != *private)
+}
+
+/// Whether `word` occurs in `text` other than as part of a longer identifier.
+pub(crate) fn has_word(text: &[u8], word: &str) -> bool {
+    let is_edge = |byte: Option<&u8>| byte.is_none_or(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_');
+    memmem::find_iter(text, word).any(|at| is_edge(text[..at].last()) && is_edge(text.get(at + word.len())))
+}
 
 /// The words of a command, with the folder in which they are read.
 #[derive(Clone)]

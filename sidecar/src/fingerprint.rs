@@ -16,6 +16,7 @@ use memchr::memmem;
 use crate::{
     Operator,
     command::{Words, names},
+    environment::variables_named_in,
 };
 
 const SCRIPT_EXTENSIONS: [&str; 26] = [
@@ -32,6 +33,8 @@ pub(crate) struct Fingerprint {
     pub(crate) digest: String,
     /// The command or one of its scripts speaks of `PROBER_IN_`.
     pub(crate) reads_variables: bool,
+    /// The environment variables that are set, and that the command or one of its scripts names.
+    pub(crate) named_variables: BTreeSet<String>,
     /// With those that look like scripts and are not there.
     scripts: Vec<(PathBuf, Option<[i64; 4]>)>,
 }
@@ -40,7 +43,8 @@ impl Fingerprint {
     pub(crate) fn of(operator: &Operator) -> Self {
         let mut words = Words::of(operator);
         let reads_variables = words.contains("PROBER_IN");
-        let mut fingerprint = Self { digest: String::new(), reads_variables, scripts: Vec::new() };
+        let named_variables = words.words.iter().flat_map(|word| variables_named_in(word.as_bytes())).collect();
+        let mut fingerprint = Self { digest: String::new(), reads_variables, named_variables, scripts: Vec::new() };
         for input in &operator.inputs {
             if let Some(file) = &input.file {
                 words.replace(file, format!("\0{}\0", input.dataset).as_ref());
@@ -89,6 +93,7 @@ impl Fingerprint {
         }
         (&mut file).take(1 << 20).read_to_end(&mut start).ok()?;
         self.reads_variables |= memmem::find(&start, b"PROBER_IN").is_some();
+        self.named_variables.extend(variables_named_in(&start));
         let contents = blake3::Hasher::new().update(&start).update_reader(file).ok()?.finalize();
         self.scripts.push((path, Some(stamp(&metadata))));
         Some(contents)

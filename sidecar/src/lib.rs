@@ -9,6 +9,7 @@ mod capture;
 mod cli;
 mod command;
 mod delivery;
+mod environment;
 mod error;
 mod fingerprint;
 mod flush;
@@ -33,6 +34,7 @@ mod wrap;
 pub use capture::Captured;
 #[doc(hidden)]
 pub use cli::main;
+pub use environment::check_variable_name;
 pub use error::Error;
 pub use framing::{Ending, Framed, Framer};
 pub use replay::serve_replays;

@@ -17,6 +17,7 @@ use crate::{
     CancellationToken, CaptureSettings, Captured, Error, Operator, background,
     capture::{Capture, Execution, Subject, Tap},
     command::{Words, describe, exit_code, set_variables},
+    environment::Environment,
     fingerprint::Fingerprint,
     group::{Group, Tail},
     pump::{Latch, Pump, Stopped, enlarge},
@@ -72,7 +73,11 @@ pub fn run_operator(
         opened.map_err(Error::io(format!("read {}", file.display())))
     };
     let (readers, paths): (Vec<File>, Vec<PathBuf>) = files.iter().map(open).collect::<Result<_, _>>()?;
-    let mut described = describe(operator, Fingerprint::of(operator).digest);
+    let (words, fingerprint) = (Words::of(operator), Fingerprint::of(operator));
+    let mut described = describe(operator, fingerprint.digest);
+    let environment =
+        Environment { words: &words, declared: &operator.env, named: &fingerprint.named_variables, is_altered: false };
+    described.environment = Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()));
     for input in &mut described.inputs {
         (input.verbatim, input.by_name) = (true, files.len() > 1);
     }

@@ -8,7 +8,7 @@ use prober_proto::{
     v1::{ForeignKey, Format},
 };
 
-use crate::Error;
+use crate::{Error, check_variable_name};
 
 /// How a stream of bytes divides into records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -79,6 +79,8 @@ pub struct Operator {
     pub properties: Vec<String>,
     /// Part of its fingerprint: to be changed when something changes that the command does not name.
     pub version: String,
+    /// The names of environment variables that a replay must share with the capture.
+    pub env: Vec<String>,
     /// How long a run or a replay may take. If not given, a run has no limit and a replay has ten minutes.
     pub timeout: Option<Duration>,
     /// The exit statuses that count as success. If empty: 0, and 1 with nothing on stderr.
@@ -102,6 +104,7 @@ impl Operator {
             foreign_keys: Vec::new(),
             properties: Vec::new(),
             version: String::new(),
+            env: Vec::new(),
             timeout: None,
             ok_exit_codes: Vec::new(),
             never_replay: false,
@@ -131,7 +134,7 @@ impl Operator {
         if let Some(unknown) = self.properties.iter().find(|property| !PROPERTIES.contains(&property.as_str())) {
             return wrong(format!("{unknown:?} is not a property: use one of {}", PROPERTIES.join(", ")));
         }
-        Ok(())
+        self.env.iter().try_for_each(|name| check_variable_name(name))
     }
 
     pub(crate) fn accepts(&self, exit_code: i32, wrote_stderr: bool) -> bool {

@@ -126,10 +126,14 @@ pub(crate) struct Operator {
     /// Change it when the program changes in a way that its command and the scripts named there do not show.
     #[schemars(with = "Option<String>")]
     pub(crate) version: Option<Version>,
+    /// The names of environment variables that a replay must share with the run. Their values are never stored.
+    #[serde(default)]
+    #[schemars(with = "Vec<String>", extend("items" = {"type": "string", "pattern": "^[A-Za-z_][A-Za-z0-9_]*$"}))]
+    pub(super) env: Vec<VariableName>,
     /// A file to write its output to, relative to the pipeline file.
     #[schemars(with = "Option<String>")]
     pub(super) output: Option<Spanned<PathBuf>>,
-    /// What you know of it. This guides the search; no answer rests on it unconfirmed.
+    /// What you know of it. "non-monotonic", "one-to-one" and "one-to-many" guide the search.
     #[serde(default)]
     #[schemars(with = "Vec<String>", extend("items" = {"enum": PROPERTIES}))]
     pub(crate) properties: Vec<Property>,
@@ -292,6 +296,18 @@ impl TryFrom<String> for Property {
             return Ok(Self(name));
         }
         Err(format!("unknown property `{name}`: {}", words::suggest(&name, PROPERTIES)))
+    }
+}
+
+#[derive(Deserialize, serde::Serialize)]
+#[serde(try_from = "String")]
+pub(super) struct VariableName(pub(super) String);
+
+impl TryFrom<String> for VariableName {
+    type Error = prober_sidecar::Error;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        prober_sidecar::check_variable_name(&name).map(|()| Self(name))
     }
 }
 

@@ -35,6 +35,7 @@ impl Pipeline {
         settings.foreign_keys = foreign_keys.collect();
         settings.properties = operator.properties.iter().map(|property| property.0.clone()).collect();
         settings.version = operator.version.as_ref().map(|version| version.0.clone()).unwrap_or_default();
+        settings.env = operator.env.iter().map(|name| name.0.clone()).collect();
         settings.timeout = operator.timeout.map(|timeout| timeout.0);
         settings.ok_exit_codes = operator.ok_exit_codes.iter().map(|&code| code.into()).collect();
         settings.never_replay = !operator.may_replay();

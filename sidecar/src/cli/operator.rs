@@ -38,9 +38,6 @@ pub(super) struct Keys {
 
 impl Keys {
     pub(super) fn operator(self, name: &str, command: Command, inputs: Vec<Input>) -> Result<Operator, Error> {
-        let tidy = |list: Vec<String>| -> Vec<String> {
-            list.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect()
-        };
         // `replay` needs no inputs, and has no use for keys.
         let keys = if inputs.is_empty() { Vec::new() } else { tidy(self.foreign_key) };
         let operator = Operator {
@@ -56,6 +53,10 @@ impl Keys {
         };
         operator.check().map(|()| operator)
     }
+}
+
+fn tidy(list: Vec<String>) -> Vec<String> {
+    list.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect()
 }
 
 fn foreign_key(text: &str, inputs: &[Input]) -> Result<ForeignKey, Error> {
@@ -97,6 +98,9 @@ pub(super) struct Program {
     /// Exit statuses that count as success [default: 0, and 1 with nothing on stderr]
     #[arg(long, env = "PROBER_OK_EXIT_CODES", value_name = "N,...", value_delimiter = ',', help_heading = "Operator")]
     ok_exit_codes: Vec<u8>,
+    /// Environment variables that a replay must share with the capture
+    #[arg(long, env = "PROBER_ENV", value_name = "NAME,...", value_delimiter = ',', help_heading = "Operator")]
+    env: Vec<String>,
     #[command(flatten)]
     keys: Keys,
 }
@@ -107,10 +111,11 @@ impl Program {
         let mut operator = self.keys.operator(name, Command::Argv(self.command), inputs)?;
         operator.output = self.format.into();
         operator.ok_exit_codes = self.ok_exit_codes.into_iter().map(i32::from).collect();
+        operator.env = tidy(self.env);
         set(&mut operator, "--input-format", &self.input_format, format, |layout, format| layout.format = format)?;
         set(&mut operator, "--delimiter", &self.delimiter, delimiter, |layout, byte| layout.delimiter = Some(byte))?;
         set(&mut operator, "--header-row", &self.header_row, line, |layout, line| layout.header_row = Some(line))?;
-        Ok(operator)
+        operator.check().map(|()| operator)
     }
 }
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 pub(crate) use output::Output;
 use prober_proto::{
     check_name,
-    v1::{Begin, ReplayResult},
+    v1::{Begin, Environment, ReplayResult},
 };
 pub(crate) use process::Process;
 
@@ -33,6 +33,11 @@ pub(crate) trait Replayer: Send + Sync + 'static {
 
     /// As the operator is now. It is asked for at every replay.
     fn fingerprint(&self) -> String;
+
+    /// What its replays would run in now. A service's is not known.
+    fn environment(&self, _settings: &ReplaySettings) -> Option<Environment> {
+        None
+    }
 
     fn timeout(&self) -> Duration;
 

@@ -12,14 +12,15 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use prober_proto::v1::{Begin, ReplayInput};
+use prober_proto::v1::{self, Begin, ReplayInput};
 use tempfile::TempDir;
 use tokio::{io::AsyncReadExt, process::ChildStderr};
 
 use super::{DEFAULT_TIMEOUT, Failure, Output, Replayer, watchdog::Watchdog};
 use crate::{
-    Framer, Layout, Operator,
+    Framer, Layout, Operator, ReplaySettings,
     command::{Words, set_variables},
+    environment::Environment,
     fingerprint::Fingerprint,
     group::{Group, Tail},
     scratch,
@@ -101,6 +102,17 @@ impl Replayer for Process {
 
     fn fingerprint(&self) -> String {
         self.current().digest.clone()
+    }
+
+    fn environment(&self, settings: &ReplaySettings) -> Option<v1::Environment> {
+        let (words, fingerprint) = (Words::of(&self.operator), self.current());
+        let environment = Environment {
+            words: &words,
+            declared: &self.operator.env,
+            named: &fingerprint.named_variables,
+            is_altered: false,
+        };
+        Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()))
     }
 
     fn timeout(&self) -> Duration {

@@ -52,14 +52,17 @@ impl<'a, R: Replayer> Session<'a, R> {
     pub(super) async fn run(&mut self, mut on_attached: impl FnMut()) -> Result<(), Status> {
         let hung_up = || Status::unavailable("the collector hung up");
         let client = ReplayServiceClient::new(self.settings.dialer.connect().await?);
-        let offered = self.replayer.fingerprint();
+        let settings = self.settings;
+        let identify = |replayer: &R| (replayer.fingerprint(), replayer.environment(settings));
+        let offered = identify(&self.replayer);
+        let (fingerprint, environment) = offered.clone();
         let offer = Offer {
             pipeline: self.settings.pipeline.clone(),
             operator: self.replayer.name().to_owned(),
-            fingerprint: offered.clone(),
+            fingerprint,
             concurrency: self.turns.available_permits() as u32,
             cache_bytes: self.settings.cache_size,
-            environment: None,
+            environment,
         };
         let (requests, stream) = mpsc::channel(8);
         requests.send(AttachRequest { part: Some(attach_request::Part::Offer(offer)) }).await.map_err(|_| hung_up())?;
@@ -74,7 +77,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                     continue;
                 }
                 _ = recheck.tick(), if self.running.is_empty() && self.gathering.is_empty() => {
-                    if self.replayer.fingerprint() != offered {
+                    if identify(&self.replayer) != offered {
                         return Ok(());
                     }
                     continue;

@@ -23,6 +23,7 @@ use crate::{
     CancellationToken, CaptureSettings, Error, OnFull, Operator, ReplaySettings, background,
     capture::{Capture, Execution, Subject},
     command::{Words, describe, exit_code, set_variables},
+    environment::Environment,
     fingerprint::Fingerprint,
     pump::{Latch, enlarge},
     replay::{Process, serve_in_background},
@@ -60,6 +61,13 @@ impl Wrap {
         if described.inputs.iter().filter(|input| !input.by_name).count() > 1 {
             return Err(Error::Settings("only one input can be stdin: give the others as --input DATASET=FILE".into()));
         }
+        let environment = Environment {
+            words: &words,
+            declared: &operator.env,
+            named: &fingerprint.named_variables,
+            is_altered: false,
+        };
+        described.environment = Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()));
         let execution = Execution::begin(&settings, &operator.name)?;
         let copy = output.map(|path| File::create(&path).map_err(Error::io(format!("write {}", path.display()))));
         let (copy, caught, ended) = (copy.transpose()?, Caught::new()?, Arc::new(Latch::new()?));
