@@ -72,9 +72,30 @@ impl Words {
         Self { words, folder: operator.folder.clone().filter(|folder| !folder.as_os_str().is_empty()) }
     }
 
+    /// A command that runs in the current folder.
+    pub(crate) fn here(words: Vec<OsString>) -> Self {
+        Self { words, folder: None }
+    }
+
     /// The file that a name in the command stands for.
     pub(crate) fn resolve(&self, name: &[u8]) -> PathBuf {
-        self.folder.as_deref().unwrap_or(Path::new(".")).join(OsStr::from_bytes(name))
+        self.resolve_path(OsStr::from_bytes(name).as_ref())
+    }
+
+    pub(crate) fn resolve_path(&self, file: &Path) -> PathBuf {
+        self.folder.as_deref().unwrap_or(Path::new(".")).join(file)
+    }
+
+    /// The path of a file from the command's folder, if it is within that. Otherwise the path as it is given.
+    pub(crate) fn relative(&self, file: &Path) -> PathBuf {
+        let within = path::absolute(self.resolve(b".")).ok().and_then(|folder| file.strip_prefix(folder).ok());
+        within.unwrap_or(file).into()
+    }
+
+    /// Whether two paths are spellings of one.
+    pub(crate) fn is_same(&self, one: &Path, other: &Path) -> bool {
+        let absolute = |file| path::absolute(self.resolve_path(file)).ok();
+        absolute(one).is_some_and(|one| Some(one) == absolute(other))
     }
 
     pub(crate) fn contains(&self, text: &str) -> bool {
@@ -85,12 +106,39 @@ impl Words {
         self.words[1..].iter().any(|word| !self.places(word.as_bytes(), file).is_empty())
     }
 
+    pub(crate) fn mentions_absolutely(&self, file: &Path) -> bool {
+        let mut arguments = self.words[1..].iter().map(|word| word.as_bytes());
+        arguments.any(|word| self.places(word, file).into_iter().any(|place| word[place].starts_with(b"/")))
+    }
+
+    /// Also true of a path that only ends in the file's name, such as `$PWD/NAME`, and that may or may not lead to it.
+    pub(crate) fn may_mention(&self, file: &Path) -> bool {
+        let Some(base) = file.file_name().map(OsStr::as_bytes) else { return false };
+        let ends_a_path = |word: &[u8]| {
+            memmem::find_iter(word, base).any(|at| {
+                (word[..at].ends_with(b"/") || is_edge(word[..at].last())) && is_edge(word.get(at + base.len()))
+            })
+        };
+        self.mentions(file) || self.words[1..].iter().any(|word| ends_a_path(word.as_bytes()))
+    }
+
     /// Puts `text` wherever an argument names `file`.
     pub(crate) fn replace(&mut self, file: &Path, text: &OsStr) {
+        self.replace_spellings(file, text, b"");
+    }
+
+    /// Puts `text` wherever an argument names `file` by an absolute path.
+    pub(crate) fn replace_absolute(&mut self, file: &Path, text: &OsStr) {
+        self.replace_spellings(file, text, b"/");
+    }
+
+    fn replace_spellings(&mut self, file: &Path, text: &OsStr, starting_with: &[u8]) {
         for index in 1..self.words.len() {
             let mut word = self.words[index].clone().into_vec();
             for place in self.places(&word, file).into_iter().rev() {
-                word.splice(place, text.as_bytes().iter().copied());
+                if word[place.clone()].starts_with(starting_with) {
+                    word.splice(place, text.as_bytes().iter().copied());
+                }
             }
             self.words[index] = OsString::from_vec(word);
         }
@@ -100,12 +148,10 @@ impl Words {
     fn places(&self, word: &[u8], file: &Path) -> Vec<Range<usize>> {
         let given = file.as_os_str().as_bytes();
         let Some(base) = file.file_name().map(OsStr::as_bytes) else { return Vec::new() };
-        let absolute = |name: &[u8]| path::absolute(self.resolve(name)).ok();
-        let is_file = |name: &[u8]| name.ends_with(base) && absolute(name).is_some_and(|a| Some(a) == absolute(given));
+        let is_file = |name: &[u8]| name.ends_with(base) && self.is_same(OsStr::from_bytes(name).as_ref(), file);
         let mut places: Vec<_> = names(word).filter(|name| is_file(&word[name.clone()])).collect();
         // A name with spaces or the like in it spans several of those.
         let escaped = given.split(|&byte| byte == b' ').collect::<Vec<_>>().join(&b"\\ "[..]);
-        let is_edge = |byte: Option<&u8>| byte.is_none_or(|byte| BOUNDARIES.contains(byte));
         for spelling in [given, &escaped] {
             let found = memmem::find_iter(word, spelling).map(|start| start..start + spelling.len());
             places.extend(found.filter(|at| is_edge(word[..at.start].last()) && is_edge(word.get(at.end))));
@@ -137,6 +183,10 @@ impl Words {
         });
         started.map_err(|cause| Error::Start { program: self.words[0].to_string_lossy().into_owned(), cause })
     }
+}
+
+fn is_edge(byte: Option<&u8>) -> bool {
+    byte.is_none_or(|byte| BOUNDARIES.contains(byte))
 }
 
 /// The stretches of a word that could each be a file's name.

@@ -37,7 +37,7 @@ pub use cli::main;
 pub use environment::check_variable_name;
 pub use error::Error;
 pub use framing::{Ending, Framed, Framer};
-pub use replay::serve_replays;
+pub use replay::{enter_view_if_asked, serve_replays};
 pub use run::{Outcome, Verdict, run_operator};
 pub use settings::{CaptureSettings, Command, Input, Layout, OnFull, Operator, ReplaySettings, Source};
 pub use source::{capture_records, capture_source};

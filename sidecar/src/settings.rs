@@ -46,7 +46,7 @@ pub struct Input {
     pub dataset: String,
     /// How it divides into records.
     pub layout: Layout,
-    /// The file as the user named it. Where the command names it too, a replay puts the subset's file in its place.
+    /// The file as the user named it. Where the command names it too, a replay finds the subset at that path.
     pub file: Option<PathBuf>,
 }
 

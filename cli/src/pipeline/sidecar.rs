@@ -18,7 +18,7 @@ impl Pipeline {
         };
         let input = |name: &str| {
             let mut input = Input::new(name, layout_of(name));
-            // Where the command reads a source's own file, a replay must put the subset in its place.
+            // The command may read a source's own file, so a replay must find the subset at that path.
             let path = self.source(name).map(|source| source.written_path());
             input.file = path.filter(|path| operator.command.names(path)).map(Into::into);
             input

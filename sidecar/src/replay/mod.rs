@@ -5,6 +5,7 @@
 mod output;
 mod process;
 mod session;
+mod view;
 mod watchdog;
 
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
@@ -16,6 +17,7 @@ use prober_proto::{
     v1::{Begin, Environment, ReplayResult},
 };
 pub(crate) use process::Process;
+pub use view::enter_view_if_asked;
 
 use crate::{
     CancellationToken, Error, Operator, ReplaySettings, background,

@@ -16,7 +16,11 @@ use prober_proto::v1::{self, Begin, ReplayInput};
 use tempfile::TempDir;
 use tokio::{io::AsyncReadExt, process::ChildStderr};
 
-use super::{DEFAULT_TIMEOUT, Failure, Output, Replayer, watchdog::Watchdog};
+use super::{
+    DEFAULT_TIMEOUT, Failure, Output, Replayer,
+    view::{self, View},
+    watchdog::Watchdog,
+};
 use crate::{
     Framer, Layout, Operator, ReplaySettings,
     command::{Words, set_variables},
@@ -39,8 +43,9 @@ pub(crate) struct Process {
 }
 
 pub(crate) struct Job {
+    /// Dropped before the folder, which holds its files.
+    view: View,
     folder: TempDir,
-    words: Words,
     inputs: Vec<InputFile>,
     layout: Layout,
 }
@@ -70,19 +75,30 @@ impl Process {
         self.operator.inputs.iter().find(|input| input.dataset == dataset)?.file.as_deref()
     }
 
-    /// An operator that read the whole file in place of the subset would seem to need no input at all.
-    fn check_reads_subset(&self, input: &ReplayInput, words: &Words, was_substituted: bool) -> Result<(), Failure> {
+    fn own_files(&self) -> impl Iterator<Item = &Path> {
+        self.operator.inputs.iter().filter_map(|input| input.file.as_deref())
+    }
+
+    /// Sees to it that the operator reads `subset`, and not the file that the input was at capture.
+    fn lead_to_subset(
+        &self,
+        input: &ReplayInput,
+        subset: &Path,
+        words: &Words,
+        view: &mut View,
+    ) -> Result<(), Failure> {
         let ReplayInput { dataset, file, by_name, .. } = input;
+        let own = self.own_file(dataset);
+        if let Some(own) = own {
+            view.place(input, own, subset);
+        }
         if file.is_empty() {
             return Ok(());
         }
-        if words.mentions(file.as_ref()) {
-            return Err(Failure::refused(format!(
-                "its command names {file}, and would read that in place of a subset: \
-                 start the replaying sidecar with --input {dataset}={file}"
-            )));
+        if words.mentions(file.as_ref()) && !self.own_files().any(|own| words.is_same(own, file.as_ref())) {
+            return view.hide(input);
         }
-        if *by_name && !was_substituted && !self.current().reads_variables {
+        if *by_name && !own.is_some_and(|own| words.mentions(own)) && !self.current().reads_variables {
             return Err(Failure::refused(format!(
                 "nothing shows how it would find a subset of {file}: name that file in its command and with \
                  --input {dataset}={file}, or have the command pass on ${}",
@@ -106,11 +122,12 @@ impl Replayer for Process {
 
     fn environment(&self, settings: &ReplaySettings) -> Option<v1::Environment> {
         let (words, fingerprint) = (Words::of(&self.operator), self.current());
+        let is_altered = !self.own_files().all(|file| view::is_exact(&words, file));
         let environment = Environment {
             words: &words,
             declared: &self.operator.env,
             named: &fingerprint.named_variables,
-            is_altered: false,
+            is_altered,
         };
         Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()))
     }
@@ -120,8 +137,8 @@ impl Replayer for Process {
     }
 
     fn prepare(&self, begin: &Begin) -> Result<Job, Failure> {
-        let (folder, mut words) = (scratch::folder().map_err(unwritable)?, Words::of(&self.operator));
-        let mut inputs = Vec::new();
+        let (folder, words) = (scratch::folder().map_err(unwritable)?, Words::of(&self.operator));
+        let (mut view, mut inputs) = (View::new(words.clone(), folder.path()), Vec::new());
         for (index, wanted) in begin.inputs.iter().enumerate() {
             let own = self.own_file(&wanted.dataset).filter(|file| words.mentions(file));
             // Some programs go by the extension.
@@ -129,15 +146,12 @@ impl Replayer for Process {
             let is_plain = name.len() < 16 && name.as_bytes().iter().copied().all(scratch::is_plain);
             let path = folder.path().join(format!("input{}", index + 1));
             let path = if is_plain { path.with_extension(name) } else { path };
-            if let Some(file) = own {
-                words.replace(file, path.as_os_str());
-            }
-            self.check_reads_subset(wanted, &words, own.is_some())?;
+            self.lead_to_subset(wanted, &path, &words, &mut view)?;
             let mut writer = BufWriter::with_capacity(BUFFER_BYTES, File::create(&path).map_err(unwritable)?);
             writer.write_all(&wanted.header).map_err(unwritable)?;
             inputs.push(InputFile { wanted: wanted.clone(), path, writer, has_records: false });
         }
-        Ok(Job { folder, words, inputs, layout: Layout { format: begin.output_format(), ..self.operator.output } })
+        Ok(Job { view, folder, inputs, layout: Layout { format: begin.output_format(), ..self.operator.output } })
     }
 
     fn feed(job: &mut Job, input: usize, record: &Bytes) -> Result<(), Failure> {
@@ -154,7 +168,7 @@ impl Replayer for Process {
             input.writer.write_all(end).and_then(|()| input.writer.flush()).map_err(unwritable)?;
         }
         let watchdog = self.watchdog.get_or_init(Watchdog::start);
-        let mut group = start(&job, traceparent)?;
+        let mut group = start(&mut job, traceparent)?;
         let _watched = watchdog.watch(group.id, job.folder.path());
         let broken = |error: io::Error| Failure::failed(format!("its output could not be read: {error}"));
         let (Some(mut stdout), Some(mut stderr)) = (group.child.stdout.take(), group.child.stderr.take()) else {
@@ -183,7 +197,9 @@ impl Replayer for Process {
         let count = rustix::io::read(&stderr, &mut rest).unwrap_or(0);
         tail.push(&rest[..count]);
 
-        if status.code().is_some_and(|code| self.operator.accepts(code, !tail.is_empty())) {
+        let succeeded = status.code().is_some_and(|code| self.operator.accepts(code, !tail.is_empty()));
+        job.view.check(succeeded, &tail.text())?;
+        if succeeded {
             return Ok(());
         }
         let said = if tail.is_empty() { String::new() } else { format!(": {}", tail.text().trim_end()) };
@@ -191,17 +207,18 @@ impl Replayer for Process {
     }
 }
 
-fn start(job: &Job, traceparent: &str) -> Result<Group, Failure> {
+fn start(job: &mut Job, traceparent: &str) -> Result<Group, Failure> {
     let spec = job.folder.path().join("spec");
-    let started = job.words.spawn(|mut command| {
+    // Opened before the view starts to watch what the replay opens.
+    let piped = job.inputs.iter().find(|input| !input.wanted.by_name);
+    let piped = piped.map(|input| File::open(&input.path)).transpose().map_err(unwritable)?;
+    let group = job.view.spawn(|mut command| {
         let files = job.inputs.iter().map(|input| (input.wanted.dataset.as_str(), input.path.as_path()));
         set_variables(&mut command, files, &spec, traceparent);
-        let piped = job.inputs.iter().find(|input| !input.wanted.by_name);
-        let stdin = piped.map_or(Ok(Stdio::null()), |input| File::open(&input.path).map(Stdio::from))?;
+        let stdin = piped.as_ref().map_or(Ok(Stdio::null()), |file| file.try_clone().map(Stdio::from))?;
         command.env("PROBER_REPLAY", "1").stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped());
         Group::spawn(command)
-    });
-    let group = started.map_err(|error| Failure::failed(error.to_string()))?;
+    })?;
     let own = rustix::process::getpriority_process(None).unwrap_or(0);
     let _ = rustix::process::setpriority_pgrp(Some(group.id), own + NICENESS);
     Ok(group)

@@ -6,7 +6,10 @@ use std::{
     io::{self, PipeReader, PipeWriter, Seek},
     os::{
         fd::{AsFd, AsRawFd},
-        unix::fs::{FileExt, MetadataExt},
+        unix::{
+            ffi::OsStrExt,
+            fs::{FileExt, MetadataExt},
+        },
     },
     path::{Path, PathBuf},
     time::{Duration, Instant},
@@ -19,8 +22,9 @@ use super::streams::close_stdin;
 use crate::{
     Error, Input,
     capture::{READ_BYTES, Tap},
-    command::Words,
+    command::{Words, has_word},
     pump::{Latch, Pump, Stopped, enlarge, write_all},
+    settings::input_variable,
 };
 
 /// How often a file is looked at for more.
@@ -43,9 +47,15 @@ pub(super) struct Plumbing {
     pub(super) files: Vec<(String, PathBuf)>,
     /// Open until the operator has started and inherited them.
     inherited: Vec<PipeReader>,
+    /// Some input is known to be stdin.
+    is_stdin_taken: bool,
 }
 
 impl Plumbing {
+    pub(super) fn new(inputs: &[Input]) -> Self {
+        Self { is_stdin_taken: inputs.iter().any(|input| input.file.is_none()), ..Self::default() }
+    }
+
     /// Also completes what the collector is told of the input.
     pub(super) fn add(
         &mut self,
@@ -63,7 +73,11 @@ impl Plumbing {
             return Err(unusable("it is a folder: name a file".into()));
         }
         let is_stdin = stdin_file().and_then(|stdin| stdin.metadata()).is_ok_and(|stdin| is_same(&stdin, &was));
-        described.by_name = !is_stdin || words.mentions(path);
+        // A word that equals the file's name may be a pattern, so it does not show that stdin goes unread. A replay
+        // has the subset in both places, which is right unless stdin is another input or is partly read.
+        let is_partly_read = || stdin_file().and_then(|mut stdin| stdin.stream_position()).is_ok_and(|at| at > 0);
+        described.by_name = !is_stdin || (words.mentions(path) && (self.is_stdin_taken || is_partly_read()));
+        self.is_stdin_taken |= !described.by_name;
         self.files.push((input.dataset.clone(), path.clone()));
         if !described.by_name {
             return self.add_stdin(&mut v1::Input::default()).map_err(Error::io("read stdin"));
@@ -78,7 +92,12 @@ impl Plumbing {
         let (reader, to) = io::pipe().map_err(Error::io("make a pipe"))?;
         rustix::io::fcntl_setfd(&reader, FdFlags::empty()).map_err(|error| unusable(error.to_string()))?;
         let stand_in = PathBuf::from(format!("/dev/fd/{}", reader.as_raw_fd()));
-        words.replace(path, stand_in.as_os_str());
+        // A FIFO can be read only once, so a command that opens it by name must be led to the pipe. One that uses the
+        // variable does not open it by name as well.
+        let variable = input_variable(&input.dataset);
+        if !words.words.iter().any(|word| has_word(word.as_bytes(), &variable)) {
+            words.replace(path, stand_in.as_os_str());
+        }
         self.files.push((input.dataset.clone(), stand_in));
         self.inherited.push(reader);
         Ok(Feed::Through { fifo: Some(path.clone()), to })

@@ -53,7 +53,7 @@ impl Wrap {
         let Self { operator, settings, replay, partition, output } = self;
         let fingerprint = Fingerprint::of(&operator);
         let mut described = describe(&operator, fingerprint.digest);
-        let (mut words, mut plumbing) = (Words::of(&operator), Plumbing::default());
+        let (mut words, mut plumbing) = (Words::of(&operator), Plumbing::new(&operator.inputs));
         let feeds = operator.inputs.iter().zip(&mut described.inputs);
         let feeds =
             feeds.map(|(input, described)| plumbing.add(input, described, &mut words, fingerprint.reads_variables));
