@@ -180,7 +180,7 @@ pub(crate) enum CommandLine {
 
 impl CommandLine {
     /// Whether some word, or part of one such as `--in=FILE`, ends in this path.
-    pub(super) fn names(&self, path: &Path) -> bool {
+    pub(crate) fn names(&self, path: &Path) -> bool {
         let path = path.strip_prefix(".").unwrap_or(path);
         let is_path = |part: &str| Path::new(part).ends_with(path) && path.file_name().is_some();
         self.words().iter().any(|word| is_path(word) || word.split(|c| " '\"=<>|;&(),@".contains(c)).any(is_path))

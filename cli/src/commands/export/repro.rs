@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs, io,
-    path::{Path, PathBuf},
+    path::{Component, Path, PathBuf},
 };
 
 use prober_proto::v1::{Dataset, Record};
@@ -22,6 +22,9 @@ use crate::{
     source, terminal, words,
 };
 
+/// Where the sources go, unless a command names their files.
+const SOURCES: &str = "sources";
+
 pub(super) async fn write(
     context: &Context,
     session: &Session,
@@ -37,13 +40,17 @@ pub(super) async fn write(
 
     let original: Table = pipeline.toml().parse().map_err(Failure::file("read", &context.file()))?;
     let mut tables = Table::from_iter([("name".into(), pipeline.name.as_str().into())]);
-    let mut source_tables = Table::new();
-    for name in sources {
+    let (mut source_tables, mut kept_in_place, mut left_outside) = (Table::new(), Vec::new(), Vec::new());
+    for &name in &sources {
         let dataset = graph.datasets.iter().find(|dataset| dataset.name == name).ok_or_else(|| {
             Failure::Failed(format!("the run has no dataset `{name}`, so the pipeline file has changed: run it again"))
         })?;
         let own = records.iter().filter(|((dataset, _), _)| *dataset == name).map(|(_, record)| *record);
-        let table = write_source(folder.path(), dataset, own.collect(), pipeline.redacted());
+        let named = path_in_commands(pipeline, &operators, name);
+        let file = named.filter(|path| is_free(path, name, &sources));
+        kept_in_place.extend(file.map(without_dots));
+        left_outside.extend(named.filter(|_| file.is_none()));
+        let table = write_source(folder.path(), file, dataset, own.collect(), pipeline.redacted());
         source_tables.insert(name.into(), table.map_err(Failure::file("write to", path))?.into());
     }
     tables.insert("sources".into(), source_tables.into());
@@ -52,7 +59,9 @@ pub(super) async fn write(
     let operator_tables = operators.iter().map(|operator| {
         let mut table = original["operators"][operator.name()].as_table().cloned().unwrap_or_default();
         table.remove("output");
-        let files = scripts::named_by(pipeline, &operator.command);
+        let mut files = scripts::named_by(pipeline, &operator.command);
+        // A source that is written at its own path is found there, even if it is hidden.
+        files.retain(|file| !kept_in_place.contains(&without_dots(file.as_ref())));
         table.insert("command".into(), relocated(pipeline, &operator.command, &files));
         named.extend(files.into_iter().map(PathBuf::from));
         (operator.name().to_owned(), Value::from(table))
@@ -70,6 +79,12 @@ pub(super) async fn write(
 
     for operator in operators.iter().filter(|operator| !operator.may_replay()) {
         terminal::warning(&format!("running the reproduction repeats the side effects of `{}`", operator.name()));
+    }
+    for file in left_outside {
+        terminal::warning(&format!(
+            "a command names {}, which cannot be put in the reproduction: if it reads that file, have it read what it is fed",
+            file.display()
+        ));
     }
     if !pipeline.redacted().is_empty() {
         terminal::warning("the records are as they were stored, with their redacted fields masked");
@@ -121,11 +136,40 @@ fn upstream<'a>(
     (pipeline.operators.iter().filter(|operator| crossed.contains(operator.name())).collect(), sources)
 }
 
-/// Writes a source's file, and gives the table that reads it back with nothing left to guess.
-fn write_source(folder: &Path, dataset: &Dataset, records: Vec<&Record>, redact: Vec<String>) -> io::Result<Table> {
+/// The path of a source, if one of the operators that read it has that in its command.
+fn path_in_commands<'a>(pipeline: &'a Pipeline, operators: &[&Named<Operator>], source: &str) -> Option<&'a Path> {
+    let path = pipeline.source(source)?.written_path();
+    let mut readers = operators.iter().filter(|operator| operator.inputs().any(|input| input == source));
+    readers.any(|operator| operator.command.names(path)).then_some(path)
+}
+
+/// Whether a path is inside the reproduction's folder, and is not one that another of its files may take.
+fn is_free(path: &Path, source: &str, sources: &BTreeSet<&str>) -> bool {
+    let path = without_dots(path);
+    let is_usual_for = |other: &&str| *other != source && path.with_extension("") == Path::new(SOURCES).join(other);
+    path.components().all(|part| matches!(part, Component::Normal(_)))
+        && [Path::new(DEFAULT_FILE), Path::new(SOURCES)].iter().all(|taken| path != *taken)
+        && !sources.iter().any(is_usual_for)
+}
+
+fn without_dots(path: &Path) -> PathBuf {
+    path.components().filter(|part| *part != Component::CurDir).collect()
+}
+
+/// Writes a source's file, at `own_path` if given, and gives the table that reads it back with nothing left to guess.
+fn write_source(
+    folder: &Path,
+    own_path: Option<&Path>,
+    dataset: &Dataset,
+    records: Vec<&Record>,
+    redact: Vec<String>,
+) -> io::Result<Table> {
     let format = dataset.operator.as_ref().map(|operator| operator.format()).unwrap_or_default();
-    let file = source::dataset_file(Path::new("sources"), &dataset.name, format);
+    let file = own_path.map_or_else(|| source::dataset_file(Path::new(SOURCES), &dataset.name, format), without_dots);
     let mut table = Table::from_iter([("path".into(), file.display().to_string().into())]);
+    if own_path.is_some() {
+        table.insert("format".into(), format.name().into());
+    }
     let mut bytes = Vec::new();
     if let Some(header) = dataset.header.as_ref().filter(|header| !header.raw.is_empty()) {
         bytes.extend_from_slice(&header.raw);
@@ -144,8 +188,9 @@ fn write_source(folder: &Path, dataset: &Dataset, records: Vec<&Record>, redact:
     if !redact.is_empty() {
         table.insert("redact".into(), redact.into());
     }
-    fs::create_dir_all(folder.join("sources"))?;
-    fs::write(folder.join(file), bytes).map(|()| table)
+    let file = folder.join(file);
+    file.parent().map_or(Ok(()), fs::create_dir_all)?;
+    fs::write(file, bytes).map(|()| table)
 }
 
 /// The command, with absolute paths for the `files` that are not copied because they are hidden or outside the folder.
