@@ -11,10 +11,7 @@ use std::{
 
 use prober_proto::v1;
 
-use crate::{
-    Error,
-    command::{Words, has_word, is_inherited},
-};
+use crate::command::{Words, has_word, is_inherited};
 
 /// Variables that differ between shells, terminals, logins and pods, and do not bear on programs. A `*` at the end
 /// stands for any text. One that is missing here costs an execution, but one too many hides a difference.
@@ -34,22 +31,6 @@ fn is_among(name: &[u8], patterns: &str) -> bool {
         Some(start) => name.starts_with(start.as_bytes()),
         None => name == pattern.as_bytes(),
     })
-}
-
-/// Checks a name for [`Operator::env`](crate::Operator::env).
-pub fn check_variable_name(name: &str) -> Result<(), Error> {
-    let is_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-        && name.starts_with(|first: char| !first.is_ascii_digit());
-    match name.split_once('=') {
-        // The value may be a secret, so it is not repeated.
-        Some((name, _)) => Err(Error::Settings(format!(
-            "env takes names, not values: write `{name}` alone, and set the variable where Prober is started"
-        ))),
-        None if is_name => Ok(()),
-        None => Err(Error::Settings(format!(
-            "`{name}` cannot name a variable: use letters, digits and `_`, and do not start with a digit"
-        ))),
-    }
 }
 
 /// The variables that are set, and whose names occur in `text`.

@@ -34,11 +34,12 @@ mod wrap;
 pub use capture::Captured;
 #[doc(hidden)]
 pub use cli::main;
-pub use environment::check_variable_name;
 pub use error::Error;
 pub use framing::{Ending, Framed, Framer};
 pub use replay::{enter_view_if_asked, serve_replays};
 pub use run::{Outcome, Verdict, run_operator};
-pub use settings::{CaptureSettings, Command, Input, Layout, OnFull, Operator, ReplaySettings, Source};
+pub use settings::{
+    CaptureSettings, Command, Input, Layout, OnFull, Operator, ReplaySettings, Source, check_variable_name,
+};
 pub use source::{capture_records, capture_source};
 pub use tokio_util::sync::CancellationToken;

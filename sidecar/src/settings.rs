@@ -8,7 +8,7 @@ use prober_proto::{
     v1::{ForeignKey, Format},
 };
 
-use crate::{Error, check_variable_name};
+use crate::Error;
 
 /// How a stream of bytes divides into records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -252,5 +252,21 @@ impl ReplaySettings {
     pub fn new(dialer: Dialer, pipeline: impl Into<String>) -> Self {
         let jobs = thread::available_parallelism().map_or(1, NonZero::get);
         Self { dialer, pipeline: pipeline.into(), jobs, max_output: 1 << 30, cache_size: 256 << 20, redact_key: None }
+    }
+}
+
+/// Checks a name for [`Operator::env`](crate::Operator::env).
+pub fn check_variable_name(name: &str) -> Result<(), Error> {
+    let is_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        && name.starts_with(|first: char| !first.is_ascii_digit());
+    match name.split_once('=') {
+        // The value may be a secret, so it is not repeated.
+        Some((name, _)) => Err(Error::Settings(format!(
+            "env takes names, not values: write `{name}` alone, and set the variable where Prober is started"
+        ))),
+        None if is_name => Ok(()),
+        None => Err(Error::Settings(format!(
+            "`{name}` cannot name a variable: use letters, digits and `_`, and do not start with a digit"
+        ))),
     }
 }
