@@ -282,6 +282,9 @@ pub(crate) struct BudgetArgs {
     /// How many replays may run at once
     #[arg(short, long, env = "PROBER_JOBS", value_name = "N", default_value_t = 1, value_parser = jobs())]
     pub(crate) jobs: u32,
+    /// Run every replay anew, and use none that an earlier question remembered
+    #[arg(long)]
+    pub(crate) fresh: bool,
 }
 
 #[derive(Args)]

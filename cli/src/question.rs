@@ -157,6 +157,7 @@ impl Allowance {
             max_executions: self.limits.max_executions.map(|limit| limit.saturating_sub(self.executions)),
             timeout: time.and_then(|time| time.try_into().ok()),
             jobs: self.limits.jobs,
+            fresh: self.limits.fresh,
         })
     }
 

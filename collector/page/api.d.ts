@@ -77,6 +77,8 @@ declare namespace Api {
     traceId: string;
     count: Uint64;
     missing: boolean;
+    filler: boolean;
+    copies: Uint64;
   }
 
   interface Step {
@@ -91,12 +93,16 @@ declare namespace Api {
     code: string;
     operator: string;
     message: string;
+    incidental: boolean;
+    nextFlags: string[];
+    nextCommand: string[];
   }
 
   interface Basis {
     complete: boolean;
     steps: Step[];
     warnings: Warning[];
+    assumes: { code: string; operator: string }[];
     elapsed?: string;
     traceId: string;
   }
@@ -114,6 +120,7 @@ declare namespace Api {
     outputs: RecordRef[];
     inputs: RecordRef[];
     how: string;
+    filler: RecordRef[];
   }
 
   interface Path {
@@ -128,6 +135,7 @@ declare namespace Api {
   }
 
   interface WhySummary {
+    target?: Record;
     records: Record[];
     unique?: boolean;
     minimal: boolean;

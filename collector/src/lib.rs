@@ -4,6 +4,7 @@
 //! the `prober_provenance` crate, which reads the store through `questions` and re-executes through `replicas`.
 
 mod access;
+mod admission;
 mod condition;
 mod config;
 mod errors;
@@ -17,10 +18,12 @@ mod questions;
 mod replicas;
 mod server;
 mod services;
+mod shared;
 mod store;
 mod tls;
 mod upkeep;
 mod view;
+mod workers;
 
 pub use config::Config;
 pub use server::{Collector, StartError};

@@ -43,6 +43,8 @@ pub(crate) struct Task {
     pub(crate) pipeline: String,
     pub(crate) operator: String,
     pub(crate) begin: v1::Begin,
+    /// Only a replica with this one may run it.
+    pub(crate) environment: Option<v1::Environment>,
     /// By input.
     pub(crate) records: Vec<Vec<Bytes>>,
 }
@@ -131,8 +133,29 @@ impl Replicas {
 
     /// How many can replay this version of an operator.
     pub(crate) fn count(&self, pipeline: &str, operator: &v1::Operator) -> usize {
+        self.environments(pipeline, operator).len()
+    }
+
+    /// The environments in which this version of an operator can be replayed.
+    pub(crate) fn environments(&self, pipeline: &str, operator: &v1::Operator) -> Vec<Option<v1::Environment>> {
         let serving = self.serving(pipeline, &operator.name);
-        serving.iter().filter(|replica| replica.offer.fingerprint == operator.fingerprint).count()
+        let offers =
+            serving.iter().map(|replica| &replica.offer).filter(|offer| offer.fingerprint == operator.fingerprint);
+        offers.map(|offer| offer.environment.clone()).collect()
+    }
+
+    /// Gives a replica that is starting, or coming back, a moment to attach. Tells whether there is one.
+    pub(crate) async fn wait_for(&self, pipeline: &str, operator: &str) -> bool {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let attached = self.attached.notified();
+            if !self.serving(pipeline, operator).is_empty() {
+                return true;
+            }
+            if timeout_at(deadline, attached).await.is_err() {
+                return false;
+            }
+        }
     }
 
     /// Dropping the future stops the operator.
@@ -154,7 +177,7 @@ impl Replicas {
             // One with another fingerprint will not run it, but is best placed to say why.
             let matches = |replica: &Arc<Replica>| replica.offer.fingerprint == task.begin.fingerprint;
             if serving.iter().any(matches) {
-                serving.retain(matches);
+                serving.retain(|replica| matches(replica) && replica.offer.environment == task.environment);
             }
             if serving.is_empty() {
                 timeout_at(deadline, attached).await.map_err(|_| Failure::NoReplica)?;

@@ -28,13 +28,14 @@ use tonic_health::ServingStatus;
 use crate::{
     Config,
     access::Access,
+    admission::Admission,
     http::{self, HttpSettings},
     ingest::Ingest,
     metrics::Metrics,
     openlineage,
-    questions::Questions,
     replicas::Replicas,
-    services::{Admin, Capture, Provenance, Replay, Shared},
+    services::{Admin, Capture, Provenance, Replay},
+    shared::Shared,
     store::Store,
     tls::Tls,
     upkeep::Upkeep,
@@ -84,7 +85,8 @@ impl Collector {
         let (events, for_lineage) = broadcast::channel(1024);
         let upkeep = Upkeep::start(&store, &config).map_err(|error| failed(&error))?;
         let ingest = Ingest::start(store.clone(), metrics.clone(), events, upkeep.waker(), config.min_free_disk);
-        let (ingest, questions) = (ingest.map_err(|error| failed(&error))?, Questions::new(config.max_questions));
+        let (ingest, questions) =
+            (ingest.map_err(|error| failed(&error))?, Arc::new(Admission::new(config.max_questions)));
         let stopping = CancellationToken::new();
         let shared = Arc::new(Shared { config, store, access, ingest, replicas, metrics, questions, stopping });
 

@@ -99,8 +99,7 @@ impl View {
             line: if file.is_empty() { 0 } else { entry.line(record.position) },
             file: file.clone(),
             trace_id: self.trace_id(reader, entry, record.position)?.unwrap_or_default(),
-            count: 0,
-            missing: false,
+            ..v1::Record::default()
         })
     }
 

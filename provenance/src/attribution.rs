@@ -7,7 +7,7 @@
 
 use foldhash::HashMap;
 
-use crate::{Value, search::Subset};
+use crate::{model::Digest, sets::Subset};
 
 /// Leaves few false candidates for a join of two among a million records: (2/3)^(128 · 4/9) is about 1e-10.
 pub(crate) const RANDOM_TESTS: u32 = 128;
@@ -17,7 +17,7 @@ const MOST_CANDIDATES: usize = 64;
 #[derive(Debug)]
 pub struct Attribution {
     inputs: u32,
-    patterns: HashMap<Value, Pattern>,
+    patterns: HashMap<Digest, Pattern>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,7 +36,7 @@ pub(crate) enum Test {
 impl Attribution {
     const ENTRY_BYTES: usize = 16 + 8 + 16;
 
-    pub(crate) fn new(inputs: u32, outputs: &[Value]) -> Self {
+    pub(crate) fn new(inputs: u32, outputs: &[Digest]) -> Self {
         Self { inputs, patterns: outputs.iter().map(|&output| (output, Pattern::default())).collect() }
     }
 
@@ -67,7 +67,7 @@ impl Attribution {
         }
     }
 
-    pub(crate) fn record(&mut self, test: Test, outputs: &[Value]) {
+    pub(crate) fn record(&mut self, test: Test, outputs: &[Digest]) {
         for output in outputs {
             match (self.patterns.get_mut(output), test) {
                 (Some(pattern), Test::Coded(bit)) => pattern.coded |= 1 << bit,
@@ -98,7 +98,7 @@ impl Attribution {
     }
 
     /// The inputs that were there whenever the output was, if they are few.
-    pub(crate) fn candidates(&self, output: Value, inputs: u32) -> Option<Subset> {
+    pub(crate) fn candidates(&self, output: Digest, inputs: u32) -> Option<Subset> {
         let pattern = self.patterns.get(&output).filter(|_| inputs == self.inputs)?;
         let random: Vec<u32> = (0..RANDOM_TESTS).filter(|bit| pattern.random >> bit & 1 == 1).collect();
         let always_there = |&(input, code): &(u32, u64)| {
@@ -109,11 +109,11 @@ impl Attribution {
         (1..=MOST_CANDIDATES as u64).contains(&found.len()).then_some(found)
     }
 
-    /// For storage: the number of inputs, then each output's value and two patterns, all little-endian.
+    /// For storage: the number of inputs, then each output's digest and two patterns, all little-endian.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = self.inputs.to_le_bytes().to_vec();
-        for (value, pattern) in &self.patterns {
-            bytes.extend(value.0.to_le_bytes());
+        for (digest, pattern) in &self.patterns {
+            bytes.extend(digest.0.to_le_bytes());
             bytes.extend(pattern.coded.to_le_bytes());
             bytes.extend(pattern.random.to_le_bytes());
         }
@@ -124,11 +124,11 @@ impl Attribution {
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (inputs, entries) = bytes.split_first_chunk()?;
         let patterns = entries.chunks(Self::ENTRY_BYTES).map(|entry| {
-            let (value, entry) = entry.split_first_chunk()?;
+            let (digest, entry) = entry.split_first_chunk()?;
             let (coded, random) = entry.split_first_chunk()?;
             let pattern =
                 Pattern { coded: u64::from_le_bytes(*coded), random: u128::from_le_bytes(random.try_into().ok()?) };
-            Some((Value(u128::from_le_bytes(*value)), pattern))
+            Some((Digest(u128::from_le_bytes(*digest)), pattern))
         });
         Some(Self { inputs: u32::from_le_bytes(*inputs), patterns: patterns.collect::<Option<_>>()? })
     }
@@ -153,7 +153,7 @@ mod tests {
     #[test]
     fn attributes_single_and_joint_outputs() {
         let needs = [vec![0], vec![4999], vec![17, 4000]];
-        let outputs = [0, 1, 2].map(Value);
+        let outputs = [0, 1, 2].map(Digest);
         let mut attribution = Attribution::new(5000, &outputs);
         assert_eq!(attribution.coded_tests(), 15);
         for test in (0..15).map(Test::Coded).chain((0..RANDOM_TESTS).map(Test::Random)) {

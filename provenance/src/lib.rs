@@ -1,31 +1,47 @@
-//! The mathematics of Prober, with no network, disk or process in sight.
+//! The mathematics of Prober, with no network, disk or process in sight. `docs/glossary.md` defines its words.
 //!
-//! A **MISet** of an output is a subset of the input that yields it, and from which nothing can be left out. The
-//! modules build on each other in this order:
+//! Each module uses only those above it:
 //!
-//! | module | job | in the paper |
-//! |---|---|---|
-//! | `search` | shrinks a yielding set to a MISet | replaces the algorithm for one MISet |
-//! | `hints` | guesses where to look first | |
-//! | `dualize` | says where a further MISet could hide | replaces the algorithm for k MISets |
-//! | `family` | combines families of MISets | replaces the composition table |
-//! | `attribution` | narrows all outputs at once | one-to-one and one-to-many operators |
-//! | `inquiry` | asks all this of a whole [`Run`] | the kinds of provenance, MASets, properties |
+//! | module | job |
+//! |---|---|
+//! | `model`, `limits` | the nouns, and the bounds that bear on whether an answer is true |
+//! | `sets` | searches over units, given an oracle |
+//! | `evidence` | the ledger, and the one function that judges an answer by it |
+//! | `host` | what the caller provides: records, executions and a budget |
+//! | `operator` | explains one execution |
+//! | `pipeline` | evaluates, walks and composes a graph of executions |
+//! | `kinds`, `learn` | one file for each question |
+//! | `released` | [`Inquiry`] and [`Run`], the stable front over all this |
 
 mod attribution;
-mod dualize;
-mod family;
-mod hints;
-mod inquiry;
-mod run;
-mod search;
+mod evidence;
+mod host;
+mod kinds;
+mod learn;
+mod limits;
+mod model;
+mod operator;
+mod pipeline;
+mod released;
+mod sets;
 
 pub use attribution::Attribution;
-pub use inquiry::{
-    Answer, Blockers, Explanation, Findings, Hop, Indexed, Inquiry, Kind, Note, Profile, Property, Question,
-    Refutation, Shape, Trace,
+pub use kinds::{Kind, Question};
+pub use learn::{Indexed, Profile, Property, Refutation, Shape};
+pub use model::{
+    DatasetId, Declared, Digest as Value, ExecutionId, Fed, Hop, Input, Method, Outcome, Port, RecordId, Spec, Stop,
+    Written,
 };
-pub use run::{
-    DatasetId, Declared, ExecutionId, Fed, Input, Method, Outcome, Port, RecordId, Run, Spec, Stop, Table, Traits,
-    Value, Written,
-};
+pub use released::{Answer, Blockers, Explanation, Findings, Inquiry, Note, Run, Table, Trace, Traits};
+
+/// What only Prober's own crates need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        evidence::{Assumption, Claim, Doubt, Judgement, Ledger, Warning},
+        host::{Attempt, Budget, Executor, Host, Link, Node, Outline, Properties, Readiness, Records},
+        kinds::{Absence, Loss, Reply, Set, of_origin, trace, why, why_not},
+        learn::{index, profile},
+        model::Digest,
+    };
+}

@@ -84,7 +84,7 @@ fn conclude(basis: &Basis) -> Result {
     if !basis.steps.is_empty() {
         print(&format!("\n{}\n{}", heading("Steps"), basis::steps(basis)))?;
     }
-    print(&format!("\n{}", basis::verdict(basis, None)))?;
+    print(&format!("\n{}", basis::conclusion(basis, None)))?;
     basis::warn(basis);
     Ok(())
 }

@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use console::style;
-use prober_proto::v1::{Basis, Method, Step};
+use prober_proto::v1::{Basis, Method, Step, Warning};
 
-use super::aside;
+use super::{aside, next};
 use crate::{terminal, words};
+
+/// More operators than this are counted rather than named.
+const MOST_NAMED: usize = 3;
 
 pub(crate) fn method(method: Method) -> &'static str {
     match method {
@@ -64,12 +67,44 @@ pub(crate) fn verdict(basis: &Basis, minimal: Option<bool>) -> String {
     parts.join(&aside(" · "))
 }
 
-/// Writes the warnings to stderr.
+/// The verdict of a question about records, under a line on what it assumes.
+pub(crate) fn conclusion(basis: &Basis, minimal: Option<bool>) -> String {
+    let mut codes: Vec<&str> = basis.assumes.iter().map(|assumption| assumption.code.as_str()).collect();
+    codes.sort_unstable();
+    codes.dedup();
+    let clauses = codes.into_iter().map(|code| {
+        let operators = basis.assumes.iter().filter(|assumption| assumption.code == code);
+        let names: Vec<&str> = operators.map(|assumption| assumption.operator.as_str()).collect();
+        let subject =
+            if names.len() > MOST_NAMED { words::count(names.len() as u64, "operator") } else { words::list(&names) };
+        match (code, names.len()) {
+            ("specification", _) => format!("that the specifications of {subject} are true"),
+            (_, 1) => format!("that {subject} is {code}"),
+            _ => format!("that {subject} are {code}"),
+        }
+    });
+    match Vec::from_iter(clauses).join(", and ") {
+        clauses if clauses.is_empty() => verdict(basis, minimal),
+        clauses => format!("{}\n{}", aside(&format!("It assumes {clauses}.")), verdict(basis, minimal)),
+    }
+}
+
+pub(crate) fn next_command(warning: &Warning) -> Option<String> {
+    let typed = std::env::args_os().skip(1).map(|word| word.into_string().ok());
+    next::command(warning, &typed.collect::<Option<Vec<_>>>()?)
+}
+
+/// Writes to stderr the warnings that bear on the answer, and what to type next.
 pub(crate) fn warn(basis: &Basis) {
-    for warning in &basis.warnings {
+    let mut suggested = Vec::new();
+    for warning in basis.warnings.iter().filter(|warning| !warning.incidental) {
         match warning.message.contains(&warning.operator) {
             true => terminal::warning(&warning.message),
             false => terminal::warning(&format!("{}: {}", warning.operator, warning.message)),
         }
+        suggested.extend(next_command(warning).filter(|command| !suggested.contains(command)));
+    }
+    for command in suggested {
+        terminal::status(&format!("{} {}", style("next:").for_stderr().cyan().bold(), terminal::harmless(&command)));
     }
 }

@@ -18,14 +18,15 @@ pub(crate) fn record(record: &Record) -> Value {
         Some(fields) => fields.into(),
         None => record.value.as_str().into(),
     };
-    for (name, number) in [("count", record.count), ("line", record.line)] {
+    for (name, number) in [("count", record.count), ("line", record.line), ("copies", record.copies)] {
         if number > 0 {
             object[name] = number.into();
         }
     }
     set_text(&mut object, "file", &record::file(record).unwrap_or_default());
     set_text(&mut object, "trace_id", &record.trace_id);
-    for (name, _) in [("missing", record.missing), ("truncated", record.truncated)].iter().filter(|(_, set)| *set) {
+    let marks = [("missing", record.missing), ("truncated", record.truncated), ("filler", record.filler)];
+    for (name, _) in marks.iter().filter(|(_, set)| *set) {
         object[name] = true.into();
     }
     object
@@ -45,6 +46,9 @@ pub(crate) fn path(path: &Path) -> Value {
             "inputs": list(&hop.inputs),
         });
         set_text(&mut object, "how", &hop.how);
+        if !hop.filler.is_empty() {
+            object["filler"] = list(&hop.filler);
+        }
         object
     };
     json!({"hops": path.hops.iter().map(hop).collect::<Value>(), "records": records(&path.records)})
@@ -63,11 +67,17 @@ pub(crate) fn answer(mut object: Value, basis: &Basis, run: &str) -> Value {
     });
     let warnings = basis.warnings.iter().map(|warning| {
         let operator = Some(&warning.operator).filter(|name| !name.is_empty());
-        json!({"code": warning.code, "operator": operator, "message": warning.message})
+        let mut object = json!({"code": warning.code, "operator": operator, "message": warning.message});
+        if warning.incidental {
+            object["incidental"] = true.into();
+        }
+        set_text(&mut object, "next", &basis::next_command(warning).unwrap_or_default());
+        object
     });
     object["complete"] = basis.complete.into();
     object["steps"] = steps.collect();
     object["warnings"] = warnings.collect();
+    object["assumes"] = basis.assumes.iter().map(|it| json!({"code": it.code, "operator": it.operator})).collect();
     object["run"] = run.into();
     object["elapsed_ms"] = (basis::elapsed(basis).as_micros() as f64 / 1000.0).into();
     set_text(&mut object, "trace_id", &basis.trace_id);

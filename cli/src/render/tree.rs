@@ -46,7 +46,9 @@ impl<'a> Tree<'a> {
             costed: HashSet::new(),
             lines: vec![format!("  {}", record::name(target))],
         };
-        if let Some(root) = &target.r#ref {
+        // A further set may yield an equal copy of the target, and not the one that was pointed at.
+        let copy = path.hops.first().and_then(|hop| hop.outputs.first());
+        if let Some(root) = target.r#ref.as_ref().filter(|root| tree.hops.contains_key(root)).or(copy) {
             tree.explain(root, "  ");
         }
         tree.lines.join("\n")
@@ -64,11 +66,18 @@ impl<'a> Tree<'a> {
         let line = format!("{} {label}", aside(&format!("{indent}{stem}")));
         self.lines.push(truncate_str(&line, self.width, "…").into_owned());
 
-        let hidden = if hop.inputs.len() > MOST_BRANCHES + 1 { hop.inputs.len() - MOST_BRANCHES } else { 0 };
-        let shown = &hop.inputs[..hop.inputs.len() - hidden];
-        for (number, input) in shown.iter().enumerate() {
-            let (branch, below) =
-                if number + 1 == hop.inputs.len() { ("└─ ", "   ") } else { ("├─ ", "│  ") };
+        let filler: HashSet<&RecordRef> = hop.filler.iter().collect();
+        let mut shown: Vec<&RecordRef> = hop.inputs.iter().filter(|input| !filler.contains(input)).collect();
+        let mut folded = Vec::new();
+        if shown.len() > MOST_BRANCHES + 1 {
+            folded.push(format!("and {}", words::count(shown.drain(MOST_BRANCHES..).len() as u64, "more record")));
+        }
+        if !filler.is_empty() {
+            folded.push(format!("and any {} to hold a place", words::count(filler.len() as u64, "record")));
+        }
+        for (number, &input) in shown.iter().enumerate() {
+            let is_last = number + 1 == shown.len() && folded.is_empty();
+            let (branch, below) = if is_last { ("└─ ", "   ") } else { ("├─ ", "│  ") };
             let prefix = aside(&format!("{indent}{branch}"));
             let unsent = Record { r#ref: Some(input.clone()), ..Record::default() };
             self.lines.push(match self.records.get(input) {
@@ -84,8 +93,8 @@ impl<'a> Tree<'a> {
                 self.explain(input, &format!("{indent}{below}"));
             }
         }
-        if hidden > 0 {
-            self.lines.push(aside(&format!("{indent}└─ and {}", words::count(hidden as u64, "more record"))));
+        for (number, line) in folded.iter().enumerate() {
+            self.lines.push(aside(&format!("{indent}{} {line}", if number + 1 == folded.len() { "└─" } else { "├─" })));
         }
     }
 

@@ -2,7 +2,8 @@
 
 /**
  * @typedef {"pipeline" | "run" | "dataset" | "text" | "where" | "at" | "record" | "ask" | "k" | "verify" | "back-to"
- *   | "on" | "holds" | "max-size" | "max-executions" | "timeout" | "jobs" | "set" | "show" | "value" | "token"} Key
+ *   | "on" | "holds" | "max-size" | "max-executions" | "timeout" | "jobs" | "fresh" | "set" | "show" | "value"
+ *   | "token"} Key
  * @typedef {Partial<Record<Key, string>>} Route
  */
 

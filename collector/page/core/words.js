@@ -6,7 +6,7 @@ export const METHODS = {
   METHOD_IO: { label: "IO spec", meaning: "The operator declared the inputs it used. Some may not be needed." },
   METHOD_FOREIGN_KEY: { label: "foreign key", meaning: "Its fields name these inputs. That alone is not a test." },
   METHOD_REPLAY: { label: "replayed", meaning: "The operator was run again on subsets of its input." },
-  METHOD_NONE: { label: "unknown", meaning: "The operator declared nothing and could not be run again." },
+  METHOD_NONE: { label: "not traced", meaning: "Nothing shows which of its inputs this came from." },
   METHOD_UNSPECIFIED: { label: "unknown", meaning: "The collector did not say what this rests on." },
 };
 
@@ -19,6 +19,9 @@ const WARNINGS = new Map([
   ["replay_failed", "A replay crashed or timed out"],
   ["bad_spec", "A specification could not be used"],
   ["budget", "The search was cut short"],
+  ["environment_differs", "A replay had another environment"],
+  ["shared_copies", "Equal records cannot be told apart"],
+  ["route_untold", "Another record may be the one that was used"],
   ["gap", "Some records were never captured"],
   ["expired", "Some records have expired"],
 ]);

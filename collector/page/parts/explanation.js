@@ -29,8 +29,9 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
   const madeBy = new Map();
   for (const hop of path?.hops ?? []) {
     for (const output of hop.outputs) madeBy.set(recordName(output), hop);
-    for (const ref of [...hop.inputs, ...hop.outputs]) {
-      if (!known.has(recordName(ref))) known.set(recordName(ref), withoutValue(ref));
+    const filler = new Set(hop.filler.map(recordName));
+    for (const ref of [...hop.inputs, ...hop.outputs].filter((ref) => !known.has(recordName(ref)))) {
+      known.set(recordName(ref), withoutValue(ref, filler.has(recordName(ref))));
     }
   }
 
@@ -40,7 +41,8 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
     [...known.values()].sort((a, b) => order(a) - order(b)),
     target,
   );
-  const first = known.get(wanted ?? "") ?? mostAlike(records, inspector) ?? target;
+  const causes = records.filter(({ filler }) => !filler);
+  const first = known.get(wanted ?? "") ?? mostAlike(causes, inspector) ?? target;
   const fields = groups.size > MAX_ROOMY_CARDS ? 2 : 3;
   const cards = [...groups].map(([id, members]) => {
     const hops = members.flatMap(({ ref }) => madeBy.get(recordName(ref)) ?? []);
@@ -68,15 +70,17 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
 }
 
 /**
- * Shares the records out among cards.
+ * Shares the records out among cards. A dataset's filler is folded into one.
  * @param {Api.Record[]} records
  * @param {Api.Record} target It always has a card of its own.
  */
 function group(records, target) {
   /** @type {Map<string, number>} */
   const counts = new Map();
-  for (const { ref } of records) counts.set(ref.dataset, (counts.get(ref.dataset) ?? 0) + 1);
+  for (const { ref, filler } of records) counts.set(ref.dataset, (counts.get(ref.dataset) ?? 0) + Number(!filler));
+  const filler = new Set(records.filter(({ filler }) => filler).map(({ ref }) => recordName(ref)));
   const groupOf = (/** @type {Api.RecordRef} */ ref) => {
+    if (filler.has(recordName(ref))) return `filler of ${ref.dataset}`;
     const crowded = (counts.get(ref.dataset) ?? 0) > MAX_CARDS_PER_DATASET;
     return crowded && recordName(ref) !== recordName(target.ref) ? `all of ${ref.dataset}` : recordName(ref);
   };
@@ -114,10 +118,11 @@ function card(members, hops, inspector, fields) {
   const marks = [...new Set(hops.map(({ method }) => method))].map(methodBadge);
   if (readBy) marks.push(badge("origin", "warn", `${readBy} read it, but nothing was seen to write it.`));
   else if (isSource) marks.push(badge("source"));
+  if (record.filler) marks.push(badge("filler", "plain", "Some record must be here, but any other would do as well."));
 
-  const many = members.length > 1;
+  const many = members.length > 1 || record.filler;
   const body = many
-    ? [h("span.field", {}, counted(members.length, "record"))]
+    ? [h("span.field", {}, `${record.filler ? "any " : ""}${counted(members.length, "record")}`)]
     : preview(record, inspector.overlapFor(record), { fields, lead: 6 });
   const name = h("span.name", {}, many ? dataset : `${dataset}:${record.ref.position}`);
   const element = h("button.card", { type: "button" }, h("span.title", {}, name, marks), body);
@@ -127,9 +132,10 @@ function card(members, hops, inspector, fields) {
 
 /**
  * @param {Api.RecordRef} ref
+ * @param {boolean} filler
  * @returns {Api.Record}
  */
-function withoutValue(ref) {
+function withoutValue(ref, filler) {
   // Marked as cut short, so that the inspector fetches it.
   return {
     ref,
@@ -141,5 +147,7 @@ function withoutValue(ref) {
     traceId: "",
     count: "0",
     missing: false,
+    filler,
+    copies: "0",
   };
 }

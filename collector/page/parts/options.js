@@ -22,7 +22,8 @@ const BUDGET = [
 
 /** @param {Route} route */
 export function budgetOf(route) {
-  return { maxExecutions: route["max-executions"], timeout: route.timeout && `${route.timeout}s`, jobs: route.jobs };
+  const timeout = route.timeout && `${route.timeout}s`;
+  return { maxExecutions: route["max-executions"], timeout, jobs: route.jobs, fresh: Boolean(route.fresh) };
 }
 
 /** @param {Route} route */
@@ -45,10 +46,14 @@ export function optionsMenu(route, upstream) {
   /** @param {Event} event */
   const onsubmit = (event) => {
     event.preventDefault();
-    go({ ...current(), set: undefined, show: undefined, ...Object.fromEntries(new FormData(form)) });
+    go({ ...current(), set: undefined, show: undefined, fresh: undefined, ...Object.fromEntries(new FormData(form)) });
   };
+  const box = h("input", { type: "checkbox", name: "fresh", value: "1", checked: Boolean(route.fresh) });
+  fields.push(h("label", {}, "Use no remembered replay", box));
   const submit = h("button.button.primary", {}, "Ask again");
   const form = h("form.options", { onsubmit }, upstream && h("label", {}, "Back to", backTo), fields, submit);
-  const inUse = inputs.filter(([key]) => route[key]).length + Number(Boolean(upstream && route["back-to"]));
+  const inUse = [...inputs.map(([key]) => route[key]), upstream && route["back-to"], route.fresh].filter(
+    Boolean,
+  ).length;
   return h("details.popup.right", {}, h("summary.button", {}, inUse ? `Options (${inUse})` : "Options"), form);
 }

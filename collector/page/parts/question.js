@@ -101,11 +101,13 @@ export class Question {
       ? badge("complete", "good", "The question was answered in full.")
       : badge("incomplete", "warn", "Part of the question was left open.");
     verdict.role = "status";
+    const assumes = bases.flatMap((basis) => basis.assumes);
     const cost = `${costInWords(total("executions"), total("recordsFed"))} · ${duration(seconds)}`;
-    const details = h("details.popup", {}, h("summary.quiet", {}, cost), stepsTable(steps));
+    const details = h("details.popup", {}, h("summary.quiet", {}, cost), stepsTable(steps, assumes));
     const trace = h("span.end", {}, traceLink(bases[0].traceId, "Trace of this question"));
     fill(this.status, verdict, this.remarks, steps.length ? details : h("span.quiet", {}, cost), trace);
-    fill(this.warnings, bases.flatMap((basis) => basis.warnings).map(warningBox));
+    const warnings = bases.flatMap((basis) => basis.warnings).filter(({ incidental }) => !incidental);
+    fill(this.warnings, warnings.map(warningBox));
   }
 }
 
@@ -117,17 +119,50 @@ function costInWords(executions, recordsFed) {
   return `${counted(executions, "execution")} · ${counted(recordsFed, "record")} fed`;
 }
 
-/** @param {Api.Step[]} steps */
-function stepsTable(steps) {
-  const rows = steps.map(({ operator, method, executions, recordsFed, remembered }) =>
-    listingRow(operator, methodBadge(method), number(executions), number(recordsFed), number(remembered)),
-  );
-  const headings = ["Operator", "Rests on", "Executions", "Records fed", "From memory"];
+/**
+ * @param {Api.Step[]} steps
+ * @param {Api.Basis["assumes"]} assumes
+ */
+function stepsTable(steps, assumes) {
+  const rows = steps.map(({ operator, method, executions, recordsFed, remembered }) => {
+    const assumed = assumes.filter((assumption) => assumption.operator === operator).map(({ code }) => code);
+    const counts = [executions, recordsFed, remembered].map(number);
+    return listingRow(operator, methodBadge(method), ...counts, assumed.join(", "));
+  });
+  const headings = ["Operator", "Rests on", "Executions", "Records fed", "From memory", "Assumed"];
   return h("div", {}, listing(headings, h("tbody", {}, rows)));
 }
 
 /** @param {Api.Warning} warning */
-function warningBox({ code, operator, message }) {
+function warningBox({ code, operator, message, nextFlags, nextCommand }) {
   const title = `${warningTitle(code)}${operator ? ` (${operator})` : ""}. `;
-  return h("p.warning", { role: "alert", "data-code": code }, h("strong", {}, title), sentence(message));
+  const next = askAgain(nextFlags) ?? (nextCommand.length > 0 && h("code", {}, commandLine(nextCommand)));
+  const words = [h("strong", {}, title), sentence(message), next && ". Next: ", next];
+  return h("p.warning", { role: "alert", "data-code": code }, words);
+}
+
+/**
+ * A button for the same question with one more flag. The URL's keys have the flags' names.
+ * @param {string[]} flags
+ */
+function askAgain(flags) {
+  if (!flags.length) return undefined;
+  const [key, value = "1"] = [flags[0].slice(2), flags[1]];
+  const route = {
+    ...current(),
+    set: undefined,
+    show: undefined,
+    fresh: undefined,
+    [key]: key === "timeout" ? `${parseInt(value)}` : value,
+  };
+  return button(`Ask again with ${flags.join(" ")}`, () => go(route));
+}
+
+/** @param {string[]} words Names hold nothing that a shell would read, unless a link made them up. */
+function commandLine(words) {
+  const { pipeline = "", run } = current();
+  const place = ["--pipeline", pipeline, ...(run && words[0] !== "run" ? ["--run", run] : [])];
+  const quoted = (/** @type {string} */ word) =>
+    /^[\w.:-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+  return ["prober", ...words, ...place].map(quoted).join(" ");
 }

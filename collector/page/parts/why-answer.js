@@ -51,6 +51,10 @@ export class WhyAnswer {
     if (!summary) return;
     const complete = summary.basis?.complete ?? false;
     if (this.#sets.length || summary.records.length) this.question.remarks = [minimalBadge(summary.minimal)];
+    const copies = summary.target?.copies ?? "0";
+    const meaning = "The first set is the one behind this copy. Others may yield any of them.";
+    if (Number(copies) > 1)
+      this.question.remarks.push(badge(`one of ${number(copies)} equal records`, "plain", meaning));
     if (this.#sets.length) this.#finishSets(complete);
     else if (summary.records.length) this.#showRecords(summary, complete);
     else this.#showNothing(summary, complete);
@@ -96,7 +100,10 @@ export class WhyAnswer {
       buttons.push(choice("→", this.#selected + 1, { id: "set-next", "aria-label": "Next set" }));
     }
     const focused = this.#picker.contains(document.activeElement) && document.activeElement?.id;
-    const size = h("span.quiet", {}, `${counted(this.#sets[this.#selected].records.length, "record")} in this set`);
+    const { records } = this.#sets[this.#selected];
+    const filler = records.filter((record) => record.filler).length;
+    const more = filler ? `, and any ${number(filler)} more to hold a place` : "";
+    const size = h("span.quiet", {}, `${counted(records.length - filler, "record")} in this set${more}`);
     fill(this.#picker, count > 1 && buttons, size);
     if (focused) document.getElementById(focused)?.focus();
   }

@@ -4,83 +4,56 @@ use prober_proto::{
     Equality, fields_of,
     v1::{self, trace_response, why_not_request, why_not_response},
 };
-use prober_provenance::{DatasetId, Inquiry, RecordId, Trace};
+use prober_provenance::{
+    DatasetId, RecordId,
+    internal::{self as provenance, Absence, Budget, Claim, Doubt, Ledger, Loss},
+};
 use tonic::Status;
 
 use super::{
-    Asking, Question,
-    basis::{Claim, warning},
-    captured::{Captured, Wanted},
-    failure,
+    asking::{Allowance, Answer, Asking, failure},
+    inquiry::{Inquiry, Subject},
+    stored::{self, Stored},
 };
-use crate::{condition::Condition, errors::invalid, store::Dataset, view::View};
+use crate::{
+    condition::Condition,
+    errors::invalid,
+    store::{Dataset, Reader},
+    view::View,
+};
 
-impl Captured<'_> {
-    fn show_trace(&mut self, view: &mut View, record: RecordId, trace: &Trace) -> Result<v1::TraceSummary, Status> {
-        Ok(v1::TraceSummary {
-            record: Some(view.record(&mut self.reader, record)?),
-            lost: view.records(&mut self.reader, &trace.lost)?,
-            stops_at: trace.stops_at.iter().map(|&dataset| self.graph.get(dataset).name().to_owned()).collect(),
-            basis: None,
-        })
-    }
-}
-
-impl Question for v1::TraceRequest {
-    type Response = v1::TraceResponse;
-    const METHOD: &'static str = "prober.v1.ProvenanceService/Trace";
-    const NAME: &'static str = "trace";
-
-    fn run(&self) -> Option<&v1::RunRef> {
-        self.run.as_ref()
-    }
-
-    fn budget(&self) -> Option<v1::Budget> {
-        self.budget
-    }
-
-    fn progress(progress: v1::Progress) -> Self::Response {
-        v1::TraceResponse { event: Some(trace_response::Event::Progress(progress)) }
-    }
-
+impl Answer for v1::TraceRequest {
     fn answer(self, asking: &Asking, _: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
-        let run = asking.settled(self.record.as_ref())?;
-        let record = run.resolve(self.record.as_ref())?;
-        let mut captured = Captured::new(asking, &run).map_err(failure)?;
-        let subject = captured.subject(record)?;
+        let subject = Subject::find(asking, self.record.as_ref())?;
+        let (allowance, ledger) = (Allowance::new(asking), Ledger::default());
+        let stored = subject.stored(&allowance)?;
+        let inquiry = Inquiry::new(&allowance, &stored, &ledger);
         asking.begin();
-        let (trace, basis) = match subject {
-            Err(basis) => (Trace::default(), basis),
-            Ok(_) => {
-                let mut inquiry = Inquiry::new(&mut captured);
-                let (trace, findings) = (inquiry.trace(record).map_err(failure)?, inquiry.into_findings());
-                let basis = captured.basis(&findings, trace.complete, Claim::Loss);
-                (trace, basis)
+        let loss = match subject.entry {
+            Some(_) => provenance::trace(inquiry.host(), subject.record).map_err(failure)?,
+            None => {
+                subject.doubt(&ledger);
+                Loss::default()
             }
         };
-        let summary =
-            v1::TraceSummary { basis: Some(basis), ..captured.show_trace(&mut View::new(self.view), record, &trace)? };
+        let (mut reader, mut view) =
+            (Reader::new(asking.shared.store.clone(), subject.run.clone()), View::new(self.view));
+        let mut summary = show(&mut reader, &mut view, subject.record, &loss)?;
+        summary.basis = Some(inquiry.conclude(loss.claim).0);
         Ok(v1::TraceResponse { event: Some(trace_response::Event::Summary(summary)) })
     }
 }
 
-impl Question for v1::WhyNotRequest {
-    type Response = v1::WhyNotResponse;
-    const METHOD: &'static str = "prober.v1.ProvenanceService/WhyNot";
-    const NAME: &'static str = "why_not";
+fn show(reader: &mut Reader, view: &mut View, record: RecordId, loss: &Loss) -> Result<v1::TraceSummary, Status> {
+    Ok(v1::TraceSummary {
+        record: Some(view.record(reader, record)?),
+        lost: view.records(reader, &loss.lost)?,
+        stops_at: loss.stops_at.iter().map(|&dataset| reader.run.graph().get(dataset).name().to_owned()).collect(),
+        basis: None,
+    })
+}
 
-    fn run(&self) -> Option<&v1::RunRef> {
-        self.run.as_ref()
-    }
-
-    fn budget(&self) -> Option<v1::Budget> {
-        self.budget
-    }
-
-    fn progress(progress: v1::Progress) -> Self::Response {
-        v1::WhyNotResponse { event: Some(why_not_response::Event::Progress(progress)) }
-    }
-
+impl Answer for v1::WhyNotRequest {
     fn answer(self, asking: &Asking, _: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
         let (graph, name) = (asking.run.graph(), &self.dataset);
         let dataset = graph.find(name)?;
@@ -89,52 +62,52 @@ impl Question for v1::WhyNotRequest {
                 "{name} is a source, so nothing keeps a record out of it: ask about an operator"
             )));
         }
-        let mut captured = Captured::new(asking, &asking.run).map_err(failure)?;
-        let (text, wanted) = wanted(self.wanted, dataset, graph.get(dataset))?;
-        let present = captured.first_wanted(&wanted)?;
-        captured.wanted = Some(wanted);
+        let (allowance, ledger) = (Allowance::new(asking), Ledger::default());
+        let (mut reader, mut view) =
+            (Reader::new(asking.shared.store.clone(), asking.run.clone()), View::new(self.view));
+        let (text, condition) = wanted(self.wanted, dataset, graph.get(dataset))?;
+        let present = first_wanted(&reader, &allowance, &condition)?;
+        let mut stored = Stored::new(&allowance, &asking.run).map_err(failure)?;
+        stored.condition = Some(condition);
+        let inquiry = Inquiry::new(&allowance, &stored, &ledger);
         asking.begin();
-
-        let mut inquiry = Inquiry::new(&mut captured);
-        let blockers = match present {
-            Some(_) => prober_provenance::Blockers { sets: vec![Vec::new()], nearest: Vec::new(), complete: true },
-            None => inquiry.why_not(dataset, text.as_bytes()).map_err(failure)?,
+        let absence = match present {
+            Some(position) => {
+                ledger.doubt(dataset, Doubt::Present(position));
+                Absence { claim: Claim::Tried, blockers: vec![Vec::new()], nearest: Vec::new() }
+            }
+            None => provenance::why_not(inquiry.host(), dataset, text.as_bytes()).map_err(failure)?,
         };
-        let findings = inquiry.into_findings();
-        let (mut summary, mut view) = (v1::WhyNotSummary::default(), View::new(self.view));
-        for set in &blockers.sets {
-            summary.blockers.push(v1::Blockers { records: view.records(&mut captured.reader, set)? });
+        let mut summary = v1::WhyNotSummary::default();
+        for set in &absence.blockers {
+            summary.blockers.push(v1::Blockers { records: view.records(&mut reader, set)? });
         }
-        for (record, trace) in &blockers.nearest {
-            summary.nearest.push(captured.show_trace(&mut view, *record, trace)?);
+        for (record, loss) in &absence.nearest {
+            summary.nearest.push(show(&mut reader, &mut view, *record, loss)?);
         }
-        let mut basis = captured.basis(&findings, blockers.complete, Claim::Every);
-        basis
-            .warnings
-            .extend(present.map(|at| warning("present", name, format!("the record is there, at {name}:{at}"))));
-        summary.basis = Some(basis);
+        summary.basis = Some(inquiry.conclude(absence.claim).0);
         Ok(v1::WhyNotResponse { event: Some(why_not_response::Event::Summary(summary)) })
     }
 }
 
-impl Captured<'_> {
-    /// The position of a captured record that meets the condition.
-    fn first_wanted(&self, (dataset, meets): &Wanted) -> Result<Option<u64>, Status> {
-        let (stream, mut next) = (self.graph.get(*dataset).stream, 1);
-        while let Some(entry) =
-            self.reader.entry_from(stream, next)?.filter(|_| prober_provenance::Run::check(self).is_ok())
+/// The position of a captured record that meets the condition.
+fn first_wanted(
+    reader: &Reader,
+    budget: &dyn Budget,
+    (dataset, meets): &stored::Condition,
+) -> Result<Option<u64>, Status> {
+    let (graph, mut next) = (reader.run.graph(), 1);
+    while let Some(entry) = reader.entry_from(graph.get(*dataset).stream, next)?.filter(|_| budget.check().is_ok()) {
+        let header = reader.run.header_of(&entry);
+        next = entry.last() + 1;
+        let block = if graph.counts(entry.capture) { reader.block_uncached(entry)? } else { None };
+        if let Some((position, _)) =
+            block.iter().flat_map(|block| block.iter()).find(|(_, record)| meets(record, header))
         {
-            let header = self.run.header_of(&entry);
-            next = entry.last() + 1;
-            let block = if self.graph.counts(entry.capture) { self.reader.block_uncached(entry)? } else { None };
-            if let Some((position, _)) =
-                block.iter().flat_map(|block| block.iter()).find(|(_, record)| meets(record, header))
-            {
-                return Ok(Some(position));
-            }
+            return Ok(Some(position));
         }
-        Ok(None)
     }
+    Ok(None)
 }
 
 /// Words that describe the wanted record, and the test for it.
@@ -142,7 +115,7 @@ fn wanted(
     asked: Option<why_not_request::Wanted>,
     id: DatasetId,
     dataset: &Dataset,
-) -> Result<(String, Wanted<'static>), Status> {
+) -> Result<(String, stored::Condition), Status> {
     Ok(match asked.ok_or_else(|| invalid("say what is missing: give its `value`, or `where`"))? {
         why_not_request::Wanted::Where(source) => {
             let condition = Condition::parse(&source)?;

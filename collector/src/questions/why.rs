@@ -1,166 +1,89 @@
 //! The `Why` call.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::collections::BTreeSet;
 
 use prober_proto::{
     Equality, ErrorCode, field_at, fields_of,
     v1::{self, why_response::Event},
 };
-use prober_provenance::{self as provenance, DatasetId, Explanation, Findings, Hop, Inquiry, Kind, RecordId, Written};
+use prober_provenance::{
+    DatasetId, Hop, Kind, Question, RecordId, Written,
+    internal::{self as provenance, Ledger, Reply, Set},
+};
 use tonic::Status;
 
 use super::{
-    Asking, Question,
-    basis::{Claim, method, warning},
-    captured::{Captured, Wanted},
-    failure,
+    asking::{Allowance, Answer, Asking, failure},
+    inquiry::{Inquiry, Subject},
+    stored,
+    wording::method,
 };
 use crate::{
     condition::Condition,
     errors::invalid,
-    store::{BlockEntry, Reader, RunState, StoreError, now},
+    store::{Reader, RunState, StoreError},
     view::View,
 };
 
-/// Sidecars are independent, so a record can arrive before its causes. Each sends at least this often.
-const SETTLING_MILLIS: u64 = 800;
-const SETTLING_POLL: Duration = Duration::from_millis(20);
 /// A path through more records than this is left out, to keep the answer within a message.
 const LONGEST_PATH: usize = 5000;
 
-impl Asking<'_> {
-    /// The run once the other sidecars have had time to send what led to a record.
-    pub(super) fn settled(&self, record: Option<&v1::RecordRef>) -> Result<Arc<RunState>, Status> {
-        let (store, mut run) = (&self.shared.store, self.run.clone());
-        let record = run.resolve(record)?;
-        let entry = Reader::new(store.clone(), run.clone()).entry(run.stream_of(record), record.position)?;
-        let Some(entry) = entry else { return Ok(run) };
-        let sending = |run: &RunState| {
-            run.captures.iter().any(|capture| capture.end.is_none() && capture.number != entry.capture)
-        };
-        while sending(&run) && now().abs_diff(entry.stored_at) < SETTLING_MILLIS && !self.stop.is_cancelled() {
-            std::thread::sleep(SETTLING_POLL);
-            run = store.run(run.meta.id)?.filter(|later| later.graph().cycle.is_none()).unwrap_or(run);
-        }
-        Ok(run)
-    }
-}
-
-impl Captured<'_> {
-    /// The block of the record that a question is about. If the record is gone, a basis that says why.
-    pub(super) fn subject(&mut self, record: RecordId) -> Result<Result<Arc<BlockEntry>, v1::Basis>, Status> {
-        let (stream, name) = (self.run.stream_of(record), self.graph.get(record.dataset).name());
-        let place = format!("{name}:{}", record.position);
-        match self.reader.entry(stream, record.position)? {
-            Some(entry) if self.graph.counts(entry.capture) => {
-                self.anchor = Some((record, entry.stored_at));
-                Ok(Ok(entry))
-            }
-            Some(_) => Err(ErrorCode::NotFound.status(format!(
-                "{place} is from an attempt that failed, was repeated or has not ended: pick one that `records` lists"
-            ))),
-            None => {
-                let mut basis = self.basis(&Findings::default(), false, Claim::Some);
-                basis.warnings.push(match record.position <= self.run.meta.streams[stream as usize].expired_through {
-                    true => warning(
-                        "expired",
-                        name,
-                        format!("{place} has expired. --retain-for and --retain-size set how long records are kept"),
-                    ),
-                    false => warning(
-                        "gap",
-                        name,
-                        format!("{place} was not captured: it was too large, or the spool was full"),
-                    ),
-                });
-                Ok(Err(basis))
-            }
-        }
-    }
-}
-
-impl Question for v1::WhyRequest {
-    type Response = v1::WhyResponse;
-    const METHOD: &'static str = "prober.v1.ProvenanceService/Why";
-    const NAME: &'static str = "why";
-
-    fn run(&self) -> Option<&v1::RunRef> {
-        self.run.as_ref()
-    }
-
-    fn budget(&self) -> Option<v1::Budget> {
-        self.budget
-    }
-
-    fn progress(progress: v1::Progress) -> Self::Response {
-        v1::WhyResponse { event: Some(Event::Progress(progress)) }
-    }
-
+impl Answer for v1::WhyRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
-        let kind = kind_of(&self)?;
-        let run = asking.settled(self.target.as_ref())?;
-        let target = run.resolve(self.target.as_ref())?;
-        let back_to = back_to(&self, &run, target.dataset)?;
-        let mut captured = Captured::new(asking, &run).map_err(failure)?;
+        let (kind, max_size) = (kind_of(&self)?, self.max_size.map(|size| size as usize));
+        let subject = Subject::find(asking, self.target.as_ref())?;
+        let (run, target, allowance, ledger) =
+            (&subject.run, subject.record, Allowance::new(asking), Ledger::default());
+        let (back_to, mut stored) = (back_to(&self, run, target.dataset)?, subject.stored(&allowance)?);
         let mut shown =
-            Shown { reader: Reader::new(asking.shared.store.clone(), run.clone()), view: View::new(self.view) };
+            Shown { reader: Reader::new(asking.shared.store.clone(), run.clone()), view: View::new(self.view), target };
+        let mut question = None;
+        if let Some(entry) = &subject.entry {
+            stored.condition = condition(&self, &mut shown.reader, target)?;
+            if target.read_by.is_none()
+                && back_to != Some(target.dataset)
+                && !run.graph().get(target.dataset).inputs.is_empty()
+            {
+                let unended = || ErrorCode::NotFound.status("the call that wrote this record has not ended: ask again");
+                let execution = stored.writer(target, entry).map_err(failure)?.ok_or_else(unended)?;
+                let asked = question.insert(Question::new(Written { execution, position: target.position }, kind));
+                (asked.max_size, asked.back_to, asked.verify, asked.by_condition) =
+                    (max_size, back_to, self.verify, stored.condition.is_some());
+            }
+        }
+
+        asking.begin();
         let mut summary = v1::WhySummary {
             target: Some(shown.view.record(&mut shown.reader, target)?),
             kind: if self.kind() == v1::Kind::Unspecified { v1::Kind::Any } else { self.kind() }.into(),
             ..v1::WhySummary::default()
         };
-        let last = |summary| Ok(v1::WhyResponse { event: Some(Event::Summary(summary)) });
-        let entry = match captured.subject(target)? {
-            Ok(entry) => entry,
-            Err(basis) => {
-                asking.begin();
-                return last(v1::WhySummary { basis: Some(basis), ..summary });
-            }
-        };
-        captured.wanted = condition(&self, &mut captured.reader, target)?;
-        let mut listener = |found: Explanation| {
-            send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(target, found)?)) });
+        // The count is an aside, and its failure must not cost the answer.
+        summary.target.iter_mut().for_each(|shown| shown.copies = stored.count_equal(target).unwrap_or(0));
+        let inquiry = Inquiry::new(&allowance, &stored, &ledger);
+        let mut listener = |set: Set| {
+            send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(set)?)) });
             Ok(())
         };
-
-        let is_origin = target.read_by.is_some()
-            || back_to == Some(target.dataset)
-            || run.graph().get(target.dataset).inputs.is_empty();
-        let (answer, findings) = if is_origin {
-            asking.begin();
-            (
-                provenance::Answer::of_origin(target, kind, self.max_size.map(|size| size as usize), &mut listener),
-                Findings::default(),
-            )
-        } else {
-            let execution = captured.execution_at(target.dataset, &entry, target.position).map_err(failure)?;
-            let execution = execution.ok_or_else(|| {
-                ErrorCode::NotFound.status("the call that wrote this record has not ended: ask again")
-            })?;
-
-            let mut question = provenance::Question::new(Written { execution, position: target.position }, kind);
-            question.max_size = self.max_size.map(|size| size as usize);
-            (question.back_to, question.verify, question.by_condition) =
-                (back_to, self.verify, captured.wanted.is_some());
-            asking.begin();
-            let mut inquiry = Inquiry::new(&mut captured);
-            (inquiry.why(&question, &mut listener), inquiry.into_findings())
+        let reply = match (&question, &subject.entry) {
+            (Some(question), _) => provenance::why(inquiry.host(), question, &mut listener).map_err(failure)?,
+            (None, Some(_)) => {
+                provenance::of_origin(&ledger, target, kind, max_size, &mut listener).map_err(failure)?
+            }
+            (None, None) => {
+                subject.doubt(&ledger);
+                Reply::default()
+            }
         };
-        let answer = answer.map_err(failure)?;
-
-        for (record, count) in answer.records {
+        for (record, count) in reply.records {
             let count = if kind == Kind::Impact { count } else { 0 };
             summary.records.push(v1::Record { count, ..shown.view.record(&mut shown.reader, record)? });
         }
-        let claim = if matches!(kind, Kind::Any(wanted) if answer.sets >= wanted) { Claim::Some } else { Claim::Every };
-        last(v1::WhySummary {
-            unique: answer.unique,
-            minimal: answer.minimal,
-            sets_found: answer.sets as u64,
-            partial_path: shown.path(&answer.partial_path, target, &[])?,
-            basis: Some(captured.basis(&findings, answer.complete, claim)),
-            ..summary
-        })
+        let partial_path = shown.path(&Set { path: reply.partial_path, ..Set::default() })?;
+        let (basis, minimal) = inquiry.conclude(reply.claim);
+        let (unique, sets_found) = (reply.unique, reply.sets as u64);
+        let summary = v1::WhySummary { unique, minimal, sets_found, partial_path, basis: Some(basis), ..summary };
+        Ok(v1::WhyResponse { event: Some(Event::Summary(summary)) })
     }
 }
 
@@ -198,7 +121,7 @@ fn condition(
     request: &v1::WhyRequest,
     reader: &mut Reader,
     target: RecordId,
-) -> Result<Option<Wanted<'static>>, Status> {
+) -> Result<Option<stored::Condition>, Status> {
     if request.on.is_empty() && request.holds.is_empty() {
         return Ok(None);
     }
@@ -237,38 +160,49 @@ fn condition(
 struct Shown {
     reader: Reader,
     view: View,
+    target: RecordId,
 }
 
 impl Shown {
-    fn explanation(&mut self, target: RecordId, found: Explanation) -> Result<v1::Explanation, StoreError> {
-        Ok(v1::Explanation {
-            records: self.view.records(&mut self.reader, &found.records)?,
-            minimal: found.minimal,
-            path: self.path(&found.path, target, &found.records)?,
-        })
+    fn explanation(&mut self, set: Set) -> Result<v1::Explanation, StoreError> {
+        Ok(v1::Explanation { records: self.records(&set.records, &set)?, minimal: set.minimal, path: self.path(&set)? })
     }
 
-    fn path(&mut self, hops: &[Hop], target: RecordId, set: &[RecordId]) -> Result<Option<v1::Path>, StoreError> {
+    fn records<'a>(
+        &mut self,
+        records: impl IntoIterator<Item = &'a RecordId>,
+        set: &Set,
+    ) -> Result<Vec<v1::Record>, StoreError> {
+        let show = |record| {
+            Ok(v1::Record { filler: set.filler.contains(record), ..self.view.record(&mut self.reader, *record)? })
+        };
+        records.into_iter().map(show).collect()
+    }
+
+    fn path(&mut self, set: &Set) -> Result<Option<v1::Path>, StoreError> {
         let outputs =
             |hop: &Hop| Vec::from_iter(hop.outputs.iter().map(|&position| RecordId::new(hop.dataset, position)));
+        let (mut hops, is_filler) = (Vec::from_iter(&set.path), |record: &RecordId| set.filler.contains(record));
         let mut between: BTreeSet<RecordId> =
             hops.iter().flat_map(|hop| [outputs(hop), hop.inputs.clone()].concat()).collect();
-        between.retain(|record| *record != target && set.binary_search(record).is_err());
+        between.retain(|record| *record != self.target && set.records.binary_search(record).is_err());
+        if between.len() > LONGEST_PATH {
+            between.retain(|record| !is_filler(record));
+            hops.retain(|hop| !outputs(hop).iter().all(is_filler));
+        }
         if hops.is_empty() || between.len() > LONGEST_PATH {
             return Ok(None);
         }
         let run = self.reader.run.clone();
         let names = |records: &[RecordId]| records.iter().map(|&record| run.name(record)).collect();
-        let hops = hops.iter().map(|hop| v1::Hop {
+        let hops = hops.into_iter().map(|hop| v1::Hop {
             operator: run.graph().get(hop.dataset).name().to_owned(),
             method: method(hop.method).into(),
             outputs: names(&outputs(hop)),
             inputs: names(&hop.inputs),
             how: hop.how.clone(),
+            filler: names(&Vec::from_iter(hop.inputs.iter().copied().filter(is_filler))),
         });
-        Ok(Some(v1::Path {
-            hops: hops.collect(),
-            records: self.view.records(&mut self.reader, &Vec::from_iter(between))?,
-        }))
+        Ok(Some(v1::Path { hops: hops.collect(), records: self.records(&between, set)? }))
     }
 }

@@ -7,11 +7,13 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use super::{Responses, Shared, spawn_worker, unary};
+use super::unary;
 use crate::{
     access::Right,
     errors::invalid,
+    shared::Shared,
     store::{Store, StoreError},
+    workers::{Responses, spawn_worker},
 };
 
 const PIECE_BYTES: u64 = 1 << 20;

@@ -12,11 +12,12 @@ use prober_proto::{
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Responses, Shared};
 use crate::{
     access::Right,
     errors::{invalid, shutting_down},
     ingest::Delivery,
+    shared::Shared,
+    workers::Responses,
 };
 
 /// An `Open` is written again with every batch.

@@ -3,11 +3,11 @@
 use prober_proto::v1::{self, State};
 use tonic::Status;
 
-use super::Shared;
 use crate::{
     access::{Grant, Right},
     errors::invalid,
-    store::{CaptureKey, CaptureMeta, Dataset, RunState},
+    shared::Shared,
+    store::{CaptureMeta, Dataset, RunState},
 };
 
 pub(super) fn page_size(asked: u32) -> usize {
@@ -74,17 +74,6 @@ fn timestamp(millis: u64) -> prost_types::Timestamp {
 fn records(run: &RunState, dataset: &Dataset) -> (u64, u64) {
     let ports = dataset.captures.iter().map(|&(number, port)| &run.captures[number as usize].ports[port]);
     ports.fold((0, 0), |(kept, expired), port| (kept + port.stored - port.expired, expired + port.expired))
-}
-
-impl Shared {
-    pub(crate) fn state_of(&self, run: &RunState, capture: &CaptureMeta) -> State {
-        match capture.outcome() {
-            None if self.ingest.is_live(CaptureKey { run: run.meta.id, number: capture.number }) => State::Running,
-            None | Some(v1::Outcome::Unfinished) => State::Unfinished,
-            Some(v1::Outcome::Failed) => State::Failed,
-            Some(v1::Outcome::Succeeded | v1::Outcome::Unspecified) => State::Succeeded,
-        }
-    }
 }
 
 /// The state of some captures together: the one that most needs telling.

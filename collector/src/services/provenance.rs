@@ -5,8 +5,8 @@ use std::sync::Arc;
 use prober_proto::v1::{self, provenance_service_server::ProvenanceService};
 use tonic::{Request, Response, Status};
 
-use super::{Responses, Shared, catalog, records, unary};
-use crate::{access::Right, questions::ask};
+use super::{catalog, records, unary};
+use crate::{access::Right, questions::ask, shared::Shared, workers::Responses};
 
 #[derive(Clone)]
 pub(crate) struct Provenance(pub(crate) Arc<Shared>);

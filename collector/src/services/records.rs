@@ -12,14 +12,12 @@ use prost::Message;
 use serde_json::Value;
 use tonic::Status;
 
-use super::{
-    Shared,
-    catalog::{bad_token, page_size},
-};
+use super::catalog::{bad_token, page_size};
 use crate::{
     access::{Grant, Right},
     condition::Condition,
     errors::invalid,
+    shared::Shared,
     store::{Reader, RunState},
     view::View,
 };

@@ -7,8 +7,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Responses, Shared};
-use crate::{access::Right, errors::invalid};
+use crate::{access::Right, errors::invalid, shared::Shared, workers::Responses};
 
 pub(crate) struct Replay(pub(crate) Arc<Shared>);
 

@@ -113,19 +113,13 @@ impl Reader {
         Ok(entry)
     }
 
-    /// The stream's position for one of a capture's port, if that record was kept.
-    pub(crate) fn position_of(&mut self, capture: u32, port: u32, local: u64) -> Result<Option<u64>> {
-        let entry = self.local_entry_from(capture, port, local)?.filter(|entry| entry.first_local <= local);
-        Ok(entry.map(|entry| entry.first + (local - entry.first_local)))
-    }
-
-    /// Shows each kept record of a capture's port within a range: its position there, in the stream, and its bytes.
+    /// Shows each kept record of a capture's port within a range: its block, its position in the stream, and its bytes.
     pub(crate) fn each_local(
         &mut self,
         capture: u32,
         port: u32,
         range: RangeInclusive<u64>,
-        mut visit: impl FnMut(u64, u64, Bytes),
+        mut visit: impl FnMut(&Arc<BlockEntry>, u64, &[u8]),
     ) -> Result<()> {
         let mut next = *range.start();
         while next <= *range.end()
@@ -134,7 +128,7 @@ impl Reader {
             if let Some(block) = self.block(entry.clone())? {
                 for local in next.max(entry.first_local)..=entry.last_local().min(*range.end()) {
                     let position = entry.first + (local - entry.first_local);
-                    visit(local, position, block.at(position));
+                    visit(&entry, position, &block.at(position));
                 }
             }
             next = entry.last_local() + 1;

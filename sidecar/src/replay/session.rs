@@ -201,7 +201,7 @@ async fn run<R: Replayer>(
     let timeout = replayer.timeout();
     tokio::time::timeout(timeout, replayer.run(job, traceparent, output)).await.map_err(|_| {
         let timeout = humantime::format_duration(timeout);
-        Failure::failed(format!("it timed out after {timeout}: raise the operator's timeout if it needs longer"))
+        Failure::failed(format!("it timed out after {timeout}: raise the operator's timeout if it needs longer, and ask again. That needs no new run"))
     })??;
     check_unchanged()?;
     output.send().await

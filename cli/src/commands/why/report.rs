@@ -1,7 +1,7 @@
 //! One answer, for a person: the target, the source records as they are found, the path, and what it all rests on.
 
 use console::style;
-use prober_proto::v1::{Basis, Explanation, Path, Record};
+use prober_proto::v1::{Basis, Explanation, Path, Record, Warning};
 
 use super::Answer;
 use crate::{
@@ -56,7 +56,9 @@ impl<'a> Report<'a> {
         self.open()?;
         self.sets += 1;
         let single = self.args.kind == KindArg::Any && self.args.k.unwrap_or(1) == 1;
-        let count = self.counted(set.records.len());
+        let (filler, causes): (Vec<Record>, Vec<Record>) =
+            set.records.iter().cloned().partition(|record| record.filler);
+        let count = self.counted(causes.len()) + &filler_phrase(&filler, &causes);
         let title = heading(&match (single, set.records.is_empty()) {
             (_, true) => "It needs no input: the pipeline writes it anyway".into(),
             (true, false) => format!("It comes from {count}"),
@@ -65,7 +67,7 @@ impl<'a> Report<'a> {
         let doubt =
             if single || set.minimal { String::new() } else { style("  not shown to be minimal").yellow().to_string() };
         print(&format!("\n{title}{doubt}"))?;
-        self.list(&set.records, self.sets <= MOST_PATHS, |_| "  ".into())
+        self.list(&causes, self.sets <= MOST_PATHS, |_| "  ".into())
     }
 
     fn list(&self, records: &[Record], in_detail: bool, prefix: impl Fn(&Record) -> String) -> Result {
@@ -98,13 +100,23 @@ impl<'a> Report<'a> {
         self.list(&summary.records, highest.is_none(), |record| {
             highest.map_or("  ".into(), |top| bar(record.count, top))
         })?;
+        if let Some(copies @ 2..) = summary.target.as_ref().map(|target| target.copies) {
+            let first = if sets.is_empty() { "" } else { " The first set is the one behind this copy." };
+            print(&format!("\n{}", aside(&format!("It is one of {} equal records.{first}", words::number(copies)))))?;
+        }
         self.paths(sets, summary.partial_path.as_ref(), &basis)?;
 
         let has_sets = summary.sets_found > 0 || !sets.is_empty() || !summary.records.is_empty();
-        print(&format!("\n{}", basis::verdict(&basis, has_sets.then_some(summary.minimal))))?;
+        print(&format!("\n{}", basis::conclusion(&basis, has_sets.then_some(summary.minimal))))?;
         basis::warn(&basis);
-        if has_sets && !summary.minimal && basis.complete && basis.warnings.is_empty() && !self.args.verify {
-            terminal::note("IO specs and foreign keys may name more than is needed: --verify finds out.");
+        let is_unexplained = basis.warnings.iter().all(|warning| warning.incidental);
+        if has_sets && !summary.minimal && basis.complete && is_unexplained {
+            let verify = Warning { next_flags: vec!["--verify".into()], ..Warning::default() };
+            if let Some(command) = basis::next_command(&verify) {
+                terminal::note(&format!(
+                    "IO specs and foreign keys may name more than is needed. To find out: {command}"
+                ));
+            }
         }
         Ok(())
     }
@@ -144,6 +156,18 @@ impl<'a> Report<'a> {
             return Ok(());
         }
         print(&format!("\n{}\n{}", heading("Steps"), basis::steps(basis)))
+    }
+}
+
+/// ", and any 2,999 before it".
+fn filler_phrase(filler: &[Record], causes: &[Record]) -> String {
+    let place = |record: &Record| record.r#ref.as_ref().map(|at| (at.dataset.clone(), at.position)).unwrap_or_default();
+    let precedes =
+        |cause: &Record| filler.iter().all(|it| place(it).0 == place(cause).0 && place(it).1 < place(cause).1);
+    match (words::number(filler.len() as u64), causes) {
+        _ if filler.is_empty() => String::new(),
+        (count, [cause]) if precedes(cause) => format!(", and any {count} before it"),
+        (count, _) => format!(", and any {count} more to hold a place"),
     }
 }
 

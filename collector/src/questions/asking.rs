@@ -1,0 +1,174 @@
+//! One question's circumstances, and its budget.
+
+use std::{
+    cell::Cell,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use prober_proto::{ErrorCode, v1};
+use prober_provenance::{Stop, internal::Budget};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tracing::Span;
+
+use crate::{
+    errors::invalid,
+    shared::Shared,
+    store::{RunState, StoreError},
+};
+
+const DEFAULT_EXECUTIONS: u64 = 5000;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
+const MOST_JOBS: u32 = 64;
+
+pub(super) type Result<T> = std::result::Result<T, Stop>;
+
+impl From<StoreError> for Stop {
+    fn from(error: StoreError) -> Self {
+        Self::Broken(error.to_string())
+    }
+}
+
+pub(super) fn failure(stop: Stop) -> Status {
+    ErrorCode::Storage.status(stop.to_string())
+}
+
+/// A request that is a question.
+pub(crate) trait Question: Send + 'static {
+    type Response: Send + 'static;
+    const METHOD: &'static str;
+    /// For metrics.
+    const NAME: &'static str;
+
+    fn scope(&self) -> (Option<&v1::RunRef>, Option<v1::Budget>);
+    fn progress(progress: v1::Progress) -> Self::Response;
+}
+
+/// How a question is answered.
+pub(crate) trait Answer: Question {
+    /// A refusal that comes before [`Asking::begin`] is the call's own status, and not one within its stream.
+    fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> std::result::Result<Self::Response, Status>;
+}
+
+macro_rules! questions {
+    ($($request:ident, $response:ident in $module:ident, $method:literal, $name:literal;)*) => {$(
+        impl Question for v1::$request {
+            type Response = v1::$response;
+            const METHOD: &'static str = concat!("prober.v1.ProvenanceService/", $method);
+            const NAME: &'static str = $name;
+
+            fn scope(&self) -> (Option<&v1::RunRef>, Option<v1::Budget>) {
+                (self.run.as_ref(), self.budget)
+            }
+
+            fn progress(progress: v1::Progress) -> Self::Response {
+                v1::$response { event: Some(v1::$module::Event::Progress(progress)) }
+            }
+        }
+    )*};
+}
+
+questions! {
+    WhyRequest, WhyResponse in why_response, "Why", "why";
+    WhyNotRequest, WhyNotResponse in why_not_response, "WhyNot", "why_not";
+    TraceRequest, TraceResponse in trace_response, "Trace", "trace";
+    ProfileRequest, ProfileResponse in profile_response, "Profile", "profile";
+    IndexRequest, IndexResponse in index_response, "Index", "index";
+}
+
+/// What a request allows, with the defaults filled in.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub(super) executions: u64,
+    pub(super) timeout: Duration,
+    pub(super) jobs: usize,
+    pub(super) fresh: bool,
+}
+
+impl Limits {
+    pub(super) fn of(budget: v1::Budget) -> std::result::Result<Self, Status> {
+        let timeout = budget.timeout.map_or(Ok(DEFAULT_TIMEOUT), Duration::try_from);
+        Ok(Self {
+            executions: budget.max_executions.unwrap_or(DEFAULT_EXECUTIONS),
+            timeout: timeout.map_err(|_| invalid("the timeout is negative: give a positive one"))?.min(LONGEST_TIMEOUT),
+            jobs: budget.jobs.clamp(1, MOST_JOBS) as usize,
+            fresh: budget.fresh,
+        })
+    }
+}
+
+pub(crate) struct Asking<'a> {
+    pub(super) shared: &'a Shared,
+    pub(super) run: Arc<RunState>,
+    pub(super) name: &'static str,
+    pub(super) may_replay: bool,
+    pub(super) limits: Limits,
+    /// Cancelled by `Stop`, by the caller hanging up, and at shutdown.
+    pub(super) stop: CancellationToken,
+    pub(super) runtime: Handle,
+    pub(super) span: Span,
+    pub(super) report: &'a dyn Fn(v1::Progress),
+}
+
+impl Asking<'_> {
+    /// Tells the caller that the question was taken.
+    pub(super) fn begin(&self) {
+        (self.report)(v1::Progress::default());
+    }
+}
+
+/// What one answer has used of the limits.
+pub(super) struct Allowance<'a> {
+    pub(super) asking: &'a Asking<'a>,
+    began: Instant,
+    spent: Cell<u64>,
+    held_back: Cell<u64>,
+}
+
+impl<'a> Allowance<'a> {
+    pub(super) fn new(asking: &'a Asking<'a>) -> Self {
+        Self { asking, began: Instant::now(), spent: Cell::new(0), held_back: Cell::new(0) }
+    }
+
+    pub(super) fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub(super) fn executions_left(&self) -> u64 {
+        self.asking.limits.executions.saturating_sub(self.spent.get() + self.held_back.get())
+    }
+
+    pub(super) fn spend(&self, executions: u64) {
+        self.spent.set(self.spent.get() + executions);
+    }
+
+    /// Waits for some work, unless time runs out or the question is stopped first.
+    pub(super) fn wait<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let Asking { runtime, stop, limits, .. } = self.asking;
+        let left = limits.timeout.saturating_sub(self.elapsed());
+        runtime.block_on(async { tokio::time::timeout(left, stop.run_until_cancelled(work)).await }).ok().flatten()
+    }
+}
+
+impl Budget for Allowance<'_> {
+    fn check(&self) -> Result<()> {
+        let over = self.asking.stop.is_cancelled() || self.elapsed() > self.asking.limits.timeout;
+        if over { Err(Stop::Budget) } else { Ok(()) }
+    }
+
+    fn spent(&self) -> u64 {
+        self.spent.get()
+    }
+
+    fn jobs(&self) -> usize {
+        self.asking.limits.jobs
+    }
+
+    /// Never most of them, so that asking again always gets further.
+    fn hold_back(&self, executions: u64) {
+        self.held_back.set(executions.min(self.asking.limits.executions / 2));
+    }
+}

@@ -1,0 +1,125 @@
+//! The records that go into and come out of replays. Those that the run does not hold are kept here.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+use prober_proto::v1;
+use prober_provenance::{
+    DatasetId, ExecutionId, Fed, RecordId, Stop,
+    internal::{Digest, Records},
+};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::super::{
+    asking::Result,
+    stored::{Stored, digest_of},
+};
+use crate::{replicas::Task, store::Replayed};
+
+const MOST_NOVEL_BYTES: usize = 512 << 20;
+
+/// A record's bytes. A row under other columns than in the run comes with its header.
+type Text = (Bytes, Option<Rc<v1::Header>>);
+
+#[derive(Default)]
+pub(super) struct Traffic {
+    captured: HashMap<ExecutionId, HashSet<Digest>>,
+    /// In case they have to be fed on or shown.
+    novel: HashMap<(DatasetId, Digest), Text>,
+    novel_bytes: usize,
+}
+
+impl Traffic {
+    /// The digests of what a replay wrote, or why they cannot be read.
+    pub(super) fn digests(
+        &mut self,
+        stored: &Stored,
+        id: ExecutionId,
+        output: &Replayed,
+    ) -> Result<std::result::Result<Rc<[Digest]>, String>> {
+        let (outline, execution) = (stored.outline(id, None)?, stored.execution(id));
+        let captured = self.captured.entry(id).or_insert_with(|| outline.outputs.iter().copied().collect());
+        // A pivot's columns depend on its input, and the same cells under other columns are another record.
+        let own = execution.capture.ports[0].header.as_ref();
+        let header =
+            output.header.clone().filter(|header| own.is_some_and(|own| own.columns != header.columns)).map(Rc::new);
+        let (salt, mut digests) = (header.as_ref().map_or(0, |header| xxh3_128(&header.raw)), Vec::new());
+        for block in &output.blocks {
+            let block = match block.unpack() {
+                Ok(block) => block,
+                Err(error) => return Ok(Err(error.to_string())),
+            };
+            for record in block.iter() {
+                let digest = Digest(digest_of(stored.run.graph().get(id.dataset), record).0 ^ salt);
+                digests.push(digest);
+                if !captured.contains(&digest) && !self.novel.contains_key(&(id.dataset, digest)) {
+                    stored.see_output(id.dataset, digest, record, output.header.as_ref());
+                    self.novel.insert((id.dataset, digest), (Bytes::copy_from_slice(record), header.clone()));
+                    self.novel_bytes += record.len() + 100;
+                }
+            }
+        }
+        if self.is_full() { Err(Stop::Budget) } else { Ok(Ok(digests.into())) }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.novel_bytes > MOST_NOVEL_BYTES
+    }
+
+    /// The bytes of a record that an operator wrote, in the run or in a replay.
+    pub(super) fn text(&self, stored: &Stored, dataset: DatasetId, digest: Digest) -> Result<Text> {
+        if let Some(novel) = self.novel.get(&(dataset, digest)) {
+            return Ok(novel.clone());
+        }
+        let position = stored.copies(dataset, digest)?.first().map_or(0, |copy| copy.position);
+        Ok((stored.record(RecordId::new(dataset, position))?.1, None))
+    }
+
+    /// What to send a replica for a feed.
+    pub(super) fn task(&self, stored: &Stored, id: ExecutionId, feed: &[Fed]) -> Result<Task> {
+        let (outline, execution) = (stored.outline(id, None)?, stored.execution(id));
+        let (capture, operator) = (&execution.capture, execution.capture.operator());
+        let inputs = operator.inputs.iter().zip(&capture.ports[1..]).map(|(input, meta)| v1::ReplayInput {
+            dataset: input.dataset.clone(),
+            header: meta.header.as_ref().map(|header| header.raw.clone()).unwrap_or_default(),
+            by_name: input.by_name,
+            file: input.file.clone(),
+            unterminated: false,
+        });
+        let (mut inputs, mut records) = (Vec::from_iter(inputs), vec![Vec::new(); outline.ports.len()]);
+        let captured = feed.iter().filter_map(|fed| if let Fed::Captured(index) = fed { Some(*index) } else { None });
+        let mut texts = stored.texts(id, captured)?.into_iter();
+        let unterminated = capture.end.as_ref().map_or(&[][..], |end| &end.unterminated_ports);
+        for fed in feed {
+            let port = outline.ports.iter().position(|port| match *fed {
+                Fed::Captured(index) => port.indexes.contains(&index),
+                Fed::Novel(dataset, _) => port.dataset == dataset,
+            });
+            let Some(port) = port else { continue };
+            inputs[port].unterminated = unterminated.contains(&(port as u32 + 1))
+                && matches!(*fed, Fed::Captured(index) if outline.positions[index as usize] == capture.ports[port + 1].seen);
+            let (text, header) = match *fed {
+                Fed::Captured(_) => (texts.next().unwrap_or_default(), None),
+                Fed::Novel(dataset, digest) => self.text(stored, dataset, digest)?,
+            };
+            header.into_iter().for_each(|header| inputs[port].header = header.raw.clone());
+            records[port].push(text);
+        }
+        let begin = v1::Begin {
+            inputs,
+            output_format: operator.format,
+            fingerprint: operator.fingerprint.clone(),
+            envelope: execution.call.as_ref().map(|call| call.envelope.clone()).unwrap_or_default(),
+            redacted: operator.redacted.clone(),
+            ..v1::Begin::default()
+        };
+        Ok(Task {
+            pipeline: stored.run.meta.pipeline.clone(),
+            operator: operator.name.clone(),
+            begin,
+            environment: None,
+            records,
+        })
+    }
+}

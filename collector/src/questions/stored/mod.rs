@@ -1,0 +1,173 @@
+//! A stored run, as the [`Records`] that the provenance algorithms read.
+
+mod catalog;
+mod links;
+mod outlines;
+mod specs;
+
+use std::{cell::RefCell, ops::Range, rc::Rc, sync::Arc};
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+use prober_proto::v1;
+use prober_provenance::{
+    Attribution, DatasetId, Declared, ExecutionId, Input, RecordId, Written,
+    internal::{Digest, Link, Node, Outline, Properties, Records},
+};
+
+pub(super) use self::catalog::{Execution, digest_of};
+use self::{
+    catalog::Catalog,
+    links::Links,
+    outlines::{Anchor, Loaded},
+    specs::Specs,
+};
+use super::asking::{Allowance, Result};
+use crate::store::{BlockEntry, Dataset, RunState, Store};
+
+/// Says which outputs of a dataset meet a question's condition.
+pub(super) type Condition = (DatasetId, Box<dyn Fn(&[u8], Option<&v1::Header>) -> bool>);
+
+pub(super) struct Stored<'a> {
+    pub(super) run: &'a Arc<RunState>,
+    pub(super) anchor: Option<Anchor>,
+    pub(super) condition: Option<Condition>,
+    store: &'a Store,
+    nodes: Vec<Node>,
+    catalog: RefCell<Catalog<'a>>,
+    links: RefCell<Links>,
+    specs: RefCell<Specs>,
+    loaded: RefCell<HashMap<ExecutionId, Rc<Loaded>>>,
+    attributions: RefCell<HashMap<ExecutionId, Option<Rc<Attribution>>>>,
+    /// The outputs seen so far that meet the condition.
+    wanted: RefCell<HashSet<Digest>>,
+}
+
+impl<'a> Stored<'a> {
+    pub(super) fn new(allowance: &'a Allowance<'a>, run: &'a Arc<RunState>) -> Result<Self> {
+        let store = &*allowance.asking.shared.store;
+        let nodes = run.graph().datasets.iter().map(|dataset| {
+            let properties = properties_of(dataset, store.profile(run.meta.id, dataset.stream)?.unwrap_or_default());
+            Ok(Node { inputs: dataset.inputs.clone(), executions: run.execution_count(dataset), properties })
+        });
+        let (nodes, catalog) = (nodes.collect::<Result<_>>()?, RefCell::new(Catalog::new(allowance, run)));
+        let (anchor, condition, links, specs, loaded, attributions, wanted) = Default::default();
+        Ok(Self { run, anchor, condition, store, nodes, catalog, links, specs, loaded, attributions, wanted })
+    }
+
+    pub(super) fn execution(&self, id: ExecutionId) -> Rc<Execution> {
+        self.catalog.borrow().execution(id)
+    }
+
+    /// The executions of an operator that the question has come across.
+    pub(super) fn met(&self, dataset: DatasetId) -> Vec<Rc<Execution>> {
+        self.catalog.borrow().executions.iter().filter(|execution| execution.dataset == dataset).cloned().collect()
+    }
+
+    /// The execution that wrote a record. `None` if it does not count, or has not ended.
+    pub(super) fn writer(&self, record: RecordId, entry: &BlockEntry) -> Result<Option<ExecutionId>> {
+        self.catalog.borrow_mut().execution_at(record.dataset, entry, record.position)
+    }
+
+    /// How many records equal one, among those that its position counts.
+    pub(super) fn count_equal(&self, record: RecordId) -> Result<u64> {
+        let (digest, _) = self.record(record)?;
+        Ok(self.catalog.borrow_mut().positions(record.dataset, self.run.stream_of(record), digest)?.len() as u64)
+    }
+
+    fn load(&self, id: ExecutionId, focus: Option<u64>) -> Result<Rc<Loaded>> {
+        if let Some(known) = self.loaded.borrow().get(&id) {
+            return Ok(known.clone());
+        }
+        let capture = self.execution(id).capture.clone();
+        let see = |digest, record: &[u8]| self.see_output(id.dataset, digest, record, capture.ports[0].header.as_ref());
+        let loaded = Loaded::read(&mut self.catalog.borrow_mut(), id, (self.anchor, focus), see)?;
+        Ok(self.loaded.borrow_mut().entry(id).or_insert(Rc::new(loaded)).clone())
+    }
+
+    pub(super) fn texts(&self, id: ExecutionId, indexes: impl IntoIterator<Item = u32>) -> Result<Vec<Bytes>> {
+        self.load(id, None)?.texts(&self.catalog.borrow(), indexes)
+    }
+
+    /// Holds an output, of the run or of a replay, against the condition.
+    pub(super) fn see_output(&self, dataset: DatasetId, digest: Digest, record: &[u8], header: Option<&v1::Header>) {
+        if self.condition.as_ref().is_some_and(|(own, meets)| *own == dataset && meets(record, header)) {
+            self.wanted.borrow_mut().insert(digest);
+        }
+    }
+
+    pub(super) fn is_wanted(&self, output: Digest) -> bool {
+        self.wanted.borrow().contains(&output)
+    }
+
+    /// The key under which an execution's attribution is remembered.
+    pub(super) fn attribution_key(&self, id: ExecutionId) -> u128 {
+        let Execution { capture, call, .. } = &*self.execution(id);
+        let first = call.as_ref().map_or(0, |call| call.first_input);
+        xxhash_rust::xxh3::xxh3_128(format!("attribution {} {first}", capture.number).as_bytes())
+    }
+}
+
+fn properties_of(dataset: &Dataset, learned: v1::Properties) -> Properties {
+    let declared = |property: &str| dataset.operator.properties.iter().any(|declared| declared == property);
+    let refuted = declared("non-monotonic") || learned.monotonic == Some(false);
+    Properties {
+        monotonic: (refuted || declared("monotonic")).then_some(!refuted),
+        nondeterministic: learned.deterministic == Some(false),
+        per_record: match learned.shape() {
+            v1::Shape::Unspecified => declared("one-to-one") || declared("one-to-many"),
+            shape => matches!(shape, v1::Shape::OneToOne | v1::Shape::OneToMany),
+        },
+        reads_by_name: dataset.operator.inputs.iter().any(|input| input.by_name),
+    }
+}
+
+impl Records for Stored<'_> {
+    fn graph(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    fn executions(&self, dataset: DatasetId, limit: usize) -> Result<Vec<ExecutionId>> {
+        self.catalog.borrow_mut().latest(dataset, limit)
+    }
+
+    fn copies(&self, dataset: DatasetId, digest: Digest) -> Result<Rc<[Written]>> {
+        self.catalog.borrow_mut().holders(dataset, dataset, self.run.graph().get(dataset).stream, digest)
+    }
+
+    fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>> {
+        let stream = self.run.stream_of(RecordId { dataset, read_by: Some(operator), position: 0 });
+        let reads = self.catalog.borrow_mut().holders(operator, dataset, stream, digest)?;
+        Ok(reads.chunk_by(|left, right| left.execution == right.execution).map(|reads| reads[0].execution).collect())
+    }
+
+    fn record(&self, record: RecordId) -> Result<(Digest, Bytes)> {
+        self.catalog.borrow_mut().record(record)
+    }
+
+    fn link(&self, execution: ExecutionId, input: Input) -> Result<Option<Link>> {
+        self.links.borrow_mut().link(&mut self.catalog.borrow_mut(), execution, input)
+    }
+
+    fn spec(&self, output: Written) -> Result<Declared> {
+        self.specs.borrow_mut().best(&mut self.catalog.borrow_mut(), output)
+    }
+
+    fn outline(&self, execution: ExecutionId, focus: Option<u64>) -> Result<Rc<Outline>> {
+        Ok(self.load(execution, focus)?.outline.clone())
+    }
+
+    fn block(&self, execution: ExecutionId, indexes: Range<u32>) -> Result<Vec<Bytes>> {
+        let end = self.load(execution, None)?.block_of(indexes.start).0.end;
+        self.texts(execution, indexes.start..indexes.end.min(end))
+    }
+
+    fn attribution(&self, execution: ExecutionId) -> Result<Option<Rc<Attribution>>> {
+        if let Some(known) = self.attributions.borrow().get(&execution) {
+            return Ok(known.clone());
+        }
+        let bytes = self.store.recall(self.run.meta.id, self.attribution_key(execution))?;
+        let attribution = bytes.and_then(|bytes| Attribution::from_bytes(&bytes)).map(Rc::new);
+        Ok(self.attributions.borrow_mut().entry(execution).or_insert(attribution).clone())
+    }
+}

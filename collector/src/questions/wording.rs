@@ -1,0 +1,290 @@
+//! Putting doubts to people: a stable code, the cause, the remedy, and what to type next.
+//!
+//! Keys such as `ignore`, `properties` and `foreign_keys` are captured with a run, so advice to change one says that
+//! the pipeline must be run again.
+
+use std::time::Duration;
+
+use prober_proto::v1;
+use prober_provenance::{
+    Method,
+    internal::{Doubt, Warning},
+};
+
+use super::asking::Allowance;
+use crate::store::Graph;
+
+const LONGEST_FAILURE: usize = 2000;
+
+pub(super) fn method(method: Method) -> v1::Method {
+    match method {
+        Method::Exact => v1::Method::Exact,
+        Method::Replay => v1::Method::Replay,
+        Method::Io => v1::Method::Io,
+        Method::ForeignKey => v1::Method::ForeignKey,
+        Method::None => v1::Method::None,
+    }
+}
+
+pub(super) struct Wording<'a> {
+    pub(super) allowance: &'a Allowance<'a>,
+    pub(super) graph: &'a Graph,
+    /// The question was asked with `--holds` or `--on`.
+    pub(super) has_condition: bool,
+    /// Replays wrote more new records than are held.
+    pub(super) is_full: bool,
+}
+
+impl Wording<'_> {
+    pub(super) fn warnings(&self, warnings: &[Warning]) -> Vec<v1::Warning> {
+        let mut worded = Vec::<v1::Warning>::new();
+        for Warning { dataset, doubt, incidental } in warnings {
+            let operator = dataset.map(|dataset| &self.graph.get(dataset).operator).cloned().unwrap_or_default();
+            let Some((code, message)) = self.words(doubt, &operator) else { continue };
+            if worded.iter().all(|other| (&*other.code, &other.operator) != (code, &operator.name)) {
+                let (next_flags, next_command) = self.next(doubt, &operator);
+                let (code, operator, incidental) = (code.into(), operator.name, *incidental);
+                worded.push(v1::Warning { code, operator, message, incidental, next_flags, next_command });
+            }
+        }
+        worded
+    }
+
+    fn is_why(&self) -> bool {
+        self.allowance.asking.name == "why"
+    }
+
+    /// `None` for a doubt that another one explains.
+    fn words(&self, doubt: &Doubt, operator: &v1::Operator) -> Option<(&'static str, String)> {
+        let (name, window) = (&operator.name, self.allowance.asking.shared.config.window);
+        let aggregate = if self.is_why() && !self.has_condition {
+            ". If it is an aggregate, ask about what is wrong with it, using --holds or --on"
+        } else {
+            ""
+        };
+        Some(match doubt {
+            Doubt::Undecided | Doubt::Unverified | Doubt::Lagging | Doubt::Lost => return None,
+            Doubt::IgnoresInput { reads_by_name: false } => return None,
+            Doubt::NonMonotonic => (
+                "non_monotonic",
+                format!(
+                    "{name} is not monotonic: more input can take an output away, as with a count or a top-k. What was \
+                 found holds, but there may be more{aggregate}"
+                ),
+            ),
+            Doubt::Nondeterministic => (
+                "nondeterministic",
+                format!(
+                    "{name} gave different outputs for the same input, so its replays may not behave as the run did. If \
+                 it reads a variable or a file that has changed since, restore that. If fields vary, such as times \
+                 and ids, list them in `ignore` and run the pipeline again"
+                ),
+            ),
+            Doubt::NotReproducible => (
+                "not_reproducible",
+                format!(
+                    "{name} no longer yields the record from its whole input. It may depend on the time, on chance or on \
+                 outside state. List the fields that vary in `ignore`, or have it write a specification, and run the \
+                 pipeline again"
+                ),
+            ),
+            Doubt::Changed => ("not_reproducible", format!("{name} has changed since the run")),
+            Doubt::OtherEnvironment(names) => (
+                "environment_differs",
+                format!(
+                    "{name} was replayed with another {names} than in the run, so it may not behave as it did. Set that \
+                 as it was where the operator is replayed, and ask again"
+                ),
+            ),
+            Doubt::Unavailable(cause) => ("replay_unavailable", format!("{name} could not be run again: {cause}")),
+            Doubt::Failed(count, first) => (
+                "replay_failed",
+                format!(
+                    "{name} failed on {count} of the subsets, which shows nothing about them, so the answer may hold more \
+                 than it need. The first failure: {}",
+                    first.chars().take(LONGEST_FAILURE).collect::<String>()
+                ),
+            ),
+            Doubt::Window => (
+                "window",
+                format!(
+                    "{name} is a stream or is very large, and only a window of up to {window} inputs was searched. To go \
+                 further back, raise the collector's --window or --max-search-input"
+                ),
+            ),
+            Doubt::BadSpec(fault) => ("bad_spec", format!("{name}: {fault}. The next best method was used")),
+            Doubt::DeclaredOnly => (
+                "declared_only",
+                format!(
+                    "{name} says which inputs it used, not every way in which it could have got there. Others would not \
+                 be seen, except by `why --verify`"
+                ),
+            ),
+            Doubt::PartialKeys(input) => (
+                "partial_keys",
+                format!(
+                    "no foreign key of {name} refers to {input}, so any records that it used from there are left out. Use \
+                 `why --verify`, or add a key and run the pipeline again"
+                ),
+            ),
+            Doubt::UnknownReplacement => (
+                "unknown_replacement",
+                format!(
+                    "{name} could not be run, and its specifications do not say what it would write in place of what it \
+                 loses, as an outer join does. Let it be replayed or, if it never writes anything in its place, add \
+                 `properties = [\"monotonic\"]` and run the pipeline again"
+                ),
+            ),
+            Doubt::UnknownOrder => (
+                "unknown_order",
+                format!(
+                    "a later operator depends on the order in which {name} writes, and that order is not known: it varies, \
+                 the records were shuffled, or {name} could not be run. Let it be replayed, or sort the records and \
+                 run the pipeline again"
+                ),
+            ),
+            Doubt::WrongShape => (
+                "wrong_property",
+                format!(
+                    "{name} is not one-to-one or one-to-many, as was declared or sampled, and was searched without \
+                 assuming so"
+                ),
+            ),
+            Doubt::IgnoresInput { .. } => (
+                "input_ignored",
+                format!(
+                    "{name} writes all its output when given no input, so it may be opening its files by a fixed name. \
+                 Have it read the files that PROBER_IN_<NAME> names, and run the pipeline again"
+                ),
+            ),
+            Doubt::Redacted => (
+                "redacted",
+                format!(
+                    "{name} was run again on records with {} masked. If it computes on those fields, rather than \
+                 comparing or copying them, its replays differ from the run",
+                    operator.redacted.join(", ")
+                ),
+            ),
+            Doubt::Unlinked => (
+                "unlinked",
+                format!(
+                    "a record that was read as {name} is not among those that {name} wrote, so the trail ends at it. If \
+                 something between changes records, wrap that too"
+                ),
+            ),
+            Doubt::Missing { position, has_expired: true } => (
+                "expired",
+                format!("{name}:{position} has expired. --retain-for and --retain-size set how long records are kept"),
+            ),
+            Doubt::Missing { position, .. } => {
+                ("gap", format!("{name}:{position} was not captured: it was too large, or the spool was full"))
+            }
+            Doubt::Gap(count) => (
+                "gap",
+                format!(
+                    "{count} records of {name} were not captured, because they were too large or the spool was full. The \
+                 answer may lack some"
+                ),
+            ),
+            Doubt::Expired(count) => {
+                ("expired", format!("{count} records of {name} have expired. The answer may lack some"))
+            }
+            Doubt::Unfinished => (
+                "unfinished",
+                format!(
+                    "a sidecar of {name} went away without ending its capture, so its last records may be missing. \
+                 `prober-sidecar flush` delivers what its spool holds"
+                ),
+            ),
+            Doubt::TellsEqualsApart => (
+                "equal_records_differ",
+                format!(
+                    "{name} treats differently two inputs that count as equal, by their place, spacing, line ends or \
+                 `ignore`d fields, so the set may hold the source of the wrong one"
+                ),
+            ),
+            Doubt::SharedCopies => (
+                "shared_copies",
+                format!(
+                    "equal records went to different executions of {name}, and no trace id tells which went where. The \
+                 answer may follow the wrong copy"
+                ),
+            ),
+            Doubt::RouteUntold => (
+                "route_untold",
+                format!(
+                    "several inputs of {name} could each have given this record, and its input is too large to find out \
+                 which did. The set yields the record, but may not be the one that the run used"
+                ),
+            ),
+            Doubt::ManyExecutions => (
+                "budget",
+                format!(
+                    "{name} has more executions than one question examines. Ask about a narrower part with --back-to"
+                ),
+            ),
+            Doubt::ManySets => ("budget", "there are too many sets to list, or to prove that these are all".into()),
+            Doubt::LargeSet => {
+                ("large_set", "the set is large, and only a sample of its records were shown to be needed".into())
+            }
+            Doubt::GuessedInVain { known_monotonic: true } => (
+                "assumed_monotonic",
+                format!(
+                    "none of the subsets tried yields the record in {name}. That rules out blockers as long as no \
+                 operator takes outputs away, and none was seen to"
+                ),
+            ),
+            Doubt::GuessedInVain { .. } => (
+                "assumed_monotonic",
+                format!(
+                    "none of the subsets tried yields the record, but that rules out blockers only if more input never \
+                 takes an output of {name} away. If you know that it does not, add `properties = [\"monotonic\"]` and \
+                 run the pipeline again"
+                ),
+            ),
+            Doubt::Present(position) => ("present", format!("the record is there, at {name}:{position}")),
+            Doubt::OutOfBudget => {
+                ("budget", format!("{}. Asking again goes on from what is remembered", self.shortage().0))
+            }
+        })
+    }
+
+    /// What ran out, and the flags that give more of it.
+    fn shortage(&self) -> (String, Vec<String>) {
+        let (asking, time) = (self.allowance.asking, humantime::format_duration);
+        if asking.stop.is_cancelled() {
+            ("the question was stopped".into(), Vec::new())
+        } else if self.allowance.elapsed() >= asking.limits.timeout {
+            let more = Duration::from_secs(4 * asking.limits.timeout.as_secs().max(15));
+            (
+                format!("time ran out after {}", time(asking.limits.timeout)),
+                vec!["--timeout".into(), format!("{}s", more.as_secs())],
+            )
+        } else if self.is_full {
+            ("the replays wrote more new records than the collector holds for one question".into(), Vec::new())
+        } else {
+            let more = asking.limits.executions.max(25).saturating_mul(4).to_string();
+            (
+                format!("the limit on executions, {}, was reached", asking.limits.executions),
+                vec!["--max-executions".into(), more],
+            )
+        }
+    }
+
+    /// Flags for the same question, or else another command.
+    fn next(&self, doubt: &Doubt, operator: &v1::Operator) -> (Vec<String>, Vec<String>) {
+        let input = operator.inputs.first().map_or("", |input| &input.dataset);
+        let (flags, command): (&[&str], &[&str]) = match doubt {
+            Doubt::OutOfBudget => return (self.shortage().1, Vec::new()),
+            Doubt::LargeSet | Doubt::DeclaredOnly | Doubt::PartialKeys(_) if self.is_why() => (&["--verify"], &[]),
+            Doubt::ManySets if self.is_why() => (&["--max-size", "3"], &[]),
+            Doubt::TellsEqualsApart if self.is_why() && operator.inputs.len() == 1 => (&["--back-to", input], &[]),
+            Doubt::Nondeterministic | Doubt::NotReproducible if self.allowance.asking.name != "profile" => {
+                (&[], &["profile", &operator.name])
+            }
+            Doubt::Changed => (&[], &["run"]),
+            _ => (&[], &[]),
+        };
+        (flags.iter().map(|&word| word.into()).collect(), command.iter().map(|&word| word.into()).collect())
+    }
+}

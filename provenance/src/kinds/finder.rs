@@ -1,0 +1,168 @@
+//! The sets that one question has found. Each is confirmed by running the pipeline before it is given.
+
+use std::collections::BTreeSet;
+
+use super::question::{Kind, Listener, Question, Set};
+use crate::{
+    evidence::{Claim, Doubt},
+    host::Host,
+    limits::{EXHAUSTIBLE, LARGE_SET},
+    model::{Goal, RecordId, Result},
+    operator::Terms,
+    pipeline::{Derivation, Flow, Pipeline, Sources, Target, Whole, World, retrace},
+    sets::{Oracle, Subset, Verdict, exhaust, halve, polish},
+};
+
+/// Paths are drawn for this many sets.
+const PATHS: usize = 20;
+/// How many records of a large set are left out in turn.
+const SAMPLED: usize = 16;
+
+/// A set that yields the target, and whether none of its records can be left out.
+pub(super) type Confirmed = (Vec<RecordId>, bool);
+
+pub(super) struct Finder<'a> {
+    pub(super) pipeline: Pipeline<'a>,
+    pub(super) target: Target,
+    pub(super) max_size: Option<usize>,
+    /// How many sets are asked for, if not all.
+    pub(super) enough: Option<usize>,
+    /// In the order found, including any over the size bound.
+    pub(super) sets: Vec<Vec<RecordId>>,
+    /// The records of the sets within the size bound.
+    pub(super) union: BTreeSet<RecordId>,
+    known: foldhash::HashSet<Vec<RecordId>>,
+    admitted: usize,
+    all_proven: bool,
+    listener: Option<&'a mut Listener<'a>>,
+}
+
+impl<'a> Finder<'a> {
+    pub(super) fn new(host: Host<'a>, question: &Question, listener: &'a mut Listener<'a>) -> Result<Self> {
+        let &Question { target, kind, max_size, back_to, by_condition, verify } = question;
+        let goal = if by_condition { Goal::Wanted } else { Goal::Copies(host.records.record(target.record())?.0, 1) };
+        Ok(Self {
+            pipeline: Pipeline::new(host, Terms { boundary: back_to, distrust_specs: verify || by_condition, verify }),
+            target: Target { dataset: target.execution.dataset, goal, example: Some(target) },
+            max_size,
+            enough: match kind {
+                Kind::Any(count) => Some(count),
+                Kind::Unique => Some(2),
+                _ => None,
+            },
+            sets: Vec::new(),
+            union: BTreeSet::new(),
+            known: Default::default(),
+            admitted: 0,
+            all_proven: true,
+            listener: matches!(kind, Kind::Any(_) | Kind::All).then_some(listener),
+        })
+    }
+
+    pub(super) fn admitted(&self) -> impl Iterator<Item = &Vec<RecordId>> {
+        self.sets.iter().filter(|set| self.max_size.is_none_or(|size| set.len() <= size))
+    }
+
+    pub(super) fn knows(&self, set: &[RecordId]) -> bool {
+        self.known.contains(set)
+    }
+
+    pub(super) fn has_enough(&self) -> bool {
+        self.enough.is_some_and(|enough| self.admitted >= enough)
+    }
+
+    pub(super) fn all_proven(&self) -> bool {
+        self.all_proven
+    }
+
+    pub(super) fn sources(&mut self) -> Result<Sources> {
+        Sources::of(&mut self.pipeline, self.target.dataset)
+    }
+
+    /// Whether what holds for a subset may be taken to hold for its supersets. Verifying infers nothing, and with few
+    /// sources it need not assume that either.
+    pub(super) fn leans_on_monotonicity(&mut self) -> Result<bool> {
+        Ok(!(self.pipeline.is_erratic() || self.pipeline.terms.verify && self.sources()?.records.len() <= EXHAUSTIBLE))
+    }
+
+    /// Claims that nothing was missed, as follows from monotonicity, unless probing refutes that.
+    pub(super) fn nothing_else(&mut self) -> Result<Option<Claim>> {
+        self.pipeline.probe(self.target.dataset)?;
+        if self.pipeline.is_erratic() {
+            return Ok(None);
+        }
+        self.pipeline.assume_monotonic(self.target.dataset);
+        Ok(Some(Claim::NothingElse))
+    }
+
+    /// Runs the pipeline on a set and minimises it again. `None` if it is not seen to yield the target.
+    pub(super) fn confirm(&mut self, set: &[RecordId]) -> Result<Option<Confirmed>> {
+        if !self.yields(set)? {
+            return Ok(None);
+        }
+        let mut whole = Whole::within(&mut self.pipeline, self.target, set);
+        let mut kept = whole.all();
+        let proven = minimise(&mut whole, &mut kept);
+        Ok(Some((whole.named(&kept), whole.pipeline.host.ledger.within_budget(proven)?.unwrap_or(false))))
+    }
+
+    pub(super) fn yields(&mut self, set: &[RecordId]) -> Result<bool> {
+        Ok(World::new(Flow::of(&mut self.pipeline, set), self.target, true).holds()? == Verdict::Yes)
+    }
+
+    /// A smallest subset of a set that yields the target, by trying them all. Of sum{5, 3, −3} = 5, no one record can
+    /// be left out, and yet {5} suffices.
+    pub(super) fn smallest_within(&mut self, set: &[RecordId]) -> Result<Option<Confirmed>> {
+        let mut whole = Whole::within(&mut self.pipeline, self.target, set);
+        let (all, mut smallest) = (whole.all(), None);
+        exhaust(&mut whole, &all, |whole, subset, sure| Ok(smallest.replace((whole.named(&subset), sure)).is_some()))?;
+        Ok(smallest)
+    }
+
+    /// Adds a set to those found, unless it is there already. Its path is drawn again unless it is the one `derived`.
+    pub(super) fn accept(&mut self, (set, proven): Confirmed, derived: Option<Derivation>) -> Result<()> {
+        let ledger = self.pipeline.host.ledger;
+        if !self.known.insert(set.clone()) {
+            return Ok(());
+        }
+        self.sets.push(set.clone());
+        if self.max_size.is_some_and(|size| set.len() > size) {
+            return Ok(());
+        }
+        self.admitted += 1;
+        self.union.extend(&set);
+        self.all_proven &= proven;
+        ledger.gave_set(proven);
+        set.iter()
+            .filter(|record| record.read_by.is_some())
+            .for_each(|record| ledger.doubt(record.dataset, Doubt::Unlinked));
+        let Some(listener) = &mut self.listener else { return Ok(()) };
+        let Derivation { filler, hops, .. } = match derived.filter(|derived| derived.set == set) {
+            None if self.admitted <= PATHS => {
+                ledger.within_budget(retrace(&mut self.pipeline, self.target, &set))?.unwrap_or_default()
+            }
+            derived => derived.unwrap_or_default(),
+        };
+        if !filler.is_empty() {
+            ledger.gave_filler();
+        }
+        listener(Set { records: set, filler, minimal: ledger.judge(Claim::LatestSet).minimal, path: hops })
+    }
+}
+
+/// Proving a very large set minimal takes an execution of each operator for each record. Unless that was asked for,
+/// a sample of the records that all prove needed is taken as a sign that it would be wasted.
+fn minimise(whole: &mut Whole, set: &mut Subset) -> Result<bool> {
+    if set.len() > LARGE_SET && !whole.pipeline.terms.verify {
+        let mut has_spare = false;
+        for unit in set.iter().step_by(set.len() as usize / SAMPLED) {
+            has_spare = has_spare || whole.test(&(&*set - Subset::from([unit])))? == Verdict::Yes;
+        }
+        if !has_spare {
+            whole.pipeline.host.ledger.doubt(whole.target.dataset, Doubt::LargeSet);
+            return Ok(false);
+        }
+        halve(whole, set, &Vec::from_iter(&*set))?;
+    }
+    polish(whole, set, &[])
+}

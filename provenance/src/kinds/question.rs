@@ -1,0 +1,80 @@
+//! "Why is this record here?", and what comes back.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    evidence::Claim,
+    model::{DatasetId, Hop, RecordId, Result, Written},
+};
+
+/// What to say about the minimal sets of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Any so many of them.
+    Any(usize),
+    /// All of them.
+    All,
+    /// The records that are in some.
+    Union,
+    /// The records that are in all.
+    Intersection,
+    /// How many hold each record.
+    Impact,
+    /// Whether there is exactly one.
+    Unique,
+}
+
+/// Why is this record here?
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Question {
+    /// The record.
+    pub target: Written,
+    /// The kind of answer.
+    pub kind: Kind,
+    /// Consider only sets up to this size.
+    pub max_size: Option<usize>,
+    /// Stop at this dataset rather than at the sources.
+    pub back_to: Option<DatasetId>,
+    /// Ask about any record that [`Run::wanted`](crate::Run::wanted) accepts, of which the target is one.
+    pub by_condition: bool,
+    /// Trust no specification, and infer nothing.
+    pub verify: bool,
+}
+
+impl Question {
+    /// With no further options.
+    pub fn new(target: Written, kind: Kind) -> Self {
+        Self { target, kind, max_size: None, back_to: None, by_condition: false, verify: false }
+    }
+}
+
+/// A set of records that yields the target.
+#[derive(Clone, Debug, Default)]
+pub struct Set {
+    /// Sorted.
+    pub records: Vec<RecordId>,
+    /// The records, in the set or on its path, for which an unrelated one would do as well.
+    pub filler: BTreeSet<RecordId>,
+    /// It was shown that no record can be left out.
+    pub minimal: bool,
+    /// From the target back to the set. Empty after the first sets.
+    pub path: Vec<Hop>,
+}
+
+/// Hears of each set as it is found.
+pub(super) type Listener<'a> = dyn FnMut(Set) -> Result<()> + 'a;
+
+/// What remains to be said once the sets have been given.
+#[derive(Debug, Default)]
+pub struct Reply {
+    pub claim: Claim,
+    /// For union, intersection and impact: the records, each with the number of sets found that hold it.
+    pub records: Vec<(RecordId, u64)>,
+    /// For uniqueness, if it was settled.
+    pub unique: Option<bool>,
+    /// How many sets were found.
+    pub sets: usize,
+    /// If no set was: how far the trail went.
+    pub partial_path: Vec<Hop>,
+}

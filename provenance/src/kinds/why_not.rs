@@ -1,0 +1,175 @@
+//! Why a record is absent. A set of blockers is what one of the paper's MASets leaves out.
+//!
+//! First some subset of the sources must be found that yields the record, and only guessing can do that. Then the rest
+//! is put back, all but a minimal set of blockers.
+
+use super::trace::{Loss, trace_in};
+use crate::{
+    evidence::{Claim, Doubt},
+    host::Host,
+    limits::{EXHAUSTIBLE_FOR_BLOCKERS, MOST_BLOCKERS},
+    model::{DatasetId, Goal, RecordId, Result},
+    operator::Terms,
+    pipeline::{Flow, Pipeline, Sources, Target, Whole},
+    sets::{Dualizer, Oracle, Ranking, Subset, Unit, Verdict, exhaust, shrink},
+};
+
+/// How many of the source records most like the wanted one are tried alone, in pairs, and left out.
+const TRIED_HINTS: usize = 6;
+const NEAREST: usize = 3;
+const RANDOM_SEEDS: u32 = 12;
+/// How many executions of an operator are compared with their capture first.
+const MOST_CHECKED: usize = 8;
+
+#[derive(Debug, Default)]
+pub struct Absence {
+    pub claim: Claim,
+    /// Without all the records of any one set, the wanted record appears.
+    pub blockers: Vec<Vec<RecordId>>,
+    /// If none were found: the source records most like it, each traced forward.
+    pub nearest: Vec<(RecordId, Loss)>,
+}
+
+/// Why does `dataset` hold no record that meets the question's condition? `text` describes one.
+pub fn why_not(host: Host, dataset: DatasetId, text: &[u8]) -> Result<Absence> {
+    let (mut pipeline, mut absence) =
+        (Pipeline::new(host, Terms { distrust_specs: true, ..Terms::default() }), Absence::default());
+    let claim = explain(&mut pipeline, Target { dataset, goal: Goal::Wanted, example: None }, text, &mut absence);
+    Ok(Absence { claim: host.ledger.within_budget(claim)?.unwrap_or_default(), ..absence })
+}
+
+fn explain(pipeline: &mut Pipeline, target: Target, text: &[u8], absence: &mut Absence) -> Result<Claim> {
+    let (host, sources) = (pipeline.host, Sources::of(pipeline, target.dataset)?);
+    sources.doubts.iter().for_each(|(dataset, doubt)| host.ledger.doubt(*dataset, doubt.clone()));
+    // What appears without some records says nothing about them if the operators no longer do what they did.
+    for dataset in pipeline.ancestry(target.dataset) {
+        for execution in host.records.executions(dataset, MOST_CHECKED)? {
+            if Flow::of(pipeline, &[]).baseline(execution)?.strays_from(&*pipeline.captured(execution)?) {
+                return Ok(Claim::Partial);
+            }
+        }
+    }
+
+    let Ranking { order: hinted, cover, .. } = sources.rank(host, text)?;
+    let is_exhaustive = sources.records.len() <= EXHAUSTIBLE_FOR_BLOCKERS;
+    let twins = sources.twins(pipeline, TRIED_HINTS)?;
+    let mut whole = Whole::over(pipeline, target, &sources);
+    let sure = if is_exhaustive {
+        let all = whole.all();
+        exhaust(&mut Removals(&mut whole), &all, |removals, removal, _| {
+            absence.blockers.push(removals.0.named(&removal));
+            Ok(true)
+        })?
+    } else {
+        guess_blockers(&mut whole, seeds(&sources, &hinted, twins), &hinted, &mut absence.blockers)?
+    };
+    if !sure {
+        host.ledger.doubt(
+            target.dataset,
+            if absence.blockers.len() < MOST_BLOCKERS { Doubt::Undecided } else { Doubt::ManySets },
+        );
+    }
+    if !absence.blockers.is_empty() {
+        return Ok(Claim::Tried);
+    }
+    for record in hinted.iter().take(cover.min(NEAREST)).map(|&unit| sources.records[unit as usize]) {
+        absence.nearest.push((record, trace_in(pipeline, record)?));
+    }
+    if is_exhaustive {
+        return Ok(Claim::Tried);
+    }
+    // Under monotonic operators no subset gives more than the whole. Under others, guessing proves nothing.
+    let unsettled = pipeline.probe(target.dataset)?;
+    if !pipeline.is_erratic() {
+        pipeline.assume_monotonic(target.dataset);
+        let operator = unsettled.first().copied().unwrap_or(target.dataset);
+        host.ledger.doubt(operator, Doubt::GuessedInVain { known_monotonic: unsettled.is_empty() });
+    }
+    Ok(Claim::NothingElse)
+}
+
+/// The pipeline as an oracle over removals: does the wanted record appear without these?
+struct Removals<'w, 'p, 'a>(&'w mut Whole<'p, 'a>);
+
+impl Oracle for Removals<'_, '_, '_> {
+    fn test_each(&mut self, removals: &[Subset], _: bool) -> Result<Vec<Verdict>> {
+        let remaining: Vec<Subset> = removals.iter().map(|removal| self.0.all() - removal).collect();
+        self.0.test_each(&remaining, true)
+    }
+}
+
+/// Finds blockers around the first few seeds that yield the wanted record. Tells whether all were found for sure.
+fn guess_blockers(
+    whole: &mut Whole,
+    seeds: Vec<Subset>,
+    hinted: &[Unit],
+    blockers: &mut Vec<Vec<RecordId>>,
+) -> Result<bool> {
+    let (mut sure, mut found) = (true, Vec::<Subset>::new());
+    for mut seed in seeds {
+        // Once one has worked, only the cheapest others are worth a try.
+        if !found.is_empty() && (seed.len() > 1 || found.iter().any(|earlier| earlier.is_subset(&seed))) {
+            break;
+        }
+        match whole.test(&seed)? {
+            Verdict::Yes => {
+                shrink(whole, &mut seed, &[])?;
+                sure &= blockers_around(whole, &seed, hinted, blockers)?;
+                found.push(seed);
+            }
+            verdict => sure &= verdict == Verdict::No || !found.is_empty(),
+        }
+    }
+    Ok(sure)
+}
+
+/// Puts back all that it can around a subset that yields the wanted record, in every way.
+fn blockers_around(
+    whole: &mut Whole,
+    seed: &Subset,
+    hinted: &[Unit],
+    blockers: &mut Vec<Vec<RecordId>>,
+) -> Result<bool> {
+    let (removable, mut dualizer, mut sure) = (whole.all() - seed, Dualizer::new(None), true);
+    while let Some(kept) = dualizer.next().filter(|_| blockers.len() < MOST_BLOCKERS) {
+        let (mut removals, mut removal) = (Removals(whole), &removable - kept);
+        match removals.test(&removal)? {
+            Verdict::Yes => {
+                sure &= shrink(&mut removals, &mut removal, hinted)?;
+                dualizer.add(&removal);
+                blockers.extend(Some(whole.named(&removal)).filter(|set| !blockers.contains(set)));
+            }
+            verdict => dualizer.settle(verdict == Verdict::No),
+        }
+    }
+    Ok(sure && dualizer.is_complete())
+}
+
+/// Subsets that may yield a record which the whole does not, cheapest first. `twins` are groups of equal records.
+fn seeds(sources: &Sources, hinted: &[Unit], twins: Vec<Subset>) -> Vec<Subset> {
+    let all: Subset = (0..sources.records.len() as u32).collect();
+    let top = &hinted[..hinted.len().min(TRIED_HINTS)];
+    let mut datasets: Vec<Subset> = sources.datasets().into_iter().map(Subset::from_iter).collect();
+    datasets.retain(|dataset| *dataset != all);
+
+    let mut seeds = vec![Subset::new()];
+    seeds.extend(top.iter().map(|&index| Subset::from([index])));
+    seeds
+        .extend((1..top.len()).flat_map(|late| top[..late].iter().map(move |&early| Subset::from([early, top[late]]))));
+    seeds.extend(twins);
+    for size in [4, 32, 1024] {
+        let likeliest: Subset = hinted.iter().take(size).collect();
+        seeds.extend(datasets.iter().map(|dataset| &likeliest - dataset));
+        seeds.push(likeliest);
+    }
+    seeds.extend(datasets.iter().map(|dataset| &all - dataset));
+    seeds.extend(top.iter().map(|&index| &all - Subset::from([index])));
+    // The wanted record may share no word with what would make it.
+    for parts in [2, 8] {
+        let size = sources.records.len().div_ceil(parts).max(1);
+        seeds.extend(Vec::from_iter(&all).chunks(size).map(Subset::from_iter));
+    }
+    let mut random = fastrand::Rng::with_seed(0);
+    seeds.extend((0..RANDOM_SEEDS).map(|seed| all.iter().filter(|_| random.u32(..2 + seed % 4) > 0).collect()));
+    seeds
+}

@@ -1,0 +1,9 @@
+//! Learning about one operator from executions that no single question asked for.
+
+mod index;
+mod profile;
+
+pub use self::{
+    index::{Indexed, index},
+    profile::{Profile, Property, Refutation, Shape, profile},
+};

@@ -1,0 +1,44 @@
+//! The bounds that bear on whether an answer is true. Each says what the ledger is told when it is passed.
+//!
+//! A constant that only tunes the cost of a search stands beside that search.
+
+/// Up to this many records, a set is run without each of them. Beyond it, a subset of what failed is taken to fail
+/// too: `Assumption::Monotonic`.
+pub(crate) const PROVEN_SET: u64 = 8;
+/// In a larger set, only a sample of the records are shown to be needed: `Doubt::LargeSet`.
+pub(crate) const LARGE_SET: u64 = 500;
+/// After this many sets have held up when run, the rest of a finished composition is taken as it stands:
+/// `Assumption::Monotonic`.
+pub(crate) const CONFIRMED_SETS: usize = 200;
+/// A family is cut to its smallest sets beyond this many: `Doubt::ManySets`.
+pub(crate) const MOST_SETS: usize = 20_000;
+/// m disjoint pairs have 2^m hitting sets. Beyond this many, sets are found but not proved to be all:
+/// `Doubt::ManySets`.
+pub(crate) const MOST_REMOVALS: usize = 4096;
+/// So many sets of blockers say all that there is to learn: `Doubt::ManySets`.
+pub(crate) const MOST_BLOCKERS: usize = 10;
+
+/// With no more source records than this, every subset can be tried. With more, `Doubt::NonMonotonic` spoils the
+/// claim that there is no other set.
+pub(crate) const EXHAUSTIBLE: usize = 10;
+/// The same for blockers, which are otherwise guessed: `Doubt::GuessedInVain`.
+pub(crate) const EXHAUSTIBLE_FOR_BLOCKERS: usize = 8;
+
+/// How many executions of one operator are searched as a whole or indexed: `Doubt::ManyExecutions`.
+pub(crate) const MOST_EXECUTIONS: usize = 256;
+/// How many are evaluated for one subset of the sources: `Doubt::ManyExecutions`.
+pub(crate) const MOST_AFFECTED: usize = 1024;
+/// How many are probed before the rest are taken to behave alike: `Assumption::Monotonic`.
+pub(crate) const MOST_PROBED: usize = 4;
+
+/// An input this small is probed, and searched for the route taken, record by record. A larger one is probed where
+/// operators usually break: `Assumption::Monotonic`.
+pub(crate) const SMALL_INPUT: u32 = 32;
+/// An input up to this size is replayed whole, to see that the operator still does what it did. For a larger one
+/// that is `Assumption::Deterministic`.
+pub(crate) const CHECKED_INPUT: u32 = 200;
+/// The same where the replay's environment is not the capture's. It also bounds the inputs that are replayed whole
+/// to tell which of several records was used: `Doubt::RouteUntold`.
+pub(crate) const REPLAYED_WHOLE: u32 = 100_000;
+/// A set that was not searched is of no use beyond this size, and is not given: `Claim::Partial`.
+pub(crate) const LARGEST_UNSEARCHED: usize = 1000;

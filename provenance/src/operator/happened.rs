@@ -1,0 +1,147 @@
+//! Telling which of several inputs, each of which could have given an output, did give it in the captured run.
+//!
+//! The rivals are masked one after another, from the far end, within the whole input. The one whose masking takes
+//! the very copy away is its trigger: the winner of a dedup, the line that `tail` kept, the page with the second match.
+
+use std::ops::Range;
+
+use super::{captured::every, filler::Masks, guesses::SMALL_GUESS, monitor::Monitor};
+use crate::{
+    evidence::Doubt,
+    limits::{REPLAYED_WHOLE, SMALL_INPUT},
+    model::{Digest, Outcome, Result, copies_in},
+    sets::{Ranking, Subset, Unit},
+};
+
+/// Up to this many rivals are masked one at a time, which is not misled by an output that goes and comes back.
+const FEW_RIVALS: usize = 16;
+
+/// Where to look for the way that was taken.
+pub(super) struct Route {
+    /// The inputs that can have had a part in it.
+    pub(super) allowed: Subset,
+    pub(super) triggers: Vec<Unit>,
+    /// The triggers, what else the way in hand needed, and then the rivals nearest to the triggers.
+    pub(super) likeliest: Vec<Unit>,
+}
+
+/// Given one way to some `copies` of a record, by their indexes: `None` if there is no other to consider.
+pub(super) fn route(monitor: &mut Monitor, ranking: &Ranking, copies: &[u32], way: &Subset) -> Result<Option<Route>> {
+    let captured = monitor.captured.clone();
+    let digest = captured.outputs[copies[0] as usize];
+    let written: Vec<u32> = captured.copies_written(digest).collect();
+    let mut rivals = Subset::new();
+    for member in way {
+        if !rivals.contains(member) {
+            rivals.extend(captured.twins(member));
+        }
+    }
+    if captured.len() <= SMALL_INPUT || copies.len() < written.len() {
+        rivals |= if ranking.related.is_empty() { captured.all() } else { ranking.related.clone() };
+    } else if way.len() == copies.len() as u64 && !way.is_disjoint(&ranking.tied) {
+        rivals |= &ranking.tied;
+    }
+    // A twin within the way may be the trigger, or only hold a place.
+    let others =
+        if captured.len() <= SMALL_INPUT && way.len() > copies.len() as u64 { rivals.clone() } else { &rivals - way };
+    let holds = |set: &Subset, port: &Range<Unit>| set.range_cardinality(port.clone()) > 0;
+    let mut ports =
+        Vec::from_iter(captured.ports.iter().map(|port| port.indexes.clone()).filter(|port| holds(way, port)));
+    // What one port gave alone, another could have.
+    if let [only] = &mut ports[..] {
+        *only = 0..captured.len();
+    }
+    ports.retain(|port| holds(&others, port));
+    if ports.is_empty() || !captured.whole {
+        return Ok(None);
+    }
+    if captured.len() > REPLAYED_WHOLE {
+        monitor.doubt(Doubt::RouteUntold);
+        return Ok(None);
+    }
+
+    let backwards = favours_later(monitor)?;
+    let masks = Masks::new(&captured, ranking, &rivals);
+    let mut sweep = Sweep { monitor, masks, digest, masked: Subset::new() };
+    let (mut triggers, mut nearest) = (Vec::new(), Vec::new());
+    for port in ports {
+        let mut order: Vec<Unit> = rivals.range(port).collect();
+        let mut ranks: Vec<usize> = copies.iter().map(|copy| written.partition_point(|other| other <= copy)).collect();
+        if backwards {
+            order.reverse();
+            ranks.iter_mut().for_each(|rank| *rank = written.len() + 1 - *rank);
+        }
+        let mut wanted: Vec<(usize, u32)> = ranks.into_iter().zip(copies.iter().copied()).collect();
+        wanted.sort_unstable();
+        let mut reach = 0;
+        for &(rank, copy) in wanted.iter().rev().take(SMALL_GUESS) {
+            let trigger = sweep.trigger(&order, rank, copy)?;
+            triggers.push(order[trigger]);
+            reach = reach.max(trigger + 1);
+        }
+        sweep.masked.extend(&order[reach..]);
+        nearest.extend(order[..reach].iter().rev().enumerate().map(|(distance, &rival)| (distance, rival)));
+    }
+    nearest.sort_unstable();
+    let uncontested =
+        way.iter().filter(|&member| !sweep.masked.contains(member) && nearest.iter().all(|n| n.1 != member));
+    let likeliest =
+        triggers.iter().copied().chain(uncontested.take(SMALL_GUESS)).chain(nearest.iter().map(|near| near.1));
+    let mut listed = Subset::new();
+    let likeliest = likeliest.filter(|&index| listed.insert(index)).collect();
+    Ok(Some(Route { allowed: captured.all() - &sweep.masked, triggers, likeliest }))
+}
+
+/// Whether the end of its input, and not the start, gives only what the run gave, as with `tail` or "keep the last".
+pub(super) fn favours_later(monitor: &mut Monitor) -> Result<bool> {
+    let captured = monitor.captured.clone();
+    let length = captured.len();
+    let cuts = match length {
+        _ if captured.ports.len() > 1 || !captured.whole => Vec::new(),
+        ..=SMALL_INPUT => (1..=4).map(|part| length * part / 5).collect(),
+        _ => vec![length / 2],
+    };
+    let mut strays = |parts: Vec<Subset>| -> Result<bool> {
+        Ok(monitor.outputs(&parts)?.iter().flatten().any(|outputs| captured.is_exceeded_by(outputs)))
+    };
+    Ok(strays(cuts.iter().map(|&cut| every(0..cut)).collect())?
+        && !strays(cuts.iter().map(|&cut| every(cut..length)).collect())?)
+}
+
+struct Sweep<'m, 'a> {
+    monitor: &'m mut Monitor<'a>,
+    masks: Masks,
+    digest: Digest,
+    /// The rivals already ruled out, on other ports.
+    masked: Subset,
+}
+
+impl Sweep<'_, '_> {
+    /// The place in `order` of the last rival that a copy needs. It is the `rank`th copy in that direction.
+    fn trigger(&mut self, order: &[Unit], rank: usize, copy: u32) -> Result<usize> {
+        let (mut lowest, mut highest) = (0, order.len() - 1);
+        while lowest < highest {
+            let tried = match order.len() {
+                ..=FEW_RIVALS => highest - 1,
+                // Mostly the first rival gives the first copy, and so on.
+                _ if lowest < rank && rank <= highest => rank - 1,
+                _ => lowest.midpoint(highest),
+            };
+            match self.survives(&order[tried + 1..], rank, copy)? {
+                true => highest = tried,
+                false => lowest = tried + 1,
+            }
+        }
+        Ok(highest)
+    }
+
+    fn survives(&mut self, masked: &[Unit], rank: usize, copy: u32) -> Result<bool> {
+        let captured = self.monitor.captured.clone();
+        let feed = self.masks.feed(&captured, &captured.all(), &(&self.masked | Subset::from_iter(masked)), 0);
+        let Outcome::Wrote(outputs) = self.monitor.run_one(feed)? else { return Ok(false) };
+        // If nothing else has moved, its place tells which copy is gone.
+        let is_in_place = outputs.len() == captured.outputs.len()
+            && outputs.iter().zip(&*captured.outputs).all(|(now, was)| now == was || *was == self.digest);
+        Ok(if is_in_place { outputs[copy as usize] == self.digest } else { copies_in(&outputs, self.digest) >= rank })
+    }
+}

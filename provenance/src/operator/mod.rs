@@ -1,0 +1,337 @@
+//! Explaining one execution of an operator.
+//!
+//! The [`Explainer`] alone chooses among the three methods, output by output:
+//!
+//! - **declared**: a specification says what an output needs. Only the records that it names are read.
+//! - **replayed**: the operator is run on subsets, under the eye of the `monitor`.
+//! - **opaque**: it can do neither, so an output needs the whole input.
+
+mod captured;
+mod declared;
+mod filler;
+mod guesses;
+mod happened;
+mod monitor;
+mod pooled;
+mod probe;
+mod replayed;
+mod search;
+mod want;
+
+use std::{cell::Cell, rc::Rc};
+
+pub(crate) use self::{
+    captured::{Captured, every, feed_of},
+    monitor::{Conduct, Monitor},
+    want::{Step, Trail, Want},
+};
+use self::{
+    captured::{captured_in, subset_of},
+    declared::Simulation,
+    replayed::Replayed,
+    want::Finding,
+};
+use crate::{
+    evidence::{Assumption, Doubt},
+    host::{Host, Readiness},
+    limits::LARGEST_UNSEARCHED,
+    model::{DatasetId, Digest, ExecutionId, Fed, Goal, Input, Method, Outcome, Result, Spec, Written, difference},
+    sets::{Family, Subset},
+};
+
+/// How a question wants operators to be treated.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Terms {
+    /// A dataset at which the trail ends although it has inputs.
+    pub(crate) boundary: Option<DatasetId>,
+    /// Run operators even where they have specifications.
+    pub(crate) distrust_specs: bool,
+    /// Infer nothing from monotonicity.
+    pub(crate) verify: bool,
+}
+
+impl Terms {
+    pub(crate) fn ends_at(&self, host: Host, dataset: DatasetId) -> bool {
+        self.boundary == Some(dataset) || host.node(dataset).inputs.is_empty()
+    }
+}
+
+/// What an execution writes from some feed.
+pub(crate) struct Yield {
+    pub(crate) outputs: Rc<[Digest]>,
+    /// The captured outputs that are among them.
+    pub(crate) kept: Subset,
+    /// Why it may have written more than this, or in another order.
+    pub(crate) doubt: Option<Doubt>,
+}
+
+impl Yield {
+    /// What the run wrote.
+    pub(crate) fn of(captured: &Captured) -> Self {
+        Self { outputs: captured.outputs.clone(), kept: captured.lost(&Subset::new()), doubt: None }
+    }
+
+    /// Whether it is known, is from the whole input, and is not what the run wrote.
+    pub(crate) fn strays_from(&self, captured: &Captured) -> bool {
+        self.doubt.is_none() && captured.whole && difference(&self.outputs, &captured.outputs).is_some()
+    }
+}
+
+/// The ways known so far to some copies of a record.
+pub(crate) struct Known {
+    pub(crate) ways: Family<Input>,
+    /// [`Explainer::advance`] could find more.
+    pub(crate) is_open: bool,
+    /// Why there may be ways that it never will.
+    pub(crate) doubt: Option<Doubt>,
+}
+
+pub(crate) struct Explainer<'a> {
+    host: Host<'a>,
+    execution: ExecutionId,
+    terms: Terms,
+    conduct: Rc<Cell<Conduct>>,
+    /// `None` until the execution's records are needed.
+    replayed: Option<Replayed<'a>>,
+    simulation: Option<Rc<Simulation>>,
+    /// The positions of the outputs that the captured run's route to the target went through.
+    route: Vec<u64>,
+}
+
+impl<'a> Explainer<'a> {
+    pub(crate) fn new(host: Host<'a>, execution: ExecutionId, terms: Terms, conduct: Rc<Cell<Conduct>>) -> Self {
+        Self { host, execution, terms, conduct, replayed: None, simulation: None, route: Vec::new() }
+    }
+
+    /// Reads the execution's outline. A window is placed around the output at `focus`.
+    fn load(&mut self, focus: Option<u64>) -> Result<&mut Replayed<'a>> {
+        let Self { host, execution, terms, .. } = *self;
+        Ok(match &mut self.replayed {
+            Some(replayed) => replayed,
+            unloaded => {
+                let captured = Captured::new(host.records.outline(execution, focus.or(self.route.first().copied()))?);
+                let origins =
+                    captured.ports.iter().map(|port| port.dataset).filter(|&at| terms.ends_at(host, at)).collect();
+                let monitor = Monitor::new(host, execution, Rc::new(captured), self.conduct.clone(), terms.verify);
+                unloaded.insert(Replayed::new(monitor, origins))
+            }
+        })
+    }
+
+    pub(crate) fn monitor(&mut self) -> Result<&mut Monitor<'a>> {
+        Ok(&mut self.load(None)?.monitor)
+    }
+
+    pub(crate) fn captured(&mut self, focus: Option<u64>) -> Result<Rc<Captured>> {
+        Ok(self.load(focus)?.monitor.captured.clone())
+    }
+
+    pub(crate) fn is_on_route(&self) -> bool {
+        !self.route.is_empty()
+    }
+
+    pub(crate) fn is_clipped(&self) -> bool {
+        self.replayed.as_ref().is_some_and(|replayed| replayed.monitor.captured.clipped)
+    }
+
+    fn has_refused(&self) -> bool {
+        self.replayed.as_ref().is_some_and(|replayed| replayed.monitor.is_unavailable())
+    }
+
+    fn can_run(&self) -> bool {
+        !self.has_refused() && self.host.executor.readiness(self.execution) != Readiness::Unavailable
+    }
+
+    /// Specifications come first, unless they are not trusted and there is something better.
+    fn goes_by_specs(&self) -> bool {
+        self.has_refused() || !self.terms.distrust_specs
+    }
+
+    fn rely_on(&self, method: Method) {
+        self.host.ledger.used(self.execution.dataset, method);
+        if self.terms.verify {
+            self.host.ledger.doubt(self.execution.dataset, Doubt::Unverified);
+        }
+    }
+
+    fn declared(&self, output: Written) -> Result<Option<Rc<Spec>>> {
+        let declared = self.host.records.spec(output)?;
+        declared
+            .fault
+            .into_iter()
+            .for_each(|fault| self.host.ledger.doubt(output.execution.dataset, Doubt::BadSpec(fault)));
+        Ok(declared.spec)
+    }
+
+    /// The specification that stands in for the operator for one output, if any does.
+    pub(crate) fn spec(&self, output: Written) -> Result<Option<Rc<Spec>>> {
+        let spec = if self.goes_by_specs() { self.declared(output)? } else { None };
+        spec.iter().for_each(|spec| self.rely_on(spec.method));
+        Ok(spec)
+    }
+
+    /// The specifications that stand in for the operator for some outputs, if they do for all.
+    pub(crate) fn specs(&self, outputs: &[Written]) -> Result<Option<Vec<Rc<Spec>>>> {
+        outputs.iter().map(|&output| self.spec(output)).collect()
+    }
+
+    /// Notes that the target came through these outputs in the captured run.
+    pub(crate) fn mark_route(&mut self, want: &Want) {
+        self.route.extend(want.copies.iter().map(|copy| copy.position));
+    }
+
+    /// A step for each want by replay: the one that the run took or, given a `feed`, one within that.
+    pub(crate) fn replayed_steps(&mut self, wants: &[Want], feed: Option<&[Fed]>) -> Result<Vec<Step>> {
+        let Some(first) = wants.first() else { return Ok(Vec::new()) };
+        let captured = self.captured(Some(first.copies[0].position))?;
+        let fed = feed.map_or_else(|| captured.all(), captured_in);
+        let findings: Vec<Finding> = match feed {
+            // What only a replay upstream wrote has no name to be drawn by.
+            Some(feed) if fed.len() < feed.len() as u64 => wants.iter().map(|_| Finding::Unsearched).collect(),
+            Some(_) => wants.iter().map(|want| self.load(None)?.within(want, &fed)).collect::<Result<_>>()?,
+            None => {
+                let claims = wants.iter().map(|want| self.claim(want, &captured)).collect::<Result<Vec<_>>>()?;
+                self.load(None)?.taken(wants, &claims)?
+            }
+        };
+        let steps = wants.iter().zip(findings).map(|(want, finding)| {
+            let (method, mut trail, mut way, filler) = match finding {
+                Finding::Way { way, filler } => (Method::Replay, Trail::Exact, way, filler),
+                Finding::Rough(way) => (Method::Replay, Trail::Rough, way, Subset::new()),
+                Finding::Unsearched => (Method::None, Trail::Rough, fed.clone(), Subset::new()),
+                Finding::Absent => (Method::None, Trail::Broken, Subset::new(), Subset::new()),
+            };
+            if trail == Trail::Rough && way.len() > LARGEST_UNSEARCHED as u64 {
+                (trail, way) = (Trail::Broken, Subset::new());
+            }
+            Step {
+                method: if trail == Trail::Broken { Method::None } else { method },
+                outputs: want.copies.iter().map(|copy| copy.position).collect(),
+                inputs: way.iter().map(|index| (captured.input(index), filler.contains(index))).collect(),
+                how: String::new(),
+                trail,
+            }
+        });
+        Ok(steps.collect())
+    }
+
+    /// When verifying: what the specifications say suffices for a want, to be put to the test.
+    fn claim(&self, want: &Want, captured: &Captured) -> Result<Option<Subset>> {
+        let specs = want.copies.iter().map(|&copy| if self.terms.verify { self.declared(copy) } else { Ok(None) });
+        let specs = specs.collect::<Result<Option<Vec<_>>>>()?;
+        Ok(specs
+            .and_then(|specs| specs.iter().flat_map(|spec| &spec.ways[0]).map(|&at| captured.index_of(at)).collect()))
+    }
+
+    /// The ways that replays have found so far to a goal, which `example` meets.
+    pub(crate) fn known(&mut self, goal: Goal, example: Written) -> Result<Known> {
+        let captured = self.captured(Some(example.position))?;
+        if self.has_refused() {
+            self.host.ledger.used(self.execution.dataset, Method::None);
+        }
+        let ways = self.load(None)?.ways(goal, example);
+        let is_open = ways.dualizer.next().is_some();
+        let doubt = match (captured.clipped, ways.dualizer.overflowed()) {
+            (true, _) => Some(Doubt::Window),
+            (_, true) => Some(Doubt::ManySets),
+            _ => (!is_open && (!ways.dualizer.is_complete() || ways.found.is_empty())).then_some(Doubt::Undecided),
+        };
+        let inputs =
+            |way: &Subset| std::collections::BTreeSet::from_iter(way.iter().map(|index| captured.input(index)));
+        let ways = Family::of(ways.found.iter().map(|way| inputs(way).into_iter().collect()).collect());
+        Ok(Known { ways, is_open, doubt })
+    }
+
+    /// Takes one step of a goal's enumeration. Gives the way if it found one, and tells whether there are more steps.
+    pub(crate) fn advance(&mut self, goal: Goal, example: Written) -> Result<(Option<Subset>, bool)> {
+        let replayed = self.load(Some(example.position))?;
+        Ok((replayed.advance(goal, example)?, replayed.ways(goal, example).dualizer.next().is_some()))
+    }
+
+    /// Whether a failure that was seen implies that a feed does not give a record.
+    pub(crate) fn rules_out(&self, digest: Digest, feed: &[Fed]) -> bool {
+        let fed = self.replayed.as_ref().zip(subset_of(feed));
+        fed.is_some_and(|(replayed, fed)| replayed.monitor.rules_out(Goal::Copies(digest, 1), &fed))
+    }
+
+    /// The weakest of the specifications, if they stand in for the operator on every output.
+    pub(crate) fn declared_method(&mut self) -> Result<Option<Method>> {
+        // Specifications say nothing of what an operator that is not monotonic would write instead.
+        let is_erratic = self.host.node(self.execution.dataset).properties.monotonic == Some(false)
+            || self.conduct.get() == Conduct::Erratic;
+        let first =
+            self.captured(None)?.output_positions.first().copied().filter(|_| !is_erratic && self.goes_by_specs());
+        let Some(position) = first else { return Ok(None) };
+        // Most operators specify all or nothing, and one look spares reading the rest.
+        if self.host.records.spec(Written { execution: self.execution, position })?.spec.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(self.simulation()?.method).filter(|&method| method != Method::None))
+    }
+
+    fn simulation(&mut self) -> Result<Rc<Simulation>> {
+        if let Some(simulation) = &self.simulation {
+            return Ok(simulation.clone());
+        }
+        let simulation = Simulation::read(self.host, self.execution, &*self.captured(None)?)?;
+        Ok(self.simulation.insert(Rc::new(simulation)).clone())
+    }
+
+    /// What the execution writes from a feed. Specifications tell only which captured outputs remain, so they do not
+    /// suffice where the order may change, or if the caller `needs_new_records` too.
+    pub(crate) fn write(&mut self, feed: &[Fed], needs_new_records: bool) -> Result<Yield> {
+        if self.declared_method()?.is_some() {
+            let simulated = self.simulate(feed, needs_new_records)?;
+            if (simulated.doubt.is_none() && !needs_new_records) || !self.can_run() {
+                return Ok(simulated);
+            }
+        }
+        let captured = self.captured(None)?;
+        Ok(match self.monitor()?.run_one(feed.to_vec())? {
+            Outcome::Wrote(outputs) => {
+                let preferred = self.route.iter().filter_map(|&position| captured.output_at(position)).collect();
+                Yield { kept: captured.kept(feed, &outputs, &preferred), outputs, doubt: None }
+            }
+            Outcome::Unavailable if captured.is_all(feed) => Yield::of(&captured),
+            Outcome::Unavailable => self.simulate(feed, needs_new_records)?,
+            Outcome::Failed => Yield { outputs: Rc::default(), kept: Subset::new(), doubt: Some(Doubt::Undecided) },
+        })
+    }
+
+    fn simulate(&mut self, feed: &[Fed], needs_new_records: bool) -> Result<Yield> {
+        let (simulation, captured, fed) = (self.simulation()?, self.captured(None)?, captured_in(feed));
+        let (node, (kept, in_order)) = (self.host.node(self.execution.dataset), simulation.outputs(&fed));
+        self.rely_on(simulation.method);
+        self.host.ledger.assumed(self.execution.dataset, Assumption::Monotonic);
+        let is_monotonic = node.properties.monotonic == Some(true) || node.properties.per_record;
+        let may_replace = !is_monotonic && !fed.is_empty() && (simulation.method.is_loose() || node.inputs.len() > 1);
+        let doubt = if simulation.method == Method::None || fed.len() < feed.len() as u64 {
+            Some(Doubt::Undecided)
+        } else if needs_new_records && may_replace {
+            Some(Doubt::UnknownReplacement)
+        } else {
+            (!in_order || (kept.len() > 1 && subset_of(feed).is_none())).then_some(Doubt::UnknownOrder)
+        };
+        Ok(Yield { outputs: captured.outputs_at(&kept).into(), kept, doubt })
+    }
+
+    /// Looks for signs that the operator is not monotonic, and tells whether it seems to take each record on its own.
+    /// One that goes by specifications is left alone, unless loose ones may hide an outer join.
+    pub(crate) fn probe(&mut self) -> Result<bool> {
+        let is_join = self.host.node(self.execution.dataset).inputs.len() > 1;
+        let position = match self.route.first() {
+            Some(&position) => Some(position),
+            None => self.captured(None)?.output_positions.first().copied(),
+        };
+        let output = position.map(|position| Written { execution: self.execution, position });
+        let spec = output.filter(|_| self.goes_by_specs()).map(|output| self.host.records.spec(output)).transpose()?;
+        let is_declared =
+            spec.and_then(|declared| declared.spec).is_some_and(|spec| !(is_join && spec.method.is_loose()));
+        if is_declared || !self.can_run() { Ok(false) } else { self.load(position)?.probe() }
+    }
+
+    /// Whether the operator was seen to write other records when its input came in another order.
+    pub(crate) fn minds_order(&mut self) -> Result<bool> {
+        Ok(self.can_run() && self.declared_method()?.is_none() && probe::minds_order(self.monitor()?)?)
+    }
+}

@@ -1,0 +1,242 @@
+//! Every replay of an execution goes through here, and is held against the capture and against earlier replays.
+
+use std::{cell::Cell, collections::BTreeMap, ops::Range, rc::Rc};
+
+use super::captured::{Captured, feed_of, subset_of};
+use crate::{
+    evidence::{Assumption, Doubt},
+    host::{Attempt, Host, Readiness},
+    limits::{CHECKED_INPUT, REPLAYED_WHOLE},
+    model::{DatasetId, Digest, ExecutionId, Fed, Goal, Method, Outcome, Result, difference},
+    sets::{Failures, Subset, Verdict},
+};
+
+/// How many goals each replay is held against.
+const MOST_WATCHED: usize = 16;
+const MOST_STRETCHES: usize = 1024;
+
+/// The worst that any replay of an operator has shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Conduct {
+    #[default]
+    Regular,
+    /// With less input, it wrote its outputs in another order.
+    Reorders,
+    /// It is not monotonic or not deterministic, so one replay says nothing of another.
+    Erratic,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// It has not been compared with its capture on the whole input.
+    Unchecked,
+    Checked,
+    Unavailable,
+}
+
+/// What replays have shown about one goal.
+#[derive(Default)]
+struct Seen {
+    failures: Failures,
+    /// For subsets that failed: how many inputs they took from each stretch.
+    failed_shapes: foldhash::HashSet<Vec<u64>>,
+    /// The smallest that met it.
+    successes: Vec<Subset>,
+}
+
+pub(crate) struct Monitor<'a> {
+    pub(super) host: Host<'a>,
+    pub(super) execution: ExecutionId,
+    pub(crate) captured: Rc<Captured>,
+    /// Shared by the operator's executions.
+    conduct: Rc<Cell<Conduct>>,
+    /// Infer nothing.
+    verify: bool,
+    state: State,
+    seen: BTreeMap<Goal, Seen>,
+    /// The stretches of equal inputs, if the input is mostly that, as it is after a sort.
+    stretches: Vec<Range<u32>>,
+}
+
+impl<'a> Monitor<'a> {
+    pub(super) fn new(
+        host: Host<'a>,
+        execution: ExecutionId,
+        captured: Rc<Captured>,
+        conduct: Rc<Cell<Conduct>>,
+        verify: bool,
+    ) -> Self {
+        let ports = captured.ports.iter().map(|port| port.indexes.start as usize..port.indexes.end as usize);
+        let lengths = ports.flat_map(|port| captured.inputs[port].chunk_by(Digest::eq)).map(|equal| equal.len() as u32);
+        let stretches = lengths.scan(0, |end, length| Some(std::mem::replace(end, *end + length)..*end));
+        let mut stretches: Vec<_> = stretches.take(MOST_STRETCHES + 1).collect();
+        if stretches.len() > MOST_STRETCHES || captured.len() <= CHECKED_INPUT.max(2 * stretches.len() as u32) {
+            stretches.clear();
+        }
+        Self { host, execution, captured, conduct, verify, state: State::Unchecked, seen: BTreeMap::new(), stretches }
+    }
+
+    pub(super) fn dataset(&self) -> DatasetId {
+        self.execution.dataset
+    }
+
+    pub(crate) fn is_erratic(&self) -> bool {
+        self.conduct.get() == Conduct::Erratic
+    }
+
+    pub(super) fn is_unavailable(&self) -> bool {
+        self.state == State::Unavailable
+    }
+
+    pub(super) fn is_verifying(&self) -> bool {
+        self.verify
+    }
+
+    pub(super) fn doubt(&self, doubt: Doubt) {
+        self.host.ledger.doubt(self.dataset(), doubt);
+    }
+
+    /// Records that the operator broke what searches assume.
+    pub(crate) fn convict(&self, doubt: Doubt) {
+        self.conduct.set(Conduct::Erratic);
+        self.doubt(doubt);
+    }
+
+    /// Whether a failure that was seen implies this one.
+    pub(super) fn rules_out(&self, goal: Goal, subset: &Subset) -> bool {
+        let infers = self.captured.whole && !self.verify && !self.is_erratic() && goal != Goal::Wanted;
+        infers && self.seen.get(&goal).is_some_and(|seen| seen.failures.cover(subset))
+    }
+
+    /// Whether each subset meets the goal. With `exact`, nothing is inferred.
+    pub(super) fn test(&mut self, goal: Goal, subsets: &[Subset], exact: bool) -> Result<Vec<Verdict>> {
+        self.host.budget.check()?;
+        self.seen.entry(goal).or_default();
+        // Subsets that take as many from each stretch are the same input, and seeing that here spares building it.
+        let shape =
+            |subset: &Subset| Vec::from_iter(self.stretches.iter().map(|at| subset.range_cardinality(at.clone())));
+        let shapes: Vec<Vec<u64>> = subsets.iter().map(shape).collect();
+        let fails = |at: usize| {
+            self.seen[&goal].failed_shapes.contains(&shapes[at]) || (!exact && self.rules_out(goal, &subsets[at]))
+        };
+        let asked: Vec<usize> = (0..subsets.len()).filter(|&at| !fails(at)).collect();
+        let feeds: Vec<Vec<Fed>> = asked.iter().map(|&at| feed_of(&subsets[at])).collect();
+        let mut verdicts = vec![Verdict::No; subsets.len()];
+        for (at, outcome) in asked.into_iter().zip(self.run(&feeds)?) {
+            verdicts[at] = self.verdict(goal, &outcome);
+            if verdicts[at] == Verdict::No {
+                let seen = self.seen.entry(goal).or_default();
+                seen.failures.record(&subsets[at]);
+                seen.failed_shapes.extend(Some(shapes[at].clone()).filter(|shape| !shape.is_empty()));
+            }
+        }
+        Ok(verdicts)
+    }
+
+    pub(super) fn verdict(&self, goal: Goal, outcome: &Outcome) -> Verdict {
+        match outcome {
+            Outcome::Wrote(outputs) if self.host.meets(goal, outputs) => Verdict::Yes,
+            Outcome::Wrote(_) => Verdict::No,
+            Outcome::Failed | Outcome::Unavailable => Verdict::Unknown,
+        }
+    }
+
+    pub(super) fn run_one(&mut self, feed: Vec<Fed>) -> Result<Outcome> {
+        Ok(self.run(&[feed])?.swap_remove(0))
+    }
+
+    /// What each subset gives, or `None` where that is not known.
+    pub(crate) fn outputs(&mut self, subsets: &[Subset]) -> Result<Vec<Option<Rc<[Digest]>>>> {
+        let outcomes = self.run(&Vec::from_iter(subsets.iter().map(feed_of)))?.into_iter();
+        Ok(outcomes.map(|outcome| if let Outcome::Wrote(outputs) = outcome { Some(outputs) } else { None }).collect())
+    }
+
+    pub(super) fn run(&mut self, feeds: &[Vec<Fed>]) -> Result<Vec<Outcome>> {
+        if self.is_unavailable() || feeds.is_empty() {
+            return Ok(vec![Outcome::Unavailable; feeds.len()]);
+        }
+        let spent = self.host.budget.spent();
+        let outcomes = self.host.executor.execute(self.execution, feeds, Attempt::First)?;
+        if outcomes.iter().any(|outcome| matches!(outcome, Outcome::Wrote(_))) {
+            self.check_against_capture(self.host.budget.spent() > spent)?;
+        }
+        for (feed, outcome) in feeds.iter().zip(&outcomes) {
+            match outcome {
+                Outcome::Wrote(outputs) => self.inspect(feed, outputs)?,
+                Outcome::Failed => {}
+                Outcome::Unavailable => self.state = State::Unavailable,
+            }
+        }
+        Ok(outcomes)
+    }
+
+    /// Subsets can look innocent although the operator no longer does what it did. Only the whole input shows that.
+    fn check_against_capture(&mut self, has_run: bool) -> Result<()> {
+        let is_due = self.state == State::Unchecked && self.captured.whole;
+        let attempt = match self.captured.len() {
+            ..=CHECKED_INPUT if is_due && has_run => Attempt::Fresh,
+            ..=REPLAYED_WHOLE if is_due && self.host.executor.readiness(self.execution) == Readiness::Unlike => {
+                Attempt::First
+            }
+            _ => return Ok(()),
+        };
+        let whole = [feed_of(&self.captured.all())];
+        let outcomes = self.host.executor.execute(self.execution, &whole, attempt)?;
+        self.state = State::Checked;
+        if let [Outcome::Wrote(outputs)] = &outcomes[..] { self.inspect(&whole[0], outputs) } else { Ok(()) }
+    }
+
+    fn inspect(&mut self, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
+        let (properties, captured) = (self.host.node(self.dataset()).properties, self.captured.clone());
+        self.host.ledger.used(self.dataset(), Method::Replay);
+        self.host.ledger.assumed(self.dataset(), Assumption::Deterministic);
+        if properties.nondeterministic {
+            self.convict(Doubt::Nondeterministic);
+        } else if properties.monotonic == Some(false) {
+            self.convict(Doubt::NonMonotonic);
+        }
+        let Some(subset) = subset_of(feed) else { return Ok(()) };
+        if captured.whole && subset.len() == captured.len().into() {
+            if difference(outputs, &captured.outputs).is_some() {
+                self.convict(Doubt::Nondeterministic);
+            }
+        } else if captured.whole && subset.is_empty() && !outputs.is_empty() && outputs == &*captured.outputs {
+            self.doubt(Doubt::IgnoresInput { reads_by_name: properties.reads_by_name });
+        }
+        if self.is_erratic() {
+            return Ok(());
+        }
+        if (captured.whole && !outputs.is_empty() && captured.is_exceeded_by(outputs))
+            || self.contradicts(&subset, outputs)
+        {
+            // That is either chance or a real effect of having less.
+            self.convict(Doubt::NonMonotonic);
+            let again = self.host.executor.execute(self.execution, &[feed.to_vec()], Attempt::Second)?;
+            if matches!(&again[..], [Outcome::Wrote(again)] if difference(again, outputs).is_some()) {
+                self.convict(Doubt::Nondeterministic);
+            }
+        } else if captured.whole && outputs.len() > 1 && self.conduct.get() == Conduct::Regular {
+            let mut later = captured.outputs.iter();
+            if !outputs.iter().all(|output| later.any(|other| other == output)) {
+                self.conduct.set(Conduct::Reorders);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a subset met a goal that a larger one missed, or missed one that a smaller one met.
+    fn contradicts(&mut self, subset: &Subset, outputs: &[Digest]) -> bool {
+        self.seen.iter_mut().take(MOST_WATCHED).any(|(&goal, seen)| {
+            let is_implied = seen.successes.iter().any(|smaller| smaller.is_subset(subset));
+            if !self.host.meets(goal, outputs) {
+                seen.failures.record(subset);
+                return is_implied;
+            }
+            if !is_implied {
+                seen.successes.retain(|larger| !subset.is_subset(larger));
+                seen.successes.push(subset.clone());
+            }
+            seen.failures.cover(subset)
+        })
+    }
+}

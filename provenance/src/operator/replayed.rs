@@ -1,0 +1,207 @@
+//! Explaining one execution by running it again: the ways known for each goal, and how more are found.
+
+use std::collections::BTreeMap;
+
+use super::{
+    filler::Masking,
+    guesses::{Guess, Guesser},
+    happened,
+    monitor::Monitor,
+    pooled::pool,
+    probe::{probe, swap_twins},
+    search::Search,
+    want::{Finding, Want},
+};
+use crate::{
+    evidence::Doubt,
+    model::{DatasetId, Goal, Result, Stop, Written},
+    sets::{Dualizer, Oracle, Subset, Unit, Verdict},
+};
+
+/// How many goals have their latest way challenged.
+const MOST_CHALLENGED: usize = 16;
+
+/// The enumeration of one goal's ways.
+pub(super) struct Ways {
+    pub(super) found: Vec<Subset>,
+    pub(super) dualizer: Dualizer,
+    /// An output that meets the goal.
+    example: Written,
+}
+
+pub(super) struct Replayed<'a> {
+    pub(super) monitor: Monitor<'a>,
+    guesser: Guesser<'a>,
+    /// The inputs at which the trail ends, so that their copies are told apart by position.
+    origins: Vec<DatasetId>,
+    ways: BTreeMap<Goal, Ways>,
+}
+
+impl<'a> Replayed<'a> {
+    pub(super) fn new(monitor: Monitor<'a>, origins: Vec<DatasetId>) -> Self {
+        let guesser = Guesser::new(monitor.host, monitor.execution, monitor.captured.clone());
+        Self { monitor, guesser, origins, ways: BTreeMap::new() }
+    }
+
+    pub(super) fn ways(&mut self, goal: Goal, example: Written) -> &mut Ways {
+        self.ways.entry(goal).or_insert_with(|| Ways { found: Vec::new(), dualizer: Dualizer::new(None), example })
+    }
+
+    fn add(&mut self, goal: Goal, example: Written, way: &Subset) {
+        let ways = self.ways(goal, example);
+        if !ways.found.contains(way) {
+            ways.dualizer.add(way);
+            ways.found.push(way.clone());
+        }
+    }
+
+    /// For each want, the way that the captured run took. `declared` gives what a specification says, to be tested.
+    pub(super) fn taken(&mut self, wants: &[Want], declared: &[Option<Subset>]) -> Result<Vec<Finding>> {
+        let pooled = match self.monitor.is_verifying() {
+            true => None,
+            false => self.monitor.host.ledger.within_budget(pool(&mut self.monitor, &mut self.guesser, wants))?,
+        };
+        let findings = wants.iter().zip(declared).enumerate().map(|(at, (want, declared))| {
+            match pooled.as_ref().and_then(|ways| ways[at].clone()) {
+                _ if want.rough => Ok(Finding::Unsearched),
+                None => self.search(want, declared.as_ref()),
+                Some(way) => {
+                    self.add(want.goal, want.copies[0], &way);
+                    Ok(Finding::Way { way, filler: Subset::new() })
+                }
+            }
+        });
+        findings.collect()
+    }
+
+    fn search(&mut self, want: &Want, declared: Option<&Subset>) -> Result<Finding> {
+        let (captured, ledger) = (self.monitor.captured.clone(), self.monitor.host.ledger);
+        let counterparts = want.counterparts(&captured);
+        let mut search = Search::new(&mut self.monitor, &mut self.guesser, want.goal, want.copies[0]);
+        (search.impatient, search.likeliest) = (want.impatient, counterparts.clone().unwrap_or_default());
+        let mut find = || {
+            let mut leads = Vec::from_iter(counterparts.clone().map(Guess::tight));
+            if let Some(declared) = declared {
+                leads.insert(0, Guess::wide(declared));
+                if search.test(declared)? == Verdict::No {
+                    let position = want.copies[0].position;
+                    let fault = format!("the inputs declared for output {position} do not yield it when run alone");
+                    ledger.doubt(want.copies[0].execution.dataset, Doubt::BadSpec(fault));
+                }
+            }
+            search.find(&captured.all(), &[], leads)
+        };
+        let mut way = match find() {
+            Err(Stop::Budget) if search.has_given_up() => return Ok(Finding::Unsearched),
+            found => match ledger.within_budget(found)? {
+                Some(Ok(way)) => way,
+                None => return Ok(search.best_so_far.map_or(Finding::Unsearched, Finding::Rough)),
+                Some(Err(Verdict::Unknown)) => return Ok(Finding::Unsearched),
+                Some(Err(_)) => {
+                    self.monitor.doubt(if captured.clipped { Doubt::Window } else { Doubt::NotReproducible });
+                    return Ok(Finding::Absent);
+                }
+            },
+        };
+        let is_placed = counterparts.is_some_and(|inputs| {
+            let twins = captured.twins(inputs[0]).filter(|&twin| way.contains(twin));
+            inputs.iter().all(|&input| way.contains(input)) && twins.count() <= inputs.len()
+        });
+        let filler = ledger.within_budget(self.settle(want, &mut way, is_placed))?.unwrap_or_default();
+        self.add(want.goal, want.copies[0], &way);
+        Ok(Finding::Way { way, filler })
+    }
+
+    /// Exchanges a way for the one that the run took, and gives its filler.
+    fn settle(&mut self, want: &Want, way: &mut Subset, is_placed: bool) -> Result<Subset> {
+        let (captured, example) = (self.monitor.captured.clone(), want.copies[0]);
+        if let Some(copies) = want.outputs(&captured).filter(|_| !is_placed && !way.is_empty()) {
+            let ranking = self.guesser.ranking(example, want.goal)?;
+            if let Some(route) = happened::route(&mut self.monitor, &ranking, &copies, way)? {
+                let nearest = route.likeliest.iter().copied().take(way.len() as usize);
+                let leads = vec![Guess::tight(route.triggers), Guess::tight(nearest)];
+                let mut search = Search::new(&mut self.monitor, &mut self.guesser, want.goal, example);
+                search.likeliest = route.likeliest;
+                if let Ok(taken) = search.find(&route.allowed, &[], leads)? {
+                    *way = taken;
+                }
+            }
+        }
+        let (maskable, mut filler) = self.filler(want, way)?;
+        // Places are counted from the start, so the earliest inputs held them: the header, and not a neighbour.
+        let (causes, mut earliest) = (&*way - &maskable, Subset::new());
+        for port in &captured.ports {
+            let free = port.indexes.clone().filter(|&index| !causes.contains(index));
+            earliest.extend(free.take(maskable.range_cardinality(port.indexes.clone()) as usize));
+        }
+        if earliest != maskable && self.monitor.test(want.goal, &[&causes | &earliest], true)? == [Verdict::Yes] {
+            *way = causes | &earliest;
+            filler = if filler.is_empty() { filler } else { earliest };
+        }
+        self.swap_twins(want.goal, way)?;
+        Ok(filler)
+    }
+
+    fn filler(&mut self, want: &Want, way: &Subset) -> Result<(Subset, Subset)> {
+        if way.len() <= want.copies.len() as u64 {
+            return Ok(Default::default());
+        }
+        let ranking = self.guesser.ranking(want.copies[0], want.goal)?;
+        Masking::new(&mut self.monitor, want.goal, &ranking, way).filler()
+    }
+
+    fn swap_twins(&mut self, goal: Goal, way: &Subset) -> Result<()> {
+        let is_passed_on = |&index: &Unit| !self.origins.contains(&self.monitor.captured.port_of(index).dataset);
+        let passed_on: Vec<Unit> = way.iter().filter(is_passed_on).collect();
+        swap_twins(&mut self.monitor, goal, way, &passed_on)
+    }
+
+    /// A way among inputs that are known to meet the goal together.
+    pub(super) fn within(&mut self, want: &Want, fed: &Subset) -> Result<Finding> {
+        let mut way = self.ways(want.goal, want.copies[0]).found.iter().find(|way| way.is_subset(fed)).cloned();
+        if way.is_none() && !self.monitor.is_erratic() {
+            way = Search::new(&mut self.monitor, &mut self.guesser, want.goal, want.copies[0])
+                .find(fed, &[], Vec::new())?
+                .ok();
+        }
+        let way = way.unwrap_or_else(|| fed.clone());
+        Ok(match self.monitor.is_unavailable() {
+            true => Finding::Unsearched,
+            false => Finding::Way { filler: self.filler(want, &way)?.1, way },
+        })
+    }
+
+    /// Takes one step of a goal's enumeration, and gives the way if it found one.
+    pub(super) fn advance(&mut self, goal: Goal, example: Written) -> Result<Option<Subset>> {
+        self.ways(goal, example);
+        let ways = &self.ways[&goal];
+        let Some(removal) = ways.dualizer.next() else { return Ok(None) };
+        let (allowed, is_first) = (self.monitor.captured.all() - removal, ways.found.is_empty());
+        let found =
+            Search::new(&mut self.monitor, &mut self.guesser, goal, example).find(&allowed, &ways.found, Vec::new())?;
+        match &found {
+            Ok(way) => self.add(goal, example, way),
+            Err(verdict) => self.ways(goal, example).dualizer.settle(*verdict == Verdict::No),
+        }
+        match &found {
+            Ok(way) if is_first => self.swap_twins(goal, way)?,
+            Err(Verdict::No) if is_first && !self.monitor.captured.clipped => {
+                self.monitor.doubt(Doubt::NotReproducible)
+            }
+            _ => {}
+        }
+        Ok(found.ok())
+    }
+
+    /// Looks for signs that the operator is not monotonic. Tells whether it seems to take each record on its own.
+    pub(super) fn probe(&mut self) -> Result<bool> {
+        let members = self.ways.values().flat_map(|ways| ways.found.first()).flatten().collect();
+        let is_per_record = probe(&mut self.monitor, &members)?;
+        for (&goal, ways) in self.ways.iter().take(MOST_CHALLENGED) {
+            if let Some(way) = ways.found.last().filter(|_| !self.monitor.is_erratic()) {
+                Search::new(&mut self.monitor, &mut self.guesser, goal, ways.example).challenge(way)?;
+            }
+        }
+        Ok(is_per_record)
+    }
+}

@@ -1,0 +1,181 @@
+//! Walking back from the target, along one way through each execution and from each input to the copy that it is.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    evaluate::{Target, World},
+    explainers::Pipeline,
+    flow::Flow,
+    links::Supply,
+};
+use crate::{
+    model::{ExecutionId, Goal, Hop, Input, Method, RecordId, Result, Stop, Written},
+    operator::{Step, Trail, Want},
+};
+
+/// How many more records are followed back after time has run out, to have something to show.
+const GRACE: usize = 1000;
+
+/// One way from the sources to the target.
+#[derive(Default)]
+pub(crate) struct Derivation {
+    /// Sorted.
+    pub(crate) set: Vec<RecordId>,
+    /// The records, in the set or on the path, that are only there to hold a place.
+    pub(crate) filler: BTreeSet<RecordId>,
+    pub(crate) hops: Vec<Hop>,
+    pub(crate) trail: Trail,
+}
+
+/// Why a record is on the path. Each holds only if it does for every step that needs the record.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Role {
+    filler: bool,
+    rough: bool,
+}
+
+impl Role {
+    fn and(&mut self, other: Self) {
+        *self = Self { filler: self.filler && other.filler, rough: self.rough && other.rough };
+    }
+}
+
+/// The route that the captured run took to the target.
+pub(crate) fn derive(pipeline: &mut Pipeline, target: Target) -> Result<Derivation> {
+    Walk::new(Flow::without(pipeline, &[]), target).finish()
+}
+
+/// The path from a set that yields the target.
+pub(crate) fn retrace(pipeline: &mut Pipeline, target: Target, set: &[RecordId]) -> Result<Derivation> {
+    Walk::new(Flow::of(pipeline, set), target).finish()
+}
+
+struct Walk<'p, 'a> {
+    world: World<'p, 'a>,
+    target: Target,
+    /// The outputs still to be explained. The last execution is the furthest downstream.
+    pending: BTreeMap<ExecutionId, BTreeMap<u64, (Goal, Role)>>,
+    origins: BTreeMap<RecordId, Role>,
+    /// The inputs at which the trail has ended.
+    reads: Vec<(ExecutionId, Input)>,
+    derivation: Derivation,
+}
+
+impl<'p, 'a> Walk<'p, 'a> {
+    fn new(flow: Flow<'p, 'a>, target: Target) -> Self {
+        let (world, (pending, origins, reads, derivation)) = (World::new(flow, target, false), Default::default());
+        Self { world, target, pending, origins, reads, derivation }
+    }
+
+    fn finish(mut self) -> Result<Derivation> {
+        let start = self.world.survivor()?;
+        start.into_iter().for_each(|copy| self.demand(copy, self.target.goal, Role { filler: false, rough: false }));
+        let mut grace = GRACE;
+        while let Some((execution, outputs)) = self.pending.pop_last() {
+            if self.world.flow.pipeline.host.budget.check().is_err() {
+                grace = grace.checked_sub(outputs.len()).ok_or(Stop::Budget)?;
+            }
+            let mut groups: BTreeMap<(Role, Goal), Vec<Written>> = BTreeMap::new();
+            for (position, (goal, role)) in outputs {
+                groups.entry((role, goal)).or_default().push(Written { execution, position });
+            }
+            for (step, role) in self.explain(execution, groups)? {
+                self.take(execution, step, role)?;
+            }
+        }
+        // An equal source record is as good as the one that was read, unless its place among others matters.
+        for &(execution, input) in self.reads.iter().filter(|_| self.origins.len() > 1) {
+            self.world.flow.pipeline.links.rely_on(execution, input)?;
+        }
+        self.derivation.filler.extend(self.origins.iter().filter(|(_, role)| role.filler).map(|(&record, _)| record));
+        Ok(Derivation { set: self.origins.into_keys().collect(), ..self.derivation })
+    }
+
+    fn demand(&mut self, copy: Written, goal: Goal, role: Role) {
+        self.pending.entry(copy.execution).or_default().entry(copy.position).or_insert((goal, role)).1.and(role);
+    }
+
+    /// The steps for one execution's outputs, of which equal copies with one role go together.
+    fn explain(
+        &mut self,
+        execution: ExecutionId,
+        groups: BTreeMap<(Role, Goal), Vec<Written>>,
+    ) -> Result<Vec<(Step, Role)>> {
+        let (mut steps, mut wants, mut roles) = (Vec::new(), Vec::new(), Vec::new());
+        for ((role, goal), copies) in groups {
+            // For a condition, the exact value of an upstream aggregate is beside the point, and dear to explain.
+            let impatient = self.target.goal == Goal::Wanted && goal != Goal::Wanted;
+            let goal =
+                if let Goal::Copies(digest, _) = goal { Goal::Copies(digest, copies.len() as u32) } else { goal };
+            let want = Want { goal, copies, rough: role.rough, impatient };
+            if self.world.flow.is_everything() {
+                self.world.flow.pipeline.explainer(execution).mark_route(&want);
+            }
+            match self.declared(execution, &want)? {
+                Some(declared) => steps.extend(declared.into_iter().map(|step| (step, role))),
+                None => (wants.push(want), roles.push(role)).0,
+            }
+        }
+        let feed = if wants.is_empty() || self.world.flow.is_everything() {
+            None
+        } else {
+            Some(self.world.flow.feed(execution)?)
+        };
+        let replayed = self.world.flow.pipeline.explainer(execution).replayed_steps(&wants, feed.as_deref())?;
+        for ((step, want), role) in replayed.into_iter().zip(&wants).zip(roles) {
+            // Specifications that were not trusted are better than nothing, once the operator cannot be run.
+            let declared = if step.method == Method::None { self.declared(execution, want)? } else { None };
+            steps.extend(declared.unwrap_or(vec![step]).into_iter().map(|step| (step, role)));
+        }
+        Ok(steps)
+    }
+
+    fn declared(&mut self, execution: ExecutionId, want: &Want) -> Result<Option<Vec<Step>>> {
+        let specs = self.world.flow.pipeline.explainer(execution).specs(&want.copies)?;
+        let Some(specs) = specs.filter(|_| want.goal != Goal::Wanted) else { return Ok(None) };
+        let steps = want.copies.iter().zip(&specs).map(|(copy, spec)| {
+            Ok(self.world.way_met(execution, &spec.ways)?.map(|way| Step {
+                method: spec.method,
+                outputs: vec![copy.position],
+                inputs: spec.ways[way].iter().map(|&input| (input, false)).collect(),
+                how: spec.how.clone(),
+                trail: Trail::Exact,
+            }))
+        });
+        steps.collect()
+    }
+
+    /// Draws a step, and passes what it needs upstream.
+    fn take(&mut self, execution: ExecutionId, step: Step, role: Role) -> Result<()> {
+        let (dataset, is_route) = (execution.dataset, self.world.flow.is_everything());
+        let (mut trail, mut inputs) = (step.trail, Vec::new());
+        for (input, filler) in step.inputs {
+            let role = Role { filler: role.filler || filler, rough: role.rough || step.trail != Trail::Exact };
+            match self.world.flow.pipeline.links.follow(execution, input)? {
+                Supply::Lost => trail = Trail::Broken,
+                Supply::Origin(record) => {
+                    self.origins.entry(record).or_insert(role).and(role);
+                    self.reads.push((execution, input));
+                    inputs.push(record);
+                }
+                Supply::Copy(copy, digest) => {
+                    if is_route && !role.filler {
+                        self.world.flow.pipeline.links.rely_on(execution, input)?;
+                    }
+                    self.demand(copy, Goal::Copies(digest, 1), role);
+                    inputs.push(copy.record());
+                }
+            }
+        }
+        // A step whose inputs were not kept must not pass for one that needs none.
+        let method = if trail == Trail::Broken && inputs.is_empty() { Method::None } else { step.method };
+        if is_route {
+            self.world.flow.pipeline.host.ledger.used(dataset, method);
+        }
+        let outputs = step.outputs.iter().map(|&position| RecordId::new(dataset, position));
+        self.derivation.filler.extend(outputs.filter(|_| role.filler));
+        self.derivation.trail = self.derivation.trail.max(trail);
+        self.derivation.hops.push(Hop { dataset, method, outputs: step.outputs, inputs, how: step.how });
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! The executions that one question has come across, each with its explainer.
+
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
+
+use super::links::{Links, is_pipe};
+use crate::{
+    evidence::{Assumption, Doubt},
+    host::Host,
+    limits::MOST_PROBED,
+    model::{DatasetId, ExecutionId, Port, Result},
+    operator::{Captured, Conduct, Explainer, Terms},
+};
+
+pub(crate) struct Pipeline<'a> {
+    pub(crate) host: Host<'a>,
+    pub(crate) terms: Terms,
+    pub(super) links: Links<'a>,
+    explainers: BTreeMap<ExecutionId, Explainer<'a>>,
+    /// By dataset.
+    conduct: Vec<Rc<Cell<Conduct>>>,
+    /// The datasets whose order has been doubted.
+    unordered: BTreeSet<DatasetId>,
+}
+
+impl<'a> Pipeline<'a> {
+    pub(crate) fn new(host: Host<'a>, terms: Terms) -> Self {
+        let conduct = host.records.graph().iter().map(|_| Rc::default()).collect();
+        Self {
+            host,
+            terms,
+            links: Links::new(host, terms),
+            explainers: BTreeMap::new(),
+            conduct,
+            unordered: BTreeSet::new(),
+        }
+    }
+
+    pub(crate) fn explainer(&mut self, execution: ExecutionId) -> &mut Explainer<'a> {
+        let conduct = &self.conduct[execution.dataset.0 as usize];
+        self.explainers
+            .entry(execution)
+            .or_insert_with(|| Explainer::new(self.host, execution, self.terms, conduct.clone()))
+    }
+
+    pub(crate) fn captured(&mut self, execution: ExecutionId) -> Result<Rc<Captured>> {
+        self.explainer(execution).captured(None)
+    }
+
+    /// The executions of an operator that have been met so far.
+    pub(crate) fn met(&self, dataset: DatasetId) -> impl Iterator<Item = (ExecutionId, &Explainer<'a>)> {
+        let all = ExecutionId { dataset, number: 0 }..=ExecutionId { dataset, number: u32::MAX };
+        self.explainers.range(all).map(|(&execution, explainer)| (execution, explainer))
+    }
+
+    pub(super) fn on_route(&self, dataset: DatasetId) -> impl Iterator<Item = ExecutionId> {
+        self.met(dataset).filter(|(_, explainer)| explainer.is_on_route()).map(|(execution, _)| execution)
+    }
+
+    /// Whether some operator was seen to break what composing them assumes.
+    pub(crate) fn is_erratic(&self) -> bool {
+        self.conduct.iter().any(|conduct| conduct.get() == Conduct::Erratic)
+    }
+
+    pub(super) fn follows_erratic(&self, dataset: DatasetId) -> bool {
+        let is_erratic = |earlier: &DatasetId| self.conduct[earlier.0 as usize].get() == Conduct::Erratic;
+        self.is_erratic() && self.ancestry(dataset).iter().skip(1).any(is_erratic)
+    }
+
+    pub(super) fn ends_at(&self, dataset: DatasetId) -> bool {
+        self.terms.ends_at(self.host, dataset)
+    }
+
+    /// The operators from which a dataset is made, itself included, latest first.
+    pub(crate) fn ancestry(&self, dataset: DatasetId) -> Vec<DatasetId> {
+        let (mut pending, mut found) = (BTreeSet::from([dataset]), Vec::new());
+        while let Some(next) = pending.pop_last() {
+            if !self.ends_at(next) {
+                pending.extend(&self.host.node(next).inputs);
+                found.push(next);
+            }
+        }
+        found
+    }
+
+    /// The operators that are made from any of some datasets, earliest first.
+    pub(crate) fn descendants(&self, datasets: &[DatasetId]) -> Vec<DatasetId> {
+        let mut found = Vec::new();
+        for (number, node) in (0..).zip(self.host.records.graph()) {
+            if node.inputs.iter().any(|input| datasets.contains(input) || found.contains(input)) {
+                found.push(DatasetId(number));
+            }
+        }
+        found
+    }
+
+    /// The execution whose output reached a port as it was written, as through a pipe or a file.
+    pub(super) fn piped_from(&mut self, reader: ExecutionId, port: &Port) -> Result<Option<ExecutionId>> {
+        if let Some(&known) = self.links.pipes.get(&(reader, port.dataset)) {
+            return Ok(known);
+        }
+        let is_single = [port.dataset, reader.dataset].iter().all(|&dataset| self.host.node(dataset).executions == 1);
+        let mut writer = if is_single { self.host.records.executions(port.dataset, 1)?.pop() } else { None };
+        if let Some(candidate) = writer
+            && !is_pipe(&*self.captured(candidate)?, &*self.captured(reader)?, port)
+        {
+            writer = None;
+        }
+        Ok(*self.links.pipes.entry((reader, port.dataset)).or_insert(writer))
+    }
+
+    /// The executions that stand for an operator: those on the route, or else its latest.
+    fn samples(&self, dataset: DatasetId) -> Result<Vec<ExecutionId>> {
+        let on_route = Vec::from_iter(self.on_route(dataset).take(MOST_PROBED));
+        if on_route.is_empty() { self.host.records.executions(dataset, 1) } else { Ok(on_route) }
+    }
+
+    /// An operator after `dataset`, on the way to `end` if that is given, that minds the order of its input.
+    fn order_minder(&mut self, dataset: DatasetId, end: Option<DatasetId>) -> Result<Option<ExecutionId>> {
+        let within = end.map(|end| self.ancestry(end));
+        for later in
+            self.descendants(&[dataset]).into_iter().filter(|at| within.as_ref().is_none_or(|all| all.contains(at)))
+        {
+            for execution in self.samples(later)? {
+                if self.explainer(execution).minds_order()? {
+                    return Ok(Some(execution));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The order of a dataset is not known. That is a doubt if some operator after it minds.
+    pub(crate) fn doubt_order(&mut self, dataset: DatasetId, end: Option<DatasetId>) -> Result<()> {
+        if !self.unordered.contains(&dataset) && self.order_minder(dataset, end)?.is_some() {
+            self.host.ledger.doubt(dataset, Doubt::UnknownOrder);
+        }
+        self.unordered.insert(dataset);
+        Ok(())
+    }
+
+    /// Looks for signs that the pipeline up to `end` is not monotonic, before an answer leans on that. Gives the
+    /// operators that were neither declared monotonic nor seen to take each record on its own.
+    pub(crate) fn probe(&mut self, end: DatasetId) -> Result<Vec<DatasetId>> {
+        let mut unsettled = Vec::new();
+        for dataset in self.ancestry(end) {
+            let properties = self.host.node(dataset).properties;
+            let mut is_per_record = true;
+            for execution in self.samples(dataset)? {
+                is_per_record &= !self.is_erratic() && self.explainer(execution).probe()?;
+            }
+            if !(is_per_record || properties.per_record || properties.monotonic == Some(true)) {
+                unsettled.push(dataset);
+            }
+            // Each may be monotonic, and yet a record that comes earlier can undo an order that the other needs.
+            if self.conduct[dataset.0 as usize].get() == Conduct::Reorders
+                && let Some(minder) = self.order_minder(dataset, Some(end))?
+            {
+                self.explainer(minder).monitor()?.convict(Doubt::NonMonotonic);
+            }
+        }
+        Ok(unsettled)
+    }
+
+    /// Records that an answer leans on every operator up to `end` being monotonic.
+    pub(crate) fn assume_monotonic(&self, end: DatasetId) {
+        self.ancestry(end).into_iter().for_each(|dataset| self.host.ledger.assumed(dataset, Assumption::Monotonic));
+    }
+}

@@ -1,0 +1,281 @@
+//! What each execution reads and writes when only some of the sources are there.
+//!
+//! Through a pipe or a file, an execution reads what was written, in that order. Through anything else, such as a
+//! shuffle or a step that is not wrapped, it reads its captured input less the copies that are no longer written.
+
+use std::{collections::BTreeSet, rc::Rc};
+
+use foldhash::{HashMap, HashSet};
+
+use super::{explainers::Pipeline, links::Supply};
+use crate::{
+    evidence::Doubt,
+    limits::MOST_AFFECTED,
+    model::{DatasetId, Digest, ExecutionId, Fed, Port, RecordId, Result, Written, bag},
+    operator::{Captured, Yield, every, feed_of},
+    sets::Subset,
+};
+
+/// An operator with more executions is evaluated only where its input differs from the baseline.
+const FEW_EXECUTIONS: u64 = 8;
+
+/// The worst that has had to be left out so far.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Certainty {
+    Sure,
+    /// Records outside a window.
+    Windowed,
+    /// Records whose route is not known, or what an operator that fails on no input would write.
+    Guessed,
+    /// What an operator would write from some input.
+    Failed,
+}
+
+/// How a dataset differs from the baseline, which is nothing at all or, for [`Flow::without`], the capture.
+#[derive(Default)]
+struct Change {
+    /// The records that have gained or lost copies.
+    changed: HashSet<Digest>,
+    /// The copies that its operator did not write in the run.
+    novel: Vec<Digest>,
+    /// Some execution wrote its outputs in another order than in the run.
+    is_reordered: bool,
+}
+
+#[derive(Default)]
+struct Known {
+    feeds: HashMap<ExecutionId, Rc<[Fed]>>,
+    yields: HashMap<ExecutionId, Rc<Yield>>,
+    changes: HashMap<DatasetId, Rc<Change>>,
+    affected: HashMap<DatasetId, Rc<BTreeSet<ExecutionId>>>,
+}
+
+pub(crate) struct Flow<'p, 'a> {
+    pub(crate) pipeline: &'p mut Pipeline<'a>,
+    pub(crate) certainty: Certainty,
+    /// Sorted: the only records present or, if `all_but`, the only ones absent.
+    records: &'p [RecordId],
+    all_but: bool,
+    /// The last dataset that matters. With none, every record that any operator would write does.
+    end: Option<DatasetId>,
+    known: Known,
+}
+
+impl<'p, 'a> Flow<'p, 'a> {
+    pub(crate) fn of(pipeline: &'p mut Pipeline<'a>, records: &'p [RecordId]) -> Self {
+        Self { pipeline, certainty: Certainty::Sure, records, all_but: false, end: None, known: Known::default() }
+    }
+
+    pub(crate) fn without(pipeline: &'p mut Pipeline<'a>, records: &'p [RecordId]) -> Self {
+        Self { all_but: true, ..Self::of(pipeline, records) }
+    }
+
+    pub(super) fn ending_at(self, dataset: DatasetId) -> Self {
+        Self { end: Some(dataset), ..self }
+    }
+
+    pub(super) fn is_all_but(&self) -> bool {
+        self.all_but
+    }
+
+    pub(super) fn is_everything(&self) -> bool {
+        self.all_but && self.records.is_empty()
+    }
+
+    pub(super) fn contains(&self, record: RecordId) -> bool {
+        self.records.binary_search(&record).is_ok() != self.all_but
+    }
+
+    pub(super) fn lower(&mut self, certainty: Certainty) {
+        self.certainty = self.certainty.max(certainty);
+    }
+
+    pub(super) fn has_reached(&self, dataset: DatasetId) -> bool {
+        self.known.yields.keys().any(|execution| execution.dataset == dataset)
+    }
+
+    /// Whether a captured output is still written, if its execution has been evaluated and its outline holds it.
+    pub(super) fn keeps(&mut self, copy: Written) -> Result<Option<bool>> {
+        let Some(wrote) = self.known.yields.get(&copy.execution) else { return Ok(None) };
+        Ok(self.pipeline.captured(copy.execution)?.output_at(copy.position).map(|index| wrote.kept.contains(index)))
+    }
+
+    /// The executions of an operator that may differ from the baseline.
+    pub(crate) fn affected(&mut self, dataset: DatasetId) -> Result<Rc<BTreeSet<ExecutionId>>> {
+        if let Some(known) = self.known.affected.get(&dataset) {
+            return Ok(known.clone());
+        }
+        let (host, listed) = (self.pipeline.host, BTreeSet::from_iter(self.records.iter().map(|it| it.dataset)));
+        let affected = if self.all_but && !self.pipeline.descendants(&Vec::from_iter(listed)).contains(&dataset) {
+            BTreeSet::new()
+        } else if host.node(dataset).executions <= FEW_EXECUTIONS {
+            host.records.executions(dataset, FEW_EXECUTIONS as usize)?.into_iter().collect()
+        } else {
+            self.readers_of_changes(dataset)?
+        };
+        Ok(self.known.affected.entry(dataset).or_insert(Rc::new(affected)).clone())
+    }
+
+    fn readers_of_changes(&mut self, dataset: DatasetId) -> Result<BTreeSet<ExecutionId>> {
+        let (host, mut readers) = (self.pipeline.host, BTreeSet::from_iter(self.pipeline.on_route(dataset)));
+        for &input in &host.node(dataset).inputs {
+            let listed = self.records.iter().filter(|record| record.dataset == input);
+            let mut digests: BTreeSet<_> = listed.map(|&it| Ok(host.records.record(it)?.0)).collect::<Result<_>>()?;
+            if !self.pipeline.ends_at(input) {
+                digests.extend(&self.shuffled(input)?.changed);
+            }
+            for digest in digests {
+                host.budget.check()?;
+                let mut more = host.records.readers(dataset, input, digest)?.into_iter();
+                readers.extend(more.by_ref().take(MOST_AFFECTED.saturating_sub(readers.len())));
+                if more.next().is_some() {
+                    host.ledger.doubt(dataset, Doubt::ManyExecutions);
+                    self.lower(Certainty::Guessed);
+                }
+            }
+        }
+        Ok(readers)
+    }
+
+    /// How a dataset has changed, for readers that do not get it through a pipe.
+    fn shuffled(&mut self, dataset: DatasetId) -> Result<Rc<Change>> {
+        let change = self.change(dataset)?;
+        // Nothing says whether new records would have got through, in what place, or to which execution.
+        self.lower(if change.novel.is_empty() { Certainty::Sure } else { Certainty::Guessed });
+        Ok(change)
+    }
+
+    fn change(&mut self, dataset: DatasetId) -> Result<Rc<Change>> {
+        if let Some(known) = self.known.changes.get(&dataset) {
+            return Ok(known.clone());
+        }
+        let (mut change, records) = (Change::default(), self.pipeline.host.records);
+        for &execution in &*self.affected(dataset)? {
+            let (wrote, captured) = (self.yielded(execution)?, self.pipeline.captured(execution)?);
+            if self.all_but && Rc::ptr_eq(&wrote.outputs, &captured.outputs) {
+                continue;
+            }
+            let (kept, lost) = (captured.outputs_at(&wrote.kept), || captured.outputs_at(&captured.lost(&wrote.kept)));
+            change.changed.extend(if self.all_but { lost() } else { wrote.outputs.to_vec() });
+            change.is_reordered |= kept.len() == wrote.outputs.len() && kept != *wrote.outputs;
+            let mut unmatched = bag(&kept);
+            for &digest in &*wrote.outputs {
+                let is_outside_window = || Ok(records.copies(dataset, digest)?.len() > captured.count_written(digest));
+                match unmatched.get_mut(&digest).filter(|copies| **copies > 0) {
+                    Some(copies) => *copies -= 1,
+                    None if !captured.whole && is_outside_window()? => {}
+                    None => change.novel.push(digest),
+                }
+            }
+        }
+        Ok(self.known.changes.entry(dataset).or_insert(Rc::new(change)).clone())
+    }
+
+    /// Whether outputs that the capture lacks must be known, because another operator would read them.
+    fn needs_new_records(&self, dataset: DatasetId) -> bool {
+        self.end.is_none() && !self.pipeline.descendants(&[dataset]).is_empty()
+    }
+
+    /// What an execution writes from all of its outline. Running it also shows whether it still does what it did.
+    pub(crate) fn baseline(&mut self, execution: ExecutionId) -> Result<Yield> {
+        let needs_new_records = self.needs_new_records(execution.dataset);
+        let all = feed_of(&self.pipeline.captured(execution)?.all());
+        self.pipeline.explainer(execution).write(&all, needs_new_records)
+    }
+
+    /// An execution's whole output.
+    pub(crate) fn yielded(&mut self, execution: ExecutionId) -> Result<Rc<Yield>> {
+        if let Some(known) = self.known.yields.get(&execution) {
+            return Ok(known.clone());
+        }
+        let (feed, captured, dataset) = (self.feed(execution)?, self.pipeline.captured(execution)?, execution.dataset);
+        if captured.is_all(&feed) && (self.all_but || (captured.whole && !self.pipeline.terms.verify)) {
+            return Ok(self.known.yields.entry(execution).or_insert(Rc::new(Yield::of(&captured))).clone());
+        }
+        let needs_new_records = self.needs_new_records(dataset);
+        let mut wrote = self.pipeline.explainer(execution).write(&feed, needs_new_records)?;
+        if self.all_but && !captured.whole {
+            // A window on its own need not yield what the stream did, so it is compared with itself.
+            let before = self.baseline(execution)?;
+            (wrote.kept, wrote.doubt) = (captured.lost(&(before.kept - wrote.kept)), wrote.doubt.or(before.doubt));
+        }
+        match wrote.doubt.clone() {
+            Some(Doubt::Undecided) => self.lower(if feed.is_empty() { Certainty::Guessed } else { Certainty::Failed }),
+            Some(Doubt::UnknownOrder) => self.pipeline.doubt_order(dataset, self.end)?,
+            doubt => doubt.into_iter().for_each(|doubt| self.pipeline.host.ledger.doubt(dataset, doubt)),
+        }
+        Ok(self.known.yields.entry(execution).or_insert(Rc::new(wrote)).clone())
+    }
+
+    /// An execution's whole input, port by port.
+    pub(crate) fn feed(&mut self, execution: ExecutionId) -> Result<Rc<[Fed]>> {
+        if let Some(known) = self.known.feeds.get(&execution) {
+            return Ok(known.clone());
+        }
+        let (captured, mut feed) = (self.pipeline.captured(execution)?, Vec::new());
+        self.lower(if captured.clipped { Certainty::Windowed } else { Certainty::Sure });
+        for port in &captured.ports {
+            feed.extend(self.feed_port(execution, &captured, port)?);
+        }
+        Ok(self.known.feeds.entry(execution).or_insert(feed.into()).clone())
+    }
+
+    fn feed_port(&mut self, reader: ExecutionId, captured: &Captured, port: &Port) -> Result<Vec<Fed>> {
+        let listed = self.pipeline.links.inputs_named(reader, captured, port, self.records)?;
+        listed.iter().try_for_each(|index| self.rely_on(reader, captured, index))?;
+        let mut present = if self.all_but { every(port.indexes.clone()) - listed } else { listed };
+        if self.pipeline.ends_at(port.dataset) || (self.all_but && self.affected(port.dataset)?.is_empty()) {
+            return Ok(feed_of(&present));
+        }
+        let mut piped = None;
+        if let Some(writer) = self.pipeline.piped_from(reader, port)? {
+            let (wrote, writer) = (self.yielded(writer)?, self.pipeline.captured(writer)?);
+            if writer.whole && captured.whole {
+                let kept = wrote.kept.iter().map(|output| port.indexes.start + output).collect();
+                return Ok(in_written_order(captured, port, &kept, &wrote.outputs));
+            }
+            // Two windows cover different stretches, so most of one's output is not the other's input.
+            let is_apart = writer.clipped || captured.clipped || Rc::ptr_eq(&wrote.outputs, &writer.outputs);
+            piped = Some(wrote).filter(|_| !(self.all_but && is_apart));
+        }
+
+        let change = if piped.is_some() { self.change(port.dataset)? } else { self.shuffled(port.dataset)? };
+        for index in change.changed.iter().flat_map(|&digest| captured.copies_read(port, digest)) {
+            self.rely_on(reader, captured, index)?;
+            if let Supply::Copy(copy, _) = self.pipeline.links.follow(reader, captured.input(index))? {
+                present.remove(index);
+                present.extend(self.keeps(copy)?.unwrap_or(self.all_but).then_some(index));
+            }
+        }
+        if let Some(wrote) = piped {
+            return Ok(in_written_order(captured, port, &present, &wrote.outputs));
+        }
+        if change.is_reordered && present.len() > 1 {
+            self.pipeline.doubt_order(port.dataset, self.end)?;
+        }
+        let novel = change.novel.iter().filter(|_| self.pipeline.host.node(reader.dataset).executions == 1);
+        Ok(present.iter().map(Fed::Captured).chain(novel.map(|&digest| Fed::Novel(port.dataset, digest))).collect())
+    }
+
+    /// Equal records are as good as each other, unless one is taken away, or it matters which execution gets one.
+    fn rely_on(&mut self, reader: ExecutionId, captured: &Captured, index: u32) -> Result<()> {
+        let minds = self.all_but || self.pipeline.is_erratic();
+        if minds { self.pipeline.links.rely_on(reader, captured.input(index)) } else { Ok(()) }
+    }
+}
+
+/// The records that were written, as captured inputs wherever possible: those keep the fields that are ignored.
+fn in_written_order(captured: &Captured, port: &Port, kept: &Subset, written: &[Digest]) -> Vec<Fed> {
+    let digest_at = |index: u32| captured.inputs[index as usize];
+    if kept.iter().map(digest_at).eq(written.iter().copied()) {
+        return feed_of(kept);
+    }
+    let mut later = port.indexes.clone();
+    let in_order = written.iter().map(|&digest| later.find(|&index| digest_at(index) == digest).map(Fed::Captured));
+    in_order.collect::<Option<_>>().unwrap_or_else(|| {
+        let mut unused: HashMap<Digest, Vec<u32>> = HashMap::default();
+        kept.iter().rev().for_each(|index| unused.entry(digest_at(index)).or_default().push(index));
+        let mut index_of = |digest| unused.get_mut(&digest).and_then(Vec::pop);
+        written.iter().map(|&digest| index_of(digest).map_or(Fed::Novel(port.dataset, digest), Fed::Captured)).collect()
+    })
+}
