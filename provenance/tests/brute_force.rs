@@ -160,10 +160,10 @@ fn sets_reproduce_under_erratic_operators_and_any_budget() {
         let kind = if random.bool() { Kind::Any(1) } else { Kind::All };
         let (answer, explanations, findings) = model.ask(&Question::new(model.target(last, value), kind));
         let case = format!("seed {seed}: {kind:?} gave {answer:?} with {findings:?}");
-        for explanation in explanations.iter().filter(|explanation| explanation.minimal || answer.complete) {
+        for explanation in &explanations {
             let set: Set = explanation.records.iter().copied().collect();
             assert!(model.simulate(last, &set).contains(&value), "{case}: {set:?}");
-            for record in &set {
+            for record in set.iter().filter(|_| explanation.minimal || answer.complete) {
                 assert!(!model.simulate(last, &(&set - &Set::from([*record]))).contains(&value), "{case}: {set:?}");
             }
         }
@@ -386,10 +386,7 @@ fn why_not_finds_blockers_that_no_word_points_to() {
         let loyal = |all: &[u32]| all.iter().filter(|&&v| v == 1001).count() == 3 && !all.contains(&1002);
         let loyal = model.add(Operator::new(&[source], move |all| Vec::from_iter(loyal(all).then_some(R))));
         model.condition = Some(|output| output == R);
-        let mut inquiry = Inquiry::new(&mut model);
-        let (blockers, findings) = (inquiry.why_not(loyal, b"").unwrap(), inquiry.into_findings());
-        let owned_up = blockers.sets.is_empty() && noise == 40 && notes(&findings) == [Note::AssumedMonotonic];
-        assert!(blockers.sets == [[RecordId::new(source, 3)]] || owned_up);
+        assert_eq!(Inquiry::new(&mut model).why_not(loyal, b"").unwrap().sets, [[RecordId::new(source, 3)]]);
     }
 }
 
