@@ -8,6 +8,7 @@ PREFIX ?= $(HOME)/.local
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PROGRAMS := prober prober-collector prober-sidecar
 ACCEPTANCE ?= ../shared/acceptance/check
+ACCEPTANCE_GROUPS ?= basics kinds cost trust
 
 export CARGO_TARGET_DIR ?= $(CACHE)/target
 BIN := $(CARGO_TARGET_DIR)/release
@@ -49,8 +50,8 @@ test-rust: build $(TEST_TOOLS)/ready
 
 # An outside suite that drives `prober` and compares it with brute force. It is not part of the project.
 acceptance: build $(TEST_TOOLS)/ready
-	@if [ -f "$(ACCEPTANCE)" ]; then PROBER_BIN="$(BIN)/prober" $(TEST_TOOLS)/bin/python "$(ACCEPTANCE)"; \
-	else echo "No acceptance suite at $(ACCEPTANCE), so none was run"; fi
+	@if [ ! -f "$(ACCEPTANCE)" ]; then echo "No acceptance suite at $(ACCEPTANCE), so none was run"; exit 0; fi; \
+	for group in $(ACCEPTANCE_GROUPS); do PROBER_BIN="$(BIN)/prober" $(TEST_TOOLS)/bin/python "$(ACCEPTANCE)" $$group; done
 
 $(LINT_TOOLS)/ready: | tools
 	@scripts/ensure-tools.sh test

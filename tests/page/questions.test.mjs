@@ -12,10 +12,13 @@ const scratch = new Scratch({
   "notes.jsonl": `{"id":9007199254740993,"more":{"n":123456789012345678901234567890},${JSON.stringify(HOSTILE)}:${JSON.stringify(HOSTILE)}}\n`,
   "words.txt": "pear\napple\nfig\napple\n",
   "many.txt": "same\n".repeat(30),
+  "rows.txt": Array.from({ length: 60 }, (_, index) => `row${index + 1}\n`).join(""),
   "pipeline.toml": `name = "cases"
     sources.notes.path = "notes.jsonl"
     sources.words.path = "words.txt"
     sources.many.path = "many.txt"
+    sources.rows.path = "rows.txt"
+    operators.numbered = { inputs = ["rows"], command = "nl" }
     operators.copy = { inputs = ["notes"], command = "cat" }
     operators.slow = { inputs = ["words"], command = '[ -z "$PROBER_REPLAY" ] || { echo $$ >> slow.pids; exec sleep 600; }; cat' }
     operators.logged = { inputs = ["words"], command = '[ -z "$PROBER_REPLAY" ] || echo >> replays.log ran; cat' }
@@ -163,4 +166,28 @@ test("an operator that cannot be replayed gives a warning, not an answer", () =>
   inDataset("mail", async (page) => {
     assert.equal(await answered(page, () => row(page, "fig").click()), "incomplete");
     assert.match(await page.locator(".warning").innerText(), /An operator could not be run again.*mail/s);
+  }));
+
+test("filler is one card, what is assumed is listed, and no warning is shown that does not bear", () =>
+  inDataset("numbered&record=40", async (page) => {
+    assert.equal(await answered(page, () => control(page, "Ask it").click()), "complete");
+    await page.getByText("1 record in this set, and any 39 more to hold a place").waitFor();
+    assert.match(await page.locator(".card", { hasText: "filler" }).innerText(), /any 39 records/);
+    assert.equal(await page.locator(".card").count(), 3);
+    assert.equal(await page.locator(".warning").count(), 0);
+    await page.locator(".status summary").click();
+    assert.match(await page.locator(".status tbody").innerText(), /numbered.*deterministic/s);
+  }));
+
+test("a fresh question uses no memory, and a short budget offers a larger one", () =>
+  inDataset("logged", async (page) => {
+    await answered(page, () => row(page, "pear").click());
+    const replays = scratch.lines("replays.log").length;
+    await page.getByText("Options", { exact: true }).click();
+    await page.getByLabel("Use no remembered replay").check();
+    await page.locator("[name=max-executions]").fill("1");
+    assert.equal(await answered(page, () => page.keyboard.press("Enter")), "incomplete");
+    assert.equal(scratch.lines("replays.log").length, replays + 1);
+    const more = control(page, "Ask again with --max-executions 100");
+    assert.equal(await answered(page, () => more.click()), "complete");
   }));

@@ -199,3 +199,28 @@ pub fn ids(records: &Value) -> Vec<String> {
 pub fn warnings(answer: &Value) -> Vec<&str> {
     answer["warnings"].as_array().expect("a list").iter().filter_map(|warning| warning["code"].as_str()).collect()
 }
+
+/// Runs a chain of operators, each given as its name, command and further keys, on what a command prints as `src`.
+/// Each execution after the run adds a byte to the file `calls`.
+pub fn chain(source: &str, operators: &[(&str, &str, &str)]) -> Scratch {
+    let (here, mut input) = (Scratch::new(), "src");
+    let mut file = "name = 'p'\n[sources.src]\npath = 'src.txt'\n".to_owned();
+    for (name, command, keys) in operators {
+        file +=
+            &format!("[operators.{name}]\ninputs = ['{input}']\ncommand = '''echo >>calls; {command} '''\n{keys}\n");
+        input = name;
+    }
+    here.write("pipeline.toml", file);
+    here.sh(&format!("{source} >src.txt; prober run; rm calls"));
+    here
+}
+
+/// The first answer of `prober why` with these words.
+pub fn why(here: &Scratch, words: &str) -> Value {
+    here.json(&format!("prober why {words} --json")).remove(0)
+}
+
+/// How many executions a JSON answer took.
+pub fn executions(answer: &Value) -> u64 {
+    answer["steps"].as_array().expect("a list").iter().filter_map(|step| step["executions"].as_u64()).sum()
+}

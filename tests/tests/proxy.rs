@@ -219,3 +219,26 @@ fn grpc_calls_of_every_kind_pass_and_replay() {
         }
     }
 }
+
+#[test]
+fn equal_replies_are_linked_by_their_trace_and_else_said_to_be_a_guess() {
+    for is_traced in [true, false] {
+        let site = Site::new();
+        let service = http_service(&site, "log");
+        let first = proxy(&site, &service, "");
+        let own = format!("--operator next --input op --listen 127.0.0.1:0 --upstream http://{}", service.address);
+        let second = start(&site, &format!("prober-sidecar proxy {own} --flush-interval 20ms"));
+        let trace =
+            |id: u8| if is_traced { format!("traceparent: 00-{id:032}-b7ad6b7169203331-01\n") } else { String::new() };
+        let replies = [(1, "ann"), (2, "bob")].map(|(id, who)| call(&first, "POST /size", &trace(id), who).1);
+        for id in [2, 1] {
+            call(&second, "POST /size", &trace(id), &replies[usize::from(id) - 1]);
+        }
+        ["op", "next"].into_iter().for_each(|dataset| drop(site.wait_for(dataset, 2)));
+        let answer = site.why("next:1");
+        match is_traced {
+            true => assert_eq!((first_set(&answer), warnings(&answer)), (vec![json!("bob")], vec![])),
+            false => assert_eq!(warnings(&answer), ["shared_copies"]),
+        }
+    }
+}

@@ -6,31 +6,9 @@ use prober_proto::{
     reason_of,
     v1::{self, provenance_service_client::ProvenanceServiceClient, why_response::Event},
 };
-use prober_tests::{Collector, Process, Scratch, eventually, ids, warnings};
+use prober_tests::{Collector, Process, Scratch, chain, eventually, executions, ids, warnings, why};
 use rustix::process::Signal;
 use serde_json::{Value, json};
-
-/// Runs a chain of operators, each given as its name, command and further keys, on a source `src`.
-fn chain(source: &str, operators: &[(&str, &str, &str)]) -> Scratch {
-    let (here, mut input) = (Scratch::new(), "src");
-    let mut file = "name = 'p'\n[sources.src]\npath = 'src.txt'\n".to_owned();
-    for (name, command, keys) in operators {
-        file +=
-            &format!("[operators.{name}]\ninputs = ['{input}']\ncommand = '''echo >>calls; {command} '''\n{keys}\n");
-        input = name;
-    }
-    here.write("pipeline.toml", file);
-    here.sh(&format!("{source} >src.txt; prober run; rm calls"));
-    here
-}
-
-fn why(here: &Scratch, words: &str) -> Value {
-    here.json(&format!("prober why {words} --json")).remove(0)
-}
-
-fn executions(answer: &Value) -> u64 {
-    answer["steps"].as_array().unwrap().iter().map(|step| step["executions"].as_u64().unwrap()).sum()
-}
 
 #[test]
 fn a_count_is_explained_by_all_that_it_counts_and_named_as_non_monotonic() {
