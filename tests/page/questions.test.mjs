@@ -171,7 +171,7 @@ test("an operator that cannot be replayed gives a warning, not an answer", () =>
 test("filler is one card, what is assumed is listed, and no warning is shown that does not bear", () =>
   inDataset("numbered&record=40", async (page) => {
     assert.equal(await answered(page, () => control(page, "Ask it").click()), "complete");
-    await page.getByText("1 record in this set, and any 39 more to hold a place").waitFor();
+    await page.getByText("1 record in this set, and 39 more only to hold a place").waitFor();
     assert.match(await page.locator(".card", { hasText: "filler" }).innerText(), /any 39 records/);
     assert.equal(await page.locator(".card").count(), 3);
     assert.equal(await page.locator(".warning").count(), 0);

@@ -34,6 +34,9 @@ fn the_first_set_is_the_one_behind_that_very_copy() {
         (around(r"k\nk\nk\nq\n"), "tail -n 3", "op:1", "src:502"),
         (around(r"k\nq\nk\n"), "tac", "op:1", "src:503"),
         (around(r"k\nq\nk\n"), "tac | head -n 2", "op:1", "src:503"),
+        (r"printf 'k 1\nq 5\nk 99\nr 7\n'".into(), "sort -k2,2nr | cut -c1", "op:1", "src:3"),
+        (r"printf 'k 1\nq 5\nk 99\nr 7\n'".into(), "sort -k2,2nr | cut -c1", "op:4", "src:1"),
+        ("seq 900 | awk '{ print \"h\" $1 % 5, $1 * 37 % 907 }'".into(), "sort -k2,2nr | cut -c1-2", "op:1", "src:49"),
         (around(r"k a long line\nq\nk\n"), "grep -o ^k", "op:1", "src:501"),
         (around(r"k a long line\nq\nk\n"), "grep -o ^k", "op:2", "src:503"),
     ];
@@ -68,6 +71,29 @@ fn records_that_only_hold_a_place_are_filler_and_are_folded_away() {
         (ids(&answer["sets"][0]), causes(&answer)),
         (vec!["src:1".into(), "src:301".into()], vec!["src:301".into()])
     );
+}
+
+#[test]
+fn what_won_its_place_in_a_sort_or_a_filter_is_no_filler() {
+    let source = r"printf 'ann 10\nbob 90\ncy 95\ndee 20\neve 5\n'";
+    for (first, expected) in
+        [("sort -k2,2nr", &["src:2", "src:3"][..]), ("grep 9", &["src:2", "src:3"]), ("tr a-z A-Z", &["src:2"])]
+    {
+        let here = chain(source, &[("first", first, ""), ("second", "sed -n 2p", "")]);
+        assert_eq!(causes(&why(&here, "second:1")), expected, "{first}");
+    }
+}
+
+#[test]
+fn a_trace_names_the_very_records_that_vanish() {
+    let lost = |here: &Scratch, record: &str| ids(&here.json(&format!("prober trace {record} --json"))[0]["lost"]);
+    let here = chain(r"printf 'k 1\nq 5\nk 99\nr 7\n'", &[("op", "sort -k2,2nr | cut -c1", "")]);
+    assert_eq!((lost(&here, "src:1"), lost(&here, "src:3")), (vec!["op:4".into()], vec!["op:1".into()]));
+
+    // The key names both inputs, but each output needs only one.
+    let key = "foreign_keys = [{ field = 'id', references = 'src.id' }]";
+    let here = chain("seq 2 | jq -c '{id: 7, n: .}'", &[("op", "jq -c '.n *= 10'", key)]);
+    assert_eq!(lost(&here, "src:2"), ["op:2"]);
 }
 
 #[test]
@@ -178,6 +204,15 @@ fn a_variable_that_only_a_library_reads_is_caught_on_the_whole_input_or_by_env()
     let answer = why(&here, "op:1");
     assert_eq!((warnings(&answer), here.read("calls")), (vec!["replay_unavailable"], String::new()));
     assert!(answer.to_string().contains("the same LEAST as in the run"), "{answer}");
+}
+
+#[test]
+fn a_profile_taken_in_another_environment_is_not_kept() {
+    let here = chain("export LEAST=3; seq 6", &[("op", r#"awk -v least="${LEAST:-0}" '$1 > least + 0'"#, "")]);
+    assert!(!shown(&here, "prober why op:1").contains("next:"));
+    assert_eq!(here.json("prober profile op --json")[0]["deterministic"], false);
+    let answer = here.json("LEAST=3 prober why op:1 --json").remove(0);
+    assert_eq!((ids(&answer["sets"][0]), warnings(&answer)), (vec!["src:4".into()], vec![]));
 }
 
 #[test]

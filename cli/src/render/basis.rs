@@ -83,10 +83,12 @@ pub(crate) fn conclusion(basis: &Basis, minimal: Option<bool>) -> String {
             _ => format!("that {subject} are {code}"),
         }
     });
-    match Vec::from_iter(clauses).join(", and ") {
-        clauses if clauses.is_empty() => verdict(basis, minimal),
-        clauses => format!("{}\n{}", aside(&format!("It assumes {clauses}.")), verdict(basis, minimal)),
-    }
+    let sentence = match &Vec::from_iter(clauses)[..] {
+        [] => return verdict(basis, minimal),
+        [only] => format!("It assumes {only}."),
+        [earlier @ .., last] => format!("It assumes {}, and {last}.", earlier.join(", ")),
+    };
+    format!("{}\n{}", aside(&sentence), verdict(basis, minimal))
 }
 
 pub(crate) fn next_command(warning: &Warning) -> Option<String> {
@@ -96,7 +98,7 @@ pub(crate) fn next_command(warning: &Warning) -> Option<String> {
 
 /// Writes to stderr the warnings that bear on the answer, and what to type next.
 pub(crate) fn warn(basis: &Basis) {
-    let mut suggested = Vec::new();
+    let mut suggested = Vec::<String>::new();
     for warning in basis.warnings.iter().filter(|warning| !warning.incidental) {
         match warning.message.contains(&warning.operator) {
             true => terminal::warning(&warning.message),
@@ -104,7 +106,9 @@ pub(crate) fn warn(basis: &Basis) {
         }
         suggested.extend(next_command(warning).filter(|command| !suggested.contains(command)));
     }
-    for command in suggested {
-        terminal::status(&format!("{} {}", style("next:").for_stderr().cyan().bold(), terminal::harmless(&command)));
-    }
+    suggested.iter().for_each(|command| suggest(command));
+}
+
+pub(crate) fn suggest(command: &str) {
+    terminal::status(&format!("{} {}", style("next:").for_stderr().cyan().bold(), terminal::harmless(command)));
 }

@@ -118,7 +118,7 @@ function card(members, hops, inspector, fields) {
   const marks = [...new Set(hops.map(({ method }) => method))].map(methodBadge);
   if (readBy) marks.push(badge("origin", "warn", `${readBy} read it, but nothing was seen to write it.`));
   else if (isSource) marks.push(badge("source"));
-  if (record.filler) marks.push(badge("filler", "plain", "Some record must be here, but any other would do as well."));
+  if (record.filler) marks.push(badge("filler", "plain", "These only hold a place: others in it would do as well."));
 
   const many = members.length > 1 || record.filler;
   const body = many

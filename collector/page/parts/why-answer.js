@@ -102,7 +102,7 @@ export class WhyAnswer {
     const focused = this.#picker.contains(document.activeElement) && document.activeElement?.id;
     const { records } = this.#sets[this.#selected];
     const filler = records.filter((record) => record.filler).length;
-    const more = filler ? `, and any ${number(filler)} more to hold a place` : "";
+    const more = filler ? `, and ${number(filler)} more only to hold a place` : "";
     const size = h("span.quiet", {}, `${counted(records.length - filler, "record")} in this set${more}`);
     fill(this.#picker, count > 1 && buttons, size);
     if (focused) document.getElementById(focused)?.focus();

@@ -51,15 +51,17 @@ impl Answer for v1::ProfileRequest {
                 (provenance::profile(inquiry.host(), id).map_err(failure)?, asking.run.graph().get(id));
             let (monotonic, deterministic, samples) = (profile.monotonic, profile.deterministic, profile.samples);
             let properties = v1::Properties { monotonic, deterministic, shape: shape(profile.shape).into(), samples };
-            if deterministic.is_some() {
+            let counter_examples = profile.refutations.iter().map(|found| counter_example(asking, &inquiry, id, found));
+            let (counter_examples, basis) = (counter_examples.collect::<Result<_, _>>()?, inquiry.conclude(claim).0);
+            // What it does in another environment must not be held against it in the right one.
+            if deterministic.is_some() && basis.warnings.iter().all(|warning| warning.code != "environment_differs") {
                 asking.shared.store.keep_profile(asking.run.meta.id, dataset.stream, &properties)?;
             }
-            let counter_examples = profile.refutations.iter().map(|found| counter_example(asking, &inquiry, id, found));
             let summary = v1::ProfileSummary {
-                counter_examples: counter_examples.collect::<Result<_, _>>()?,
+                counter_examples,
                 operator: dataset.name().to_owned(),
                 properties: Some(properties),
-                basis: Some(inquiry.conclude(claim).0),
+                basis: Some(basis),
             };
             Ok(v1::ProfileResponse { event: Some(profile_response::Event::Summary(summary)) })
         })

@@ -42,7 +42,8 @@ impl Wording<'_> {
             let operator = dataset.map(|dataset| &self.graph.get(dataset).operator).cloned().unwrap_or_default();
             let Some((code, message)) = self.words(doubt, &operator) else { continue };
             if worded.iter().all(|other| (&*other.code, &other.operator) != (code, &operator.name)) {
-                let (next_flags, next_command) = self.next(doubt, &operator);
+                let is_unlike = |it: &Warning| it.dataset == *dataset && matches!(it.doubt, Doubt::OtherEnvironment(_));
+                let (next_flags, next_command) = self.next(doubt, &operator, warnings.iter().any(is_unlike));
                 let (code, operator, incidental) = (code.into(), operator.name, *incidental);
                 worded.push(v1::Warning { code, operator, message, incidental, next_flags, next_command });
             }
@@ -68,108 +69,108 @@ impl Wording<'_> {
             Doubt::NonMonotonic => (
                 "non_monotonic",
                 format!(
-                    "{name} is not monotonic: more input can take an output away, as with a count or a top-k. What was \
-                 found holds, but there may be more{aggregate}"
+                    "{name} is not monotonic: more input can take an output away, as with a count, a top-k or an \
+                     outer join. Each set that was found holds, but there may be others{aggregate}"
                 ),
             ),
             Doubt::Nondeterministic => (
                 "nondeterministic",
                 format!(
-                    "{name} gave different outputs for the same input, so its replays may not behave as the run did. If \
-                 it reads a variable or a file that has changed since, restore that. If fields vary, such as times \
-                 and ids, list them in `ignore` and run the pipeline again"
+                    "{name} gave different outputs for the same input, so its replays may not behave as the run did. \
+                     If it reads a variable or a file that has changed since, restore that. If fields vary, such as \
+                     times and ids, list them in `ignore` and run the pipeline again"
                 ),
             ),
             Doubt::NotReproducible => (
                 "not_reproducible",
                 format!(
-                    "{name} no longer yields the record from its whole input. It may depend on the time, on chance or on \
-                 outside state. List the fields that vary in `ignore`, or have it write a specification, and run the \
-                 pipeline again"
+                    "{name} no longer yields the record from its whole input. It may depend on the time, on chance or \
+                     on outside state. List the fields that vary in `ignore`, or have it write a specification, and \
+                     run the pipeline again"
                 ),
             ),
             Doubt::Changed => ("not_reproducible", format!("{name} has changed since the run")),
             Doubt::OtherEnvironment(names) => (
                 "environment_differs",
                 format!(
-                    "{name} was replayed with another {names} than in the run, so it may not behave as it did. Set that \
-                 as it was where the operator is replayed, and ask again"
+                    "{name} was replayed with another {names} than in the run, so it may not behave as it did. Set \
+                     that as it was where the operator is replayed, and ask again"
                 ),
             ),
             Doubt::Unavailable(cause) => ("replay_unavailable", format!("{name} could not be run again: {cause}")),
             Doubt::Failed(count, first) => (
                 "replay_failed",
                 format!(
-                    "{name} failed on {count} of the subsets, which shows nothing about them, so the answer may hold more \
-                 than it need. The first failure: {}",
+                    "{name} failed on {count} of the subsets, which shows nothing about them, so the answer may hold \
+                     more than it need. The first failure: {}",
                     first.chars().take(LONGEST_FAILURE).collect::<String>()
                 ),
             ),
             Doubt::Window => (
                 "window",
                 format!(
-                    "{name} is a stream or is very large, and only a window of up to {window} inputs was searched. To go \
-                 further back, raise the collector's --window or --max-search-input"
+                    "{name} is a stream or is very large, and only a window of up to {window} inputs was searched. To \
+                     go further back, raise the collector's --window or --max-search-input"
                 ),
             ),
             Doubt::BadSpec(fault) => ("bad_spec", format!("{name}: {fault}. The next best method was used")),
             Doubt::DeclaredOnly => (
                 "declared_only",
                 format!(
-                    "{name} says which inputs it used, not every way in which it could have got there. Others would not \
-                 be seen, except by `why --verify`"
+                    "{name} says which inputs it used, and not which it needs, so the answer may name too many \
+                     records or miss other ways"
                 ),
             ),
             Doubt::PartialKeys(input) => (
                 "partial_keys",
                 format!(
-                    "no foreign key of {name} refers to {input}, so any records that it used from there are left out. Use \
-                 `why --verify`, or add a key and run the pipeline again"
+                    "no foreign key of {name} refers to {input}, so any records that it used from there are left out. \
+                     Add a key, and run the pipeline again"
                 ),
             ),
             Doubt::UnknownReplacement => (
                 "unknown_replacement",
                 format!(
-                    "{name} could not be run, and its specifications do not say what it would write in place of what it \
-                 loses, as an outer join does. Let it be replayed or, if it never writes anything in its place, add \
-                 `properties = [\"monotonic\"]` and run the pipeline again"
+                    "{name} could not be run, and its specifications do not say what it would write in place of what \
+                     it loses, as an outer join does. Let it be replayed or, if it never writes anything in its \
+                     place, add `properties = [\"monotonic\"]` and run the pipeline again"
                 ),
             ),
             Doubt::UnknownOrder => (
                 "unknown_order",
                 format!(
-                    "a later operator depends on the order in which {name} writes, and that order is not known: it varies, \
-                 the records were shuffled, or {name} could not be run. Let it be replayed, or sort the records and \
-                 run the pipeline again"
+                    "a later operator depends on the order in which {name} writes, and that order is not known: it \
+                     varies, the records were shuffled, or {name} could not be run. Let it be replayed, or sort the \
+                     records and run the pipeline again"
                 ),
             ),
             Doubt::WrongShape => (
                 "wrong_property",
                 format!(
                     "{name} is not one-to-one or one-to-many, as was declared or sampled, and was searched without \
-                 assuming so"
+                     assuming so"
                 ),
             ),
             Doubt::IgnoresInput { .. } => (
                 "input_ignored",
                 format!(
-                    "{name} writes all its output when given no input, so it may be opening its files by a fixed name. \
-                 Have it read the files that PROBER_IN_<NAME> names, and run the pipeline again"
+                    "{name} writes all its output when given no input, so it may be opening its files by a fixed \
+                     name. Have it read the files that PROBER_IN_<NAME> names, and run the pipeline again"
                 ),
             ),
             Doubt::Redacted => (
                 "redacted",
                 format!(
                     "{name} was run again on records with {} masked. If it computes on those fields, rather than \
-                 comparing or copying them, its replays differ from the run",
+                     comparing or copying them, its replays differ from the run",
                     operator.redacted.join(", ")
                 ),
             ),
             Doubt::Unlinked => (
                 "unlinked",
                 format!(
-                    "a record that was read as {name} is not among those that {name} wrote, so the trail ends at it. If \
-                 something between changes records, wrap that too"
+                    "a record that was read as {name} is not among those that {name} wrote, so the trail ends at it. \
+                     If something between changes records, wrap that too"
                 ),
             ),
             Doubt::Missing { position, has_expired: true } => (
@@ -182,8 +183,8 @@ impl Wording<'_> {
             Doubt::Gap(count) => (
                 "gap",
                 format!(
-                    "{count} records of {name} were not captured, because they were too large or the spool was full. The \
-                 answer may lack some"
+                    "{count} records of {name} were not captured, because they were too large or the spool was full. \
+                     The answer may lack some"
                 ),
             ),
             Doubt::Expired(count) => {
@@ -193,28 +194,28 @@ impl Wording<'_> {
                 "unfinished",
                 format!(
                     "a sidecar of {name} went away without ending its capture, so its last records may be missing. \
-                 `prober-sidecar flush` delivers what its spool holds"
+                     `prober-sidecar flush` delivers what its spool holds"
                 ),
             ),
             Doubt::TellsEqualsApart => (
                 "equal_records_differ",
                 format!(
                     "{name} treats differently two inputs that count as equal, by their place, spacing, line ends or \
-                 `ignore`d fields, so the set may hold the source of the wrong one"
+                     `ignore`d fields, so the set may hold the source of the wrong one"
                 ),
             ),
             Doubt::SharedCopies => (
                 "shared_copies",
                 format!(
-                    "equal records went to different executions of {name}, and no trace id tells which went where. The \
-                 answer may follow the wrong copy"
+                    "equal records went to different executions of {name}, and no trace id tells which went where. \
+                     The answer may follow the wrong copy"
                 ),
             ),
             Doubt::RouteUntold => (
                 "route_untold",
                 format!(
-                    "several inputs of {name} could each have given this record, and its input is too large to find out \
-                 which did. The set yields the record, but may not be the one that the run used"
+                    "several inputs of {name} could each have given this record, and its input is too large to find \
+                     out which did. The set yields the record, but may not be the one that the run used"
                 ),
             ),
             Doubt::ManyExecutions => (
@@ -231,15 +232,15 @@ impl Wording<'_> {
                 "assumed_monotonic",
                 format!(
                     "none of the subsets tried yields the record in {name}. That rules out blockers as long as no \
-                 operator takes outputs away, and none was seen to"
+                     operator takes outputs away, and none was seen to"
                 ),
             ),
             Doubt::GuessedInVain { .. } => (
                 "assumed_monotonic",
                 format!(
-                    "none of the subsets tried yields the record, but that rules out blockers only if more input never \
-                 takes an output of {name} away. If you know that it does not, add `properties = [\"monotonic\"]` and \
-                 run the pipeline again"
+                    "none of the subsets tried yields the record, but that rules out blockers only if more input \
+                     never takes an output of {name} away. If you know that it does not, add `properties = \
+                     [\"monotonic\"]` and run the pipeline again"
                 ),
             ),
             Doubt::Present(position) => ("present", format!("the record is there, at {name}:{position}")),
@@ -271,15 +272,18 @@ impl Wording<'_> {
         }
     }
 
-    /// Flags for the same question, or else another command.
-    fn next(&self, doubt: &Doubt, operator: &v1::Operator) -> (Vec<String>, Vec<String>) {
+    /// Flags for the same question, or else another command. A replay that `is_unlike` the run needs neither.
+    fn next(&self, doubt: &Doubt, operator: &v1::Operator, is_unlike: bool) -> (Vec<String>, Vec<String>) {
         let input = operator.inputs.first().map_or("", |input| &input.dataset);
         let (flags, command): (&[&str], &[&str]) = match doubt {
             Doubt::OutOfBudget => return (self.shortage().1, Vec::new()),
+            Doubt::DeclaredOnly | Doubt::PartialKeys(_) if operator.never_replay => (&[], &[]),
             Doubt::LargeSet | Doubt::DeclaredOnly | Doubt::PartialKeys(_) if self.is_why() => (&["--verify"], &[]),
             Doubt::ManySets if self.is_why() => (&["--max-size", "3"], &[]),
             Doubt::TellsEqualsApart if self.is_why() && operator.inputs.len() == 1 => (&["--back-to", input], &[]),
-            Doubt::Nondeterministic | Doubt::NotReproducible if self.allowance.asking.name != "profile" => {
+            Doubt::Nondeterministic | Doubt::NotReproducible
+                if !is_unlike && self.allowance.asking.name != "profile" =>
+            {
                 (&[], &["profile", &operator.name])
             }
             Doubt::Changed => (&[], &["run"]),

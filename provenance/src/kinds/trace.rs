@@ -18,7 +18,8 @@ pub struct Loss {
 }
 
 pub fn trace(host: Host, record: RecordId) -> Result<Loss> {
-    trace_in(&mut Pipeline::new(host, Terms { boundary: Some(record.dataset), ..Terms::default() }), record)
+    let terms = Terms { boundary: Some(record.dataset), distrust_loose_specs: true, ..Terms::default() };
+    trace_in(&mut Pipeline::new(host, terms), record)
 }
 
 pub(super) fn trace_in(pipeline: &mut Pipeline, record: RecordId) -> Result<Loss> {

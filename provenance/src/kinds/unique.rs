@@ -21,7 +21,7 @@ pub(super) fn test(finder: &mut Finder, unique: &mut Option<bool>) -> Result<Cla
     *unique = Some(sets.len() == 1);
     Ok(match &sets[..] {
         _ if !finder.all_proven() => Claim::Partial,
-        // Where an operator is erratic, two sets from which no one record can be left out may hold the same smaller one.
+        // If an operator is erratic, two sets from which no one record can be left out may hold one smaller set.
         [one, other] if finder.pipeline.is_erratic() => {
             let is_checked = one.len().max(other.len()) <= EXHAUSTIBLE;
             if is_checked && finder.smallest_within(one)? != finder.smallest_within(other)? {

@@ -198,7 +198,14 @@ impl Captured {
             kept.extend(copies.into_iter().take(count));
         }
         kept.sort_unstable();
-        kept.into_iter().collect()
+        let kept: Subset = kept.into_iter().collect();
+        if kept.len() < outputs.len() as u64 || self.outputs_at(&kept) == outputs {
+            return kept;
+        }
+        // The order that was written says more than a counterpart does, which is only a guess.
+        let mut later = (0..).zip(before);
+        let in_order = outputs.iter().map(|output| later.find(|(_, other)| *other == output).map(|(index, _)| index));
+        in_order.collect::<Option<_>>().unwrap_or(kept)
     }
 }
 

@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use super::{captured::Captured, monitor::Monitor};
 use crate::{
     limits::SMALL_INPUT,
-    model::{Fed, Goal, Result},
+    model::{Fed, Goal, Outcome, Result},
     sets::{Oracle, Ranking, Subset, Unit, Verdict, shrink},
 };
 
@@ -79,6 +79,22 @@ impl<'m, 'a> Masking<'m, 'a> {
     /// Whether some inputs can be masked. One stand-in may serve by chance, so two must.
     fn can_mask(&mut self, masked: &Subset) -> Result<bool> {
         Ok(self.verdict(masked, 0)? == Verdict::Yes && self.verdict(masked, 1)? == Verdict::Yes)
+    }
+
+    /// Whether masking some inputs changes only their own outputs, and moves none. A filter or a sort would.
+    pub(super) fn keeps_places(&mut self, masked: &Subset) -> Result<bool> {
+        let Some(before) = self.monitor.outputs(std::slice::from_ref(self.set))?.swap_remove(0) else {
+            return Ok(false);
+        };
+        let Some(own) = self.monitor.outputs(&[self.set - masked])?.swap_remove(0) else { return Ok(false) };
+        for turn in 0..2 {
+            let outcome = self.monitor.run_one(self.masks.feed(&self.monitor.captured, self.set, masked, turn))?;
+            let Outcome::Wrote(now) = outcome else { return Ok(false) };
+            if now.len() != before.len() || now.iter().zip(&*before).any(|(now, was)| now != was && own.contains(was)) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// The filler in the set, if one of the samples, which cannot be left out, turns out to be filler. It is looked

@@ -16,6 +16,9 @@ use crate::{
 /// Up to this many rivals are masked one at a time, which is not misled by an output that goes and comes back.
 const FEW_RIVALS: usize = 16;
 
+/// How many inputs show whether an operator writes each output in its input's place.
+const PLACES_TRIED: u32 = 16;
+
 /// Where to look for the way that was taken.
 pub(super) struct Route {
     /// The inputs that can have had a part in it.
@@ -23,6 +26,25 @@ pub(super) struct Route {
     pub(super) triggers: Vec<Unit>,
     /// The triggers, what else the way in hand needed, and then the rivals nearest to the triggers.
     pub(super) likeliest: Vec<Unit>,
+}
+
+/// Whether a way to some `copies` of a record is the inputs in their very places, and so is the one that was taken.
+pub(super) fn is_in_place(monitor: &mut Monitor, copies: &[u32], way: &Subset) -> Result<bool> {
+    let (captured, digest) = (monitor.captured.clone(), monitor.captured.outputs[copies[0] as usize]);
+    let Some(inputs) = copies.iter().map(|&copy| captured.counterpart(copy)).collect::<Option<Vec<_>>>() else {
+        return Ok(false);
+    };
+    let twins = captured.twins(inputs[0]).filter(|&twin| way.contains(twin));
+    if !inputs.iter().all(|&input| way.contains(input)) || twins.count() > inputs.len() {
+        return Ok(false);
+    }
+    if copies.len() == captured.count_written(digest) || captured.inputs[inputs[0] as usize] == digest {
+        return Ok(true);
+    }
+    // An operator that sorts and then cuts may have put another copy there by chance.
+    let sample = (1..captured.len()).step_by(captured.len().div_ceil(PLACES_TRIED) as usize).collect();
+    let outputs = monitor.outputs(std::slice::from_ref(&sample))?.swap_remove(0);
+    Ok(outputs.is_none_or(|outputs| *outputs == captured.outputs_at(&sample)))
 }
 
 /// Given one way to some `copies` of a record, by their indexes: `None` if there is no other to consider.
@@ -62,7 +84,7 @@ pub(super) fn route(monitor: &mut Monitor, ranking: &Ranking, copies: &[u32], wa
 
     let backwards = favours_later(monitor)?;
     let masks = Masks::new(&captured, ranking, &rivals);
-    let mut sweep = Sweep { monitor, masks, digest, masked: Subset::new() };
+    let mut sweep = Sweep { has_slots: written.len() > 1 && !backwards, monitor, masks, digest, masked: Subset::new() };
     let (mut triggers, mut nearest) = (Vec::new(), Vec::new());
     for port in ports {
         let mut order: Vec<Unit> = rivals.range(port).collect();
@@ -114,6 +136,8 @@ struct Sweep<'m, 'a> {
     digest: Digest,
     /// The rivals already ruled out, on other ports.
     masked: Subset,
+    /// So far, leaving rivals out has done nothing but take copies away.
+    has_slots: bool,
 }
 
 impl Sweep<'_, '_> {
@@ -135,9 +159,26 @@ impl Sweep<'_, '_> {
         Ok(highest)
     }
 
+    /// The other outputs part the copies into slots. They tell which copy has gone even if the operator sorts.
+    fn is_in_its_slot(&mut self, left_out: &Subset, copy: u32) -> Result<Option<bool>> {
+        let (captured, is_other) = (self.monitor.captured.clone(), |output: &&Digest| **output != self.digest);
+        let Some(outputs) = self.monitor.outputs(&[captured.all() - left_out])?.swap_remove(0) else { return Ok(None) };
+        let slots = |outputs: &[Digest]| Vec::from_iter(outputs.split(|output| is_other(&output)).map(<[_]>::len));
+        let (now, earlier) = (slots(&outputs), slots(&captured.outputs[..copy as usize]));
+        let is_alike = outputs.iter().filter(is_other).eq(captured.outputs.iter().filter(is_other))
+            && now.iter().zip(slots(&captured.outputs)).all(|(now, was)| *now <= was);
+        Ok(is_alike.then(|| now[earlier.len() - 1] > earlier[earlier.len() - 1]))
+    }
+
     fn survives(&mut self, masked: &[Unit], rank: usize, copy: u32) -> Result<bool> {
-        let captured = self.monitor.captured.clone();
-        let feed = self.masks.feed(&captured, &captured.all(), &(&self.masked | Subset::from_iter(masked)), 0);
+        let (captured, masked) = (self.monitor.captured.clone(), &self.masked | Subset::from_iter(masked));
+        if self.has_slots
+            && let Some(is_there) = self.is_in_its_slot(&masked, copy)?
+        {
+            return Ok(is_there);
+        }
+        self.has_slots = false;
+        let feed = self.masks.feed(&captured, &captured.all(), &masked, 0);
         let Outcome::Wrote(outputs) = self.monitor.run_one(feed)? else { return Ok(false) };
         // If nothing else has moved, its place tells which copy is gone.
         let is_in_place = outputs.len() == captured.outputs.len()

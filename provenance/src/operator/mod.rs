@@ -46,6 +46,8 @@ pub(crate) struct Terms {
     pub(crate) boundary: Option<DatasetId>,
     /// Run operators even where they have specifications.
     pub(crate) distrust_specs: bool,
+    /// Run those whose specifications may name too much, or miss other ways.
+    pub(crate) distrust_loose_specs: bool,
     /// Infer nothing from monotonicity.
     pub(crate) verify: bool,
 }
@@ -215,6 +217,21 @@ impl<'a> Explainer<'a> {
         Ok(steps.collect())
     }
 
+    /// Whether unrelated inputs would do in place of those of some steps, whose outputs are filler downstream, without
+    /// moving the outputs of the other steps. Each step comes with whether it is one of the former.
+    pub(crate) fn passes_filler_on(&mut self, steps: &[(&Step, bool)]) -> Result<bool> {
+        let example = steps.iter().map(|(step, is_filler)| (is_filler, step.outputs[0])).min();
+        let is_replayed = steps.iter().all(|(step, _)| step.method == Method::Replay);
+        let Some((_, position)) = example.filter(|_| is_replayed) else { return Ok(false) };
+        let (captured, example) = (self.captured(None)?, Written { execution: self.execution, position });
+        let [causes, filler] = [false, true].map(|side| {
+            let inputs = steps.iter().filter(|(_, is_filler)| *is_filler == side).flat_map(|(step, _)| &step.inputs);
+            inputs.filter_map(|&(input, _)| captured.index_of(input)).collect()
+        });
+        let goal = Goal::Copies(self.host.records.record(example.record())?.0, 1);
+        self.load(None)?.passes_filler_on(goal, example, &causes, &filler)
+    }
+
     /// When verifying: what the specifications say suffices for a want, to be put to the test.
     fn claim(&self, want: &Want, captured: &Captured) -> Result<Option<Subset>> {
         let specs = want.copies.iter().map(|&copy| if self.terms.verify { self.declared(copy) } else { Ok(None) });
@@ -280,9 +297,11 @@ impl<'a> Explainer<'a> {
     /// What the execution writes from a feed. Specifications tell only which captured outputs remain, so they do not
     /// suffice where the order may change, or if the caller `needs_new_records` too.
     pub(crate) fn write(&mut self, feed: &[Fed], needs_new_records: bool) -> Result<Yield> {
-        if self.declared_method()?.is_some() {
+        if let Some(method) = self.declared_method()?
+            && !((needs_new_records || (method.is_loose() && self.terms.distrust_loose_specs)) && self.can_run())
+        {
             let simulated = self.simulate(feed, needs_new_records)?;
-            if (simulated.doubt.is_none() && !needs_new_records) || !self.can_run() {
+            if simulated.doubt.is_none() || !self.can_run() {
                 return Ok(simulated);
             }
         }

@@ -103,19 +103,17 @@ impl<'a> Replayed<'a> {
                 }
             },
         };
-        let is_placed = counterparts.is_some_and(|inputs| {
-            let twins = captured.twins(inputs[0]).filter(|&twin| way.contains(twin));
-            inputs.iter().all(|&input| way.contains(input)) && twins.count() <= inputs.len()
-        });
-        let filler = ledger.within_budget(self.settle(want, &mut way, is_placed))?.unwrap_or_default();
+        let filler = ledger.within_budget(self.settle(want, &mut way))?.unwrap_or_default();
         self.add(want.goal, want.copies[0], &way);
         Ok(Finding::Way { way, filler })
     }
 
     /// Exchanges a way for the one that the run took, and gives its filler.
-    fn settle(&mut self, want: &Want, way: &mut Subset, is_placed: bool) -> Result<Subset> {
+    fn settle(&mut self, want: &Want, way: &mut Subset) -> Result<Subset> {
         let (captured, example) = (self.monitor.captured.clone(), want.copies[0]);
-        if let Some(copies) = want.outputs(&captured).filter(|_| !is_placed && !way.is_empty()) {
+        if let Some(copies) = want.outputs(&captured).filter(|_| !way.is_empty())
+            && !happened::is_in_place(&mut self.monitor, &copies, way)?
+        {
             let ranking = self.guesser.ranking(example, want.goal)?;
             if let Some(route) = happened::route(&mut self.monitor, &ranking, &copies, way)? {
                 let nearest = route.likeliest.iter().copied().take(way.len() as usize);
@@ -148,6 +146,18 @@ impl<'a> Replayed<'a> {
         }
         let ranking = self.guesser.ranking(want.copies[0], want.goal)?;
         Masking::new(&mut self.monitor, want.goal, &ranking, way).filler()
+    }
+
+    /// Whether the inputs behind outputs that are filler downstream are filler too.
+    pub(super) fn passes_filler_on(
+        &mut self,
+        goal: Goal,
+        example: Written,
+        causes: &Subset,
+        filler: &Subset,
+    ) -> Result<bool> {
+        let ranking = self.guesser.ranking(example, goal)?;
+        Masking::new(&mut self.monitor, goal, &ranking, &(causes | filler)).keeps_places(&(filler - causes))
     }
 
     fn swap_twins(&mut self, goal: Goal, way: &Subset) -> Result<()> {

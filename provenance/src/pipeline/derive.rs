@@ -16,6 +16,9 @@ use crate::{
 /// How many more records are followed back after time has run out, to have something to show.
 const GRACE: usize = 1000;
 
+/// More filler than this stays folded all the way to the sources, since nobody would read it.
+const TESTED_FILLER: usize = 8;
+
 /// One way from the sources to the target.
 #[derive(Default)]
 pub(crate) struct Derivation {
@@ -79,8 +82,12 @@ impl<'p, 'a> Walk<'p, 'a> {
             for (position, (goal, role)) in outputs {
                 groups.entry((role, goal)).or_default().push(Written { execution, position });
             }
-            for (step, role) in self.explain(execution, groups)? {
-                self.take(execution, step, role)?;
+            let steps = self.explain(execution, groups)?;
+            let passes_filler_on = self.passes_filler_on(execution, &steps)?;
+            for (step, role) in steps {
+                let outputs = step.outputs.iter().map(|&position| RecordId::new(execution.dataset, position));
+                self.derivation.filler.extend(outputs.filter(|_| role.filler));
+                self.take(execution, step, Role { filler: role.filler && passes_filler_on, ..role })?;
             }
         }
         // An equal source record is as good as the one that was read, unless its place among others matters.
@@ -145,6 +152,19 @@ impl<'p, 'a> Walk<'p, 'a> {
         steps.collect()
     }
 
+    /// Whether the inputs behind filler are filler too. Behind a sort they are not: the first is why one is second.
+    fn passes_filler_on(&mut self, execution: ExecutionId, steps: &[(Step, Role)]) -> Result<bool> {
+        let (pipeline, steps) =
+            (&mut *self.world.flow.pipeline, Vec::from_iter(steps.iter().map(|(step, role)| (step, role.filler))));
+        match steps.iter().filter(|(_, is_filler)| *is_filler).map(|(step, _)| step.outputs.len()).sum() {
+            1..=TESTED_FILLER => {
+                let passes = pipeline.explainer(execution).passes_filler_on(&steps);
+                Ok(pipeline.host.ledger.within_budget(passes)?.unwrap_or(false))
+            }
+            _ => Ok(true),
+        }
+    }
+
     /// Draws a step, and passes what it needs upstream.
     fn take(&mut self, execution: ExecutionId, step: Step, role: Role) -> Result<()> {
         let (dataset, is_route) = (execution.dataset, self.world.flow.is_everything());
@@ -172,8 +192,6 @@ impl<'p, 'a> Walk<'p, 'a> {
         if is_route {
             self.world.flow.pipeline.host.ledger.used(dataset, method);
         }
-        let outputs = step.outputs.iter().map(|&position| RecordId::new(dataset, position));
-        self.derivation.filler.extend(outputs.filter(|_| role.filler));
         self.derivation.trail = self.derivation.trail.max(trail);
         self.derivation.hops.push(Hop { dataset, method, outputs: step.outputs, inputs, how: step.how });
         Ok(())

@@ -202,7 +202,7 @@ pub(crate) fn bisect(oracle: &mut impl Oracle, mut candidates: &[Unit]) -> Resul
 }
 
 /// Every subset of `set` that yields and holds no smaller one that does, smallest first, while `found` returns true.
-/// It assumes nothing of the operator, and costs 2^|set|. Tells `found`, and the caller, whether every verdict was sure.
+/// It assumes nothing of the operator, and costs 2^|set|. Tells `found` and the caller if every verdict was sure.
 pub(crate) fn exhaust<O: Oracle>(
     oracle: &mut O,
     set: &Subset,

@@ -1,7 +1,7 @@
 //! One answer, for a person: the target, the source records as they are found, the path, and what it all rests on.
 
 use console::style;
-use prober_proto::v1::{Basis, Explanation, Path, Record, Warning};
+use prober_proto::v1::{Basis, Explanation, Method, Path, Record, Warning};
 
 use super::Answer;
 use crate::{
@@ -59,8 +59,10 @@ impl<'a> Report<'a> {
         let (filler, causes): (Vec<Record>, Vec<Record>) =
             set.records.iter().cloned().partition(|record| record.filler);
         let count = self.counted(causes.len()) + &filler_phrase(&filler, &causes);
+        let is_untraced = set.path.iter().flat_map(|path| &path.hops).any(|hop| hop.method() == Method::None);
         let title = heading(&match (single, set.records.is_empty()) {
             (_, true) => "It needs no input: the pipeline writes it anyway".into(),
+            (true, false) if is_untraced => format!("It was not traced, and comes from some of {count}"),
             (true, false) => format!("It comes from {count}"),
             (false, false) => format!("Set {}: {count}", self.sets),
         });
@@ -88,7 +90,8 @@ impl<'a> Report<'a> {
         let finding = match (self.args.kind, summary.unique) {
             (KindArg::Any | KindArg::All, _) => self.sets_finding(sets.len(), basis.complete),
             (KindArg::Union, _) => Some(format!("In some minimal set{so_far}: {count}")),
-            (KindArg::Intersection, _) => Some(format!("In every minimal set{so_far}: {count}")),
+            (KindArg::Intersection, _) if basis.complete => Some(format!("In every minimal set: {count}")),
+            (KindArg::Intersection, _) => Some(format!("In every minimal set that was found so far: {count}")),
             (KindArg::Impact, _) => Some(format!("By how many minimal sets hold them{so_far}: {count}")),
             (KindArg::Unique, Some(true)) => Some("It has exactly one minimal set".into()),
             (KindArg::Unique, Some(false)) if summary.sets_found == 0 => Some("It has no minimal set".into()),
@@ -113,9 +116,8 @@ impl<'a> Report<'a> {
         if has_sets && !summary.minimal && basis.complete && is_unexplained {
             let verify = Warning { next_flags: vec!["--verify".into()], ..Warning::default() };
             if let Some(command) = basis::next_command(&verify) {
-                terminal::note(&format!(
-                    "IO specs and foreign keys may name more than is needed. To find out: {command}"
-                ));
+                terminal::note("IO specs and foreign keys may name more than is needed; --verify finds out");
+                basis::suggest(&command);
             }
         }
         Ok(())
@@ -159,15 +161,16 @@ impl<'a> Report<'a> {
     }
 }
 
-/// ", and any 2,999 before it".
+/// ", and any 2,999 before it". Filler that is scattered came through a filter or a sort, so not just any would do.
 fn filler_phrase(filler: &[Record], causes: &[Record]) -> String {
     let place = |record: &Record| record.r#ref.as_ref().map(|at| (at.dataset.clone(), at.position)).unwrap_or_default();
     let precedes =
         |cause: &Record| filler.iter().all(|it| place(it).0 == place(cause).0 && place(it).1 < place(cause).1);
+    let is_a_stretch = filler.windows(2).all(|pair| place(&pair[0]).1 + 1 == place(&pair[1]).1);
     match (words::number(filler.len() as u64), causes) {
         _ if filler.is_empty() => String::new(),
-        (count, [cause]) if precedes(cause) => format!(", and any {count} before it"),
-        (count, _) => format!(", and any {count} more to hold a place"),
+        (count, [cause]) if precedes(cause) && is_a_stretch => format!(", and any {count} before it"),
+        (count, _) => format!(", and {count} more only to hold a place"),
     }
 }
 

@@ -159,13 +159,16 @@ impl<'a> Replays<'a> {
         let required =
             venue.setting.as_ref().map(|setting| setting.required.join(",")).filter(|names| !names.is_empty());
         Some(match (self.stored.execution(id).capture.operator().never_replay, self.allowance.asking.may_replay) {
-            (true, _) => "it is marked `replay = false`. Have it write a specification or give it foreign keys, and \
-                          then run the pipeline again".into(),
+            (true, _) => "it is marked `replay = false`. Only an exact specification stands in for it in every \
+                          question: have it write one, and run the pipeline again"
+                .into(),
             (_, false) => "your token lacks the right `replay`".into(),
-            _ => required.map(|names| format!(
-                "it must have the same {names} as in the run. Set that where it is replayed, and start a sidecar of \
-                 your own with --env {names}"
-            ))?,
+            _ => required.map(|names| {
+                format!(
+                    "it must have the same {names} as in the run. Set that as it was, and ask again. A replay sidecar \
+                 that you start yourself also needs --env {names}"
+                )
+            })?,
         })
     }
 

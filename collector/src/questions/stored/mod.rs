@@ -47,7 +47,8 @@ impl<'a> Stored<'a> {
     pub(super) fn new(allowance: &'a Allowance<'a>, run: &'a Arc<RunState>) -> Result<Self> {
         let store = &*allowance.asking.shared.store;
         let nodes = run.graph().datasets.iter().map(|dataset| {
-            let properties = properties_of(dataset, store.profile(run.meta.id, dataset.stream)?.unwrap_or_default());
+            let learned = store.profile(run.meta.id, dataset.stream)?.filter(|_| !allowance.asking.limits.fresh);
+            let properties = properties_of(dataset, learned.unwrap_or_default());
             Ok(Node { inputs: dataset.inputs.clone(), executions: run.execution_count(dataset), properties })
         });
         let (nodes, catalog) = (nodes.collect::<Result<_>>()?, RefCell::new(Catalog::new(allowance, run)));
