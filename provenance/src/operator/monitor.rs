@@ -157,7 +157,9 @@ impl<'a> Monitor<'a> {
         }
         let spent = self.host.budget.spent();
         let outcomes = self.host.executor.execute(self.execution, feeds, Attempt::First)?;
-        if outcomes.iter().any(|outcome| matches!(outcome, Outcome::Wrote(_))) {
+        // A partition that is only ever given nothing, and writes nothing, is not worth replaying whole.
+        let tells = |(feed, outcome): (&Vec<Fed>, &Outcome)| matches!(outcome, Outcome::Wrote(outputs) if !(feed.is_empty() && outputs.is_empty()));
+        if feeds.iter().zip(&outcomes).any(tells) {
             self.check_against_capture(self.host.budget.spent() > spent)?;
         }
         for (feed, outcome) in feeds.iter().zip(&outcomes) {
