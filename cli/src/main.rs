@@ -32,9 +32,6 @@ use crate::{
 const WIND_DOWN: Duration = Duration::from_secs(3);
 
 fn main() -> ExitCode {
-    if let Some(code) = prober_sidecar::enter_view_if_asked() {
-        return code;
-    }
     let outcome = match env::args_os().nth(1) {
         Some(first) if first == embedded::SUBCOMMAND => serve(EmbeddedCli::parse_from(env::args_os().skip(1))),
         _ => {

@@ -2,6 +2,7 @@
 
 use std::{
     cell::OnceCell,
+    collections::HashMap,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -181,6 +182,10 @@ impl Session {
     /// Attaches a replay sidecar for each operator that may be replayed, and waits until the collector has them.
     pub(crate) async fn serve_replays(&mut self, jobs: u32, redact_key: Option<Vec<u8>>) {
         let Some(pipeline) = &self.pipeline else { return };
+        // Only the run knows which operators passed binary data on.
+        let datasets = self.get_run().await.map(|graph| graph.datasets).unwrap_or_default();
+        let steps = datasets.iter().filter_map(|dataset| dataset.operator.as_ref()?.steps.split_last());
+        let before: HashMap<&str, &[String]> = steps.map(|(last, before)| (last.as_str(), before)).collect();
         let (cancel, mut tasks) = (CancellationToken::new(), JoinSet::new());
         // Nothing is sent: the channel closes once every sidecar has attached or given up.
         let (pending, mut settled) = mpsc::channel::<()>(1);
@@ -188,7 +193,11 @@ impl Session {
             let mut settings = ReplaySettings::new(self.dialer.clone(), &self.run.pipeline);
             (settings.jobs, settings.redact_key) = (jobs as usize, redact_key.clone());
             settings.max_output = operator.max_output.map_or(settings.max_output, |size| size.0);
-            let operator = pipeline.for_sidecar(operator, |_| Layout::default());
+            let before = before.get(operator.name()).copied().unwrap_or_default();
+            let operator = pipeline.for_sidecar(operator, before, &|_| Layout::default());
+            if operator.before.iter().any(|step| step.never_replay) {
+                continue;
+            }
             let (name, cancel, mut pending) = (operator.name.clone(), cancel.clone(), Some(pending.clone()));
             tasks.spawn(async move {
                 if let Err(error) = prober_sidecar::serve_replays(operator, settings, || pending = None, cancel).await {

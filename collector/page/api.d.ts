@@ -31,6 +31,7 @@ declare namespace Api {
     inputs: { dataset: string }[];
     properties: string[];
     neverReplay: boolean;
+    steps: string[];
     file: string;
   }
 
@@ -54,6 +55,7 @@ declare namespace Api {
     specs: Method[];
     replicas: number;
     learned?: Properties;
+    uncapturedFiles: string[];
   }
 
   interface RunGraph {

@@ -98,6 +98,8 @@ pub enum Doubt {
     Missing { position: u64, has_expired: bool },
     /// So many records were not captured.
     Gap(u64),
+    /// It wrote no records, but wrote this file, which was not captured.
+    Uncaptured(String),
     /// So many records were removed by retention.
     Expired(u64),
     /// A sidecar went away without ending its capture.
@@ -215,7 +217,7 @@ impl Ledger {
             Doubt::Unverified => (false, true),
             Doubt::NonMonotonic => (claim == Claim::NothingElse, false),
             Doubt::Undecided | Doubt::Window | Doubt::SharedCopies | Doubt::UnknownReplacement => (absence, false),
-            Doubt::ManyExecutions | Doubt::ManySets => (absence, false),
+            Doubt::ManyExecutions | Doubt::ManySets | Doubt::Uncaptured(_) => (absence, false),
             // A stream is always losing its oldest records, and that takes nothing from a set that has been found.
             Doubt::Expired(_) | Doubt::Unfinished => (everything, false),
             Doubt::Changed | Doubt::Unavailable(_) | Doubt::Failed(..) | Doubt::BadSpec(_) => (false, false),

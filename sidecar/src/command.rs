@@ -22,7 +22,7 @@ use crate::{Command, Error, Operator, settings::input_variable};
 const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
 
 /// Variables that belong to one sidecar. A sidecar nested in its operator must not take them for its own.
-const PRIVATE_VARIABLES: [&str; 20] = [
+const PRIVATE_VARIABLES: [&str; 22] = [
     "PROBER_TOKEN",
     "PROBER_OPERATOR",
     "PROBER_INPUT",
@@ -39,6 +39,8 @@ const PRIVATE_VARIABLES: [&str; 20] = [
     "PROBER_NO_REPLAY",
     "PROBER_SERVE_REPLAYS",
     "PROBER_OUTPUT",
+    "PROBER_OUTPUT_FILE",
+    "PROBER_ISOLATE",
     "PROBER_PARTITION",
     "PROBER_METRICS",
     "PROBER_REPLAY_HEADER",
@@ -72,11 +74,6 @@ impl Words {
         Self { words, folder: operator.folder.clone().filter(|folder| !folder.as_os_str().is_empty()) }
     }
 
-    /// A command that runs in the current folder.
-    pub(crate) fn here(words: Vec<OsString>) -> Self {
-        Self { words, folder: None }
-    }
-
     /// The file that a name in the command stands for.
     pub(crate) fn resolve(&self, name: &[u8]) -> PathBuf {
         self.resolve_path(OsStr::from_bytes(name).as_ref())
@@ -86,59 +83,22 @@ impl Words {
         self.folder.as_deref().unwrap_or(Path::new(".")).join(file)
     }
 
-    /// The path of a file from the command's folder, if it is within that. Otherwise the path as it is given.
-    pub(crate) fn relative(&self, file: &Path) -> PathBuf {
-        let within = path::absolute(self.resolve(b".")).ok().and_then(|folder| file.strip_prefix(folder).ok());
-        within.unwrap_or(file).into()
-    }
-
     /// Whether two paths are spellings of one.
     pub(crate) fn is_same(&self, one: &Path, other: &Path) -> bool {
         let absolute = |file| path::absolute(self.resolve_path(file)).ok();
         absolute(one).is_some_and(|one| Some(one) == absolute(other))
     }
 
-    pub(crate) fn contains(&self, text: &str) -> bool {
-        self.words.iter().any(|word| memmem::find(word.as_bytes(), text.as_bytes()).is_some())
-    }
-
     pub(crate) fn mentions(&self, file: &Path) -> bool {
         self.words[1..].iter().any(|word| !self.places(word.as_bytes(), file).is_empty())
     }
 
-    pub(crate) fn mentions_absolutely(&self, file: &Path) -> bool {
-        let mut arguments = self.words[1..].iter().map(|word| word.as_bytes());
-        arguments.any(|word| self.places(word, file).into_iter().any(|place| word[place].starts_with(b"/")))
-    }
-
-    /// Also true of a path that only ends in the file's name, such as `$PWD/NAME`, and that may or may not lead to it.
-    pub(crate) fn may_mention(&self, file: &Path) -> bool {
-        let Some(base) = file.file_name().map(OsStr::as_bytes) else { return false };
-        let ends_a_path = |word: &[u8]| {
-            memmem::find_iter(word, base).any(|at| {
-                (word[..at].ends_with(b"/") || is_edge(word[..at].last())) && is_edge(word.get(at + base.len()))
-            })
-        };
-        self.mentions(file) || self.words[1..].iter().any(|word| ends_a_path(word.as_bytes()))
-    }
-
     /// Puts `text` wherever an argument names `file`.
     pub(crate) fn replace(&mut self, file: &Path, text: &OsStr) {
-        self.replace_spellings(file, text, b"");
-    }
-
-    /// Puts `text` wherever an argument names `file` by an absolute path.
-    pub(crate) fn replace_absolute(&mut self, file: &Path, text: &OsStr) {
-        self.replace_spellings(file, text, b"/");
-    }
-
-    fn replace_spellings(&mut self, file: &Path, text: &OsStr, starting_with: &[u8]) {
         for index in 1..self.words.len() {
             let mut word = self.words[index].clone().into_vec();
             for place in self.places(&word, file).into_iter().rev() {
-                if word[place.clone()].starts_with(starting_with) {
-                    word.splice(place, text.as_bytes().iter().copied());
-                }
+                word.splice(place, text.as_bytes().iter().copied());
             }
             self.words[index] = OsString::from_vec(word);
         }
@@ -161,27 +121,32 @@ impl Words {
         places
     }
 
+    pub(crate) fn command(&self) -> process::Command {
+        let mut command = process::Command::new(&self.words[0]);
+        command.args(&self.words[1..]);
+        if let Some(folder) = &self.folder {
+            command.current_dir(folder);
+        }
+        for name in PRIVATE_VARIABLES {
+            command.env_remove(name);
+        }
+        command
+    }
+
     /// Starts it. `launch` adds the rest of the setting, and is called again for a script that has no `#!` line.
     pub(crate) fn spawn<C>(&self, mut launch: impl FnMut(process::Command) -> io::Result<C>) -> Result<C, Error> {
-        let command = |program: &OsStr, arguments: &[OsString]| {
-            let mut command = process::Command::new(program);
-            command.args(arguments);
-            if let Some(folder) = &self.folder {
-                command.current_dir(folder);
-            }
-            for name in PRIVATE_VARIABLES {
-                command.env_remove(name);
-            }
-            command
-        };
-        let started = launch(command(&self.words[0], &self.words[1..])).or_else(|error| {
+        let started = launch(self.command()).or_else(|error| {
             if Errno::from_io_error(&error) != Some(Errno::NOEXEC) {
                 return Err(error);
             }
-            let by_shell = [&["-c".into(), r#"exec "$0" "$@""#.into()], self.words.as_slice()].concat();
-            launch(command("sh".as_ref(), &by_shell))
+            let words = [&["sh".into(), "-c".into(), r#"exec "$0" "$@""#.into()], self.words.as_slice()].concat();
+            launch(Self { words, folder: self.folder.clone() }.command())
         });
-        started.map_err(|cause| Error::Start { program: self.words[0].to_string_lossy().into_owned(), cause })
+        started.map_err(|cause| self.unstarted(cause))
+    }
+
+    pub(crate) fn unstarted(&self, cause: io::Error) -> Error {
+        Error::Start { program: self.words[0].to_string_lossy().into_owned(), cause }
     }
 }
 
@@ -218,22 +183,24 @@ pub(crate) fn exit_code(status: ExitStatus) -> i32 {
 }
 
 /// What the collector is told of an operator. The caller says how each input is read.
-pub(crate) fn describe(operator: &Operator, fingerprint: String) -> v1::Operator {
+pub(crate) fn describe(operator: &Operator, fingerprint: &str) -> v1::Operator {
     let input = |input: &crate::Input| v1::Input {
         dataset: input.dataset.clone(),
         format: input.layout.format.into(),
         file: input.file.as_deref().map(|file| file.to_string_lossy().into_owned()).unwrap_or_default(),
         ..v1::Input::default()
     };
+    // What is known of one operator does not hold for several together.
+    let (is_alone, properties) = (operator.before.is_empty(), operator.steps().flat_map(|step| &step.properties));
     v1::Operator {
         name: operator.name.clone(),
-        inputs: operator.inputs.iter().map(input).collect(),
+        inputs: operator.all_inputs().filter(|it| !operator.passes_within(&it.dataset)).map(input).collect(),
         format: operator.output.format.into(),
         ignore: operator.ignore.clone(),
-        foreign_keys: operator.foreign_keys.clone(),
-        properties: operator.properties.clone(),
-        fingerprint,
-        never_replay: operator.never_replay,
+        foreign_keys: operator.foreign_keys.iter().filter(|_| is_alone).cloned().collect(),
+        properties: properties.filter(|it| is_alone || *it == "non-monotonic").cloned().collect(),
+        fingerprint: fingerprint.into(),
+        never_replay: operator.steps().any(|step| step.never_replay),
         redacted: operator.redact.clone(),
         ..v1::Operator::default()
     }

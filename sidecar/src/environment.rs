@@ -11,7 +11,11 @@ use std::{
 
 use prober_proto::v1;
 
-use crate::command::{Words, has_word, is_inherited};
+use crate::{
+    Operator,
+    command::{Words, is_inherited},
+    fingerprint::Fingerprint,
+};
 
 /// Variables that differ between shells, terminals, logins and pods, and do not bear on programs. A `*` at the end
 /// stands for any text. One that is missing here costs an execution, but one too many hides a difference.
@@ -33,24 +37,23 @@ fn is_among(name: &[u8], patterns: &str) -> bool {
     })
 }
 
-/// The variables that are set, and whose names occur in `text`.
-pub(crate) fn variables_named_in(text: &[u8]) -> impl Iterator<Item = String> {
-    let names = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
-    names.filter(move |name| has_word(text, name))
-}
-
 /// What an operator runs in, as this process would start it.
 pub(crate) struct Environment<'a> {
-    pub(crate) words: &'a Words,
+    pub(crate) words: Words,
     /// As [`Operator::env`](crate::Operator::env).
-    pub(crate) declared: &'a [String],
+    pub(crate) declared: Vec<String>,
     /// The variables that the command or its scripts name.
     pub(crate) named: &'a BTreeSet<String>,
-    /// It is started in another folder or with other words than it seems, which only an execution can show harmless.
+    /// It may not write files as it did, which only an execution can show harmless.
     pub(crate) is_altered: bool,
 }
 
-impl Environment<'_> {
+impl<'a> Environment<'a> {
+    pub(crate) fn of(operator: &Operator, fingerprint: &'a Fingerprint) -> Self {
+        let declared = operator.steps().flat_map(|step| step.env.clone()).collect();
+        Self { words: Words::of(operator), declared, named: &fingerprint.named_variables, is_altered: false }
+    }
+
     pub(crate) fn describe(&self, pipeline: &str, secret: Option<&[u8]>) -> v1::Environment {
         let key = [pipeline.as_bytes(), b"\0", secret.unwrap_or_default()].concat();
         let inherited = env::vars_os().filter(|(name, _)| is_inherited(name));

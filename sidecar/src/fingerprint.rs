@@ -4,9 +4,11 @@
 
 use std::{
     collections::BTreeSet,
-    ffi::OsStr,
+    env,
+    ffi::{OsStr, OsString},
     fs::{self, File, Metadata},
     io::Read,
+    ops::Range,
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
 };
@@ -15,8 +17,7 @@ use memchr::memmem;
 
 use crate::{
     Operator,
-    command::{Words, names},
-    environment::variables_named_in,
+    command::{Words, has_word, names},
 };
 
 const SCRIPT_EXTENSIONS: [&str; 26] = [
@@ -24,34 +25,51 @@ const SCRIPT_EXTENSIONS: [&str; 26] = [
     "pl", "py", "r", "rb", "scala", "sed", "sh", "sql", "ts", "zsh",
 ];
 
+/// A script with more names than this is mostly data.
+const MOST_NAMED_FILES: usize = 2000;
+
 /// Enough to notice that a file has changed without reading it.
-fn stamp(metadata: &Metadata) -> [i64; 4] {
+pub(crate) type Stamp = [i64; 4];
+
+pub(crate) fn stamp(metadata: &Metadata) -> Stamp {
     [metadata.ino() as i64, metadata.len() as i64, metadata.ctime(), metadata.ctime_nsec()]
 }
 
+#[derive(Default)]
 pub(crate) struct Fingerprint {
     pub(crate) digest: String,
     /// The command or one of its scripts speaks of `PROBER_IN_`.
     pub(crate) reads_variables: bool,
     /// The environment variables that are set, and that the command or one of its scripts names.
     pub(crate) named_variables: BTreeSet<String>,
+    /// Whatever in the command or its scripts could name a file, other than a log that a shell writes to.
+    pub(crate) named_files: BTreeSet<PathBuf>,
     /// With those that look like scripts and are not there.
-    scripts: Vec<(PathBuf, Option<[i64; 4]>)>,
+    scripts: Vec<(PathBuf, Option<Stamp>)>,
 }
 
 impl Fingerprint {
     pub(crate) fn of(operator: &Operator) -> Self {
+        let (mut fingerprint, mut hasher) = (Self::default(), blake3::Hasher::new());
+        for part in operator.steps().flat_map(|step| fingerprint.add_step(step)) {
+            hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes());
+        }
+        Self { digest: hasher.finalize().to_hex()[..32].to_owned(), ..fingerprint }
+    }
+
+    /// Gives what is digested of one command.
+    fn add_step(&mut self, operator: &Operator) -> Vec<OsString> {
         let mut words = Words::of(operator);
-        let reads_variables = words.contains("PROBER_IN");
-        let named_variables = words.words.iter().flat_map(|word| variables_named_in(word.as_bytes())).collect();
-        let mut fingerprint = Self { digest: String::new(), reads_variables, named_variables, scripts: Vec::new() };
-        for input in &operator.inputs {
-            if let Some(file) = &input.file {
-                words.replace(file, format!("\0{}\0", input.dataset).as_ref());
-            }
+        for word in &words.words {
+            self.add_text(word.as_bytes(), true);
+        }
+        self.named_files.extend(words.words.iter().skip(1).filter(|word| word.len() < 256).map(PathBuf::from));
+        let inputs = operator.inputs.iter().filter_map(|input| Some((input.file.as_ref()?, &input.dataset)));
+        for (file, dataset) in inputs.chain(operator.outputs.iter().map(|output| (&output.file, &output.dataset))) {
+            words.replace(file, format!("\0{dataset}\0").as_ref());
         }
         let named = candidates(&words);
-        let scripts: Vec<_> = named.iter().filter_map(|name| Some((name, fingerprint.add(&words, name)?))).collect();
+        let scripts: Vec<_> = named.iter().filter_map(|name| Some((name, self.add(&words, name)?))).collect();
         for (name, contents) in scripts {
             let name = Path::new(OsStr::from_bytes(name));
             let text = format!("\0{}\0{contents}\0", name.file_name().unwrap_or_default().display());
@@ -60,11 +78,29 @@ impl Fingerprint {
             }
             words.replace(name, text.as_ref());
         }
-        let mut hasher = blake3::Hasher::new();
-        for part in words.words.iter().map(|word| word.as_bytes()).chain([operator.version.as_bytes()]) {
-            hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
-        }
-        Self { digest: hasher.finalize().to_hex()[..32].to_owned(), ..fingerprint }
+        let outputs = operator.outputs.iter().filter_map(|it| Some((&it.dataset, it.file.file_name()?.display())));
+        let outputs: BTreeSet<_> = outputs.map(|(dataset, file)| format!("{dataset}={file}").into()).collect();
+        words.words.into_iter().chain([operator.version.clone().into()]).chain(outputs).collect()
+    }
+
+    /// In a script, only a word with a dot or a slash is taken for a file's name.
+    fn add_text(&mut self, text: &[u8], is_command: bool) {
+        self.reads_variables |= memmem::find(text, b"PROBER_IN").is_some();
+        let variables = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        self.named_variables.extend(variables.filter(|name| has_word(text, name)));
+        let is_file = |place: &Range<usize>| {
+            let before = text[..place.start].trim_ascii_end();
+            let before = before.strip_suffix(b"\"").or(before.strip_suffix(b"'")).unwrap_or(before).trim_ascii_end();
+            let is_log = before.ends_with(b">>") || before.ends_with(b"2>");
+            !is_log && place.len() < 256 && (is_command || text[place.clone()].iter().any(|it| b"./".contains(it)))
+        };
+        let files = names(text).filter(is_file).map(|place| OsStr::from_bytes(&text[place]).into());
+        self.named_files.extend(files.take(MOST_NAMED_FILES));
+    }
+
+    /// Whether the command or one of its scripts has a path with this file's or folder's name in it.
+    pub(crate) fn names(&self, file: &Path) -> bool {
+        self.named_files.iter().any(|named| named.iter().any(|part| Some(part) == file.file_name()))
     }
 
     /// Whether its scripts are as they were.
@@ -92,12 +128,16 @@ impl Fingerprint {
             return None;
         }
         (&mut file).take(1 << 20).read_to_end(&mut start).ok()?;
-        self.reads_variables |= memmem::find(&start, b"PROBER_IN").is_some();
-        self.named_variables.extend(variables_named_in(&start));
+        self.add_text(&start, false);
         let contents = blake3::Hasher::new().update(&start).update_reader(file).ok()?.finalize();
         self.scripts.push((path, Some(stamp(&metadata))));
         Some(contents)
     }
+}
+
+/// Whether an operator's command, or a script that it names, has a path with this file's name in it.
+pub fn names_file(operator: &Operator, file: &Path) -> bool {
+    Fingerprint::of(operator).names(file)
 }
 
 /// Whatever in the command could name a file that it does not write.

@@ -24,22 +24,36 @@ mod redact;
 mod replay;
 mod retry;
 mod run;
+mod saved;
 mod scratch;
 mod settings;
 mod source;
 mod specs;
 mod spool;
 mod wrap;
+mod written;
 
 pub use capture::Captured;
 #[doc(hidden)]
 pub use cli::main;
 pub use error::Error;
 pub use framing::{Ending, Framed, Framer};
-pub use replay::{enter_view_if_asked, serve_replays};
+pub use replay::serve_replays;
 pub use run::{Outcome, Verdict, run_operator};
 pub use settings::{
-    CaptureSettings, Command, Input, Layout, OnFull, Operator, ReplaySettings, Source, check_variable_name,
+    CaptureSettings, Command, Container, Input, Layout, OnFull, Operator, OutputFile, ReplaySettings, Saved, Source,
+    check_variable_name,
 };
-pub use source::{capture_records, capture_source};
+pub use source::{capture_parquet, capture_records, capture_source};
 pub use tokio_util::sync::CancellationToken;
+
+/// For Prober's own crates. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        fingerprint::names_file,
+        framing::SERIES,
+        saved::{Rows, peek, unpack},
+        settings::extension_of,
+    };
+}

@@ -11,17 +11,20 @@ use std::{
     time::Duration,
 };
 
+use prober_proto::v1::Format;
 use tokio::sync::oneshot;
 
 use crate::{
     CancellationToken, CaptureSettings, Captured, Error, Operator, background,
-    capture::{Capture, Execution, Subject, Tap},
+    capture::{Capture, Captures, Execution, Subject, Tap},
     command::{Words, describe, exit_code, set_variables},
     environment::Environment,
     fingerprint::Fingerprint,
     group::{Group, Tail},
     pump::{Latch, Pump, Stopped, enlarge},
+    saved::is_binary,
     specs::SpecFile,
+    written::{Before, Contents},
 };
 
 /// How an operator's run ended.
@@ -48,11 +51,15 @@ pub struct Outcome {
     pub status: ExitStatus,
     /// The end of what it wrote on stderr.
     pub stderr: String,
-    /// What was captured of its output.
+    /// What was captured of its output, or of all its outputs together.
     pub captured: Captured,
+    /// Its datasets that turned out to be binary data, and so were not captured. See [`Operator::before`].
+    pub binary: Vec<String>,
+    /// If it wrote no records: files that it seems to have written instead.
+    pub uncaptured_files: Vec<String>,
 }
 
-/// Runs an operator on `files`, one for each of its inputs, and blocks until the collector has everything.
+/// Runs an operator on `files`, one for each of [`Operator::all_inputs`], and blocks until the collector has everything.
 ///
 /// Its stdout is copied to `stdout` and its stderr to `stderr`. It has its own process group, so the caller must
 /// cancel on Ctrl-C. Call it from a thread that may block, not from an async task.
@@ -65,7 +72,7 @@ pub fn run_operator(
     cancel: &CancellationToken,
 ) -> Result<Outcome, Error> {
     operator.check()?;
-    if files.len() != operator.inputs.len() {
+    if files.len() != operator.all_inputs().count() {
         return Err(Error::Settings(format!("{} needs one file for each of its inputs", operator.name)));
     }
     let open = |file: &PathBuf| {
@@ -73,45 +80,81 @@ pub fn run_operator(
         opened.map_err(Error::io(format!("read {}", file.display())))
     };
     let (readers, paths): (Vec<File>, Vec<PathBuf>) = files.iter().map(open).collect::<Result<_, _>>()?;
-    let (words, fingerprint) = (Words::of(operator), Fingerprint::of(operator));
-    let mut described = describe(operator, fingerprint.digest);
-    let environment =
-        Environment { words: &words, declared: &operator.env, named: &fingerprint.named_variables, is_altered: false };
+    let readers = operator.all_inputs().zip(readers).filter(|(input, _)| !operator.passes_within(&input.dataset));
+    let fingerprint = Fingerprint::of(operator);
+    let mut described = describe(operator, &fingerprint.digest);
+    let environment = Environment::of(operator, &fingerprint);
     described.environment = Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()));
     for input in &mut described.inputs {
-        (input.verbatim, input.by_name) = (true, files.len() > 1);
+        (input.verbatim, input.by_name) = (true, operator.steps().any(|step| step.inputs.len() > 1));
     }
 
-    let (runtime, ended, specs) = (background::runtime()?, Latch::new()?, SpecFile::new(&operator.inputs));
-    let execution = Execution::begin(settings, &operator.name)?;
-    let (group, output, errors) = runtime.block_on(async { start(operator, &paths, &specs, &execution) })?;
-    let capture = Capture::start(settings, Subject { operator: described, ..Subject::default() }, execution)?;
+    let (runtime, ended, specs) = (background::runtime()?, Latch::new()?, SpecFile::new(&described.inputs));
+    let (execution, before) = (Execution::begin(settings, &operator.name)?, Before::new(operator, &fingerprint));
+    let own_paths = &paths[..operator.inputs.len()];
+    let (group, output, errors) = runtime.block_on(async { start(operator, own_paths, &specs, &execution) })?;
+    let is_held = operator.may_be_binary || !operator.outputs.is_empty();
+    let subject = Subject { operator: described, is_held, ..Subject::default() };
+    let captures = Captures::start(settings, subject, operator, execution)?;
 
-    let (mut tail, mut copied) = (Tail::default(), Ok(()));
+    let (mut tail, mut copied, mut binary) = (Tail::default(), Ok(Contents::Records), Vec::new());
     let ending = thread::scope(|scope| {
-        for (index, (file, input)) in readers.into_iter().zip(&operator.inputs).enumerate() {
-            let tap = capture.tap(index + 1, input.layout);
-            scope.spawn(move || tap.read_all(Cancellable(file, cancel)));
+        for (index, (input, file)) in readers.enumerate() {
+            let tap = captures.tap(index + 1, input.layout);
+            scope.spawn(move || match input.layout.format {
+                Format::Parquet => tap.read_table(Ok(file)),
+                _ => tap.read_all(Cancellable(file, cancel)),
+            });
         }
-        scope.spawn(|| specs.follow(&capture.queue(), &ended));
-        scope.spawn(|| tail = copy_errors(errors, stderr, &ended));
+        if let Some(only) = captures.only() {
+            scope.spawn(|| specs.follow(&only.queue(), &ended));
+        }
+        let errors = scope.spawn(|| copy_errors(errors, stderr, &ended));
         let (on_drained, drained) = oneshot::channel();
-        scope.spawn(|| {
-            let tap = capture.tap(0, operator.output).watched(&operator.name, false);
-            copied = copy_output(output, tap, stdout, &ended);
+        let output = scope.spawn(|| {
+            let capture = captures.only().filter(|_| operator.outputs.is_empty());
+            let copied = copy_output(output, capture.map(|capture| Stdout::new(capture, operator)), stdout, &ended);
             let _ = on_drained.send(());
+            copied
         });
         let ending = runtime.block_on(supervise(group, drained, operator.timeout, cancel));
         ended.set();
+        tail = errors.join().unwrap_or_default();
+        copied = output.join().unwrap_or_else(|_| Err(io::Error::other("its reader ended abruptly")));
+        let ending = ending.map_err(Error::io(format!("wait for {}", operator.name))).and_then(|(status, killed)| {
+            let accepted = copied.is_ok() && status.code().is_some_and(|it| operator.accepts(it, !tail.is_empty()));
+            let verdict = killed.unwrap_or(if accepted { Verdict::Succeeded } else { Verdict::Failed });
+            let mut unread = Ok(());
+            for (file, capture) in operator.outputs.iter().zip(captures.iter()).filter(|_| accepted) {
+                match before.capture(&operator.name, file, capture.tap(0, file.layout).watched(&file.dataset, false)) {
+                    Ok(Contents::Records) => {}
+                    Ok(Contents::Binary) => {
+                        capture.discard();
+                        binary.push(file.dataset.clone());
+                    }
+                    Err(error) => unread = Err(Error::io(format!("read its output {}", file.file.display()))(error)),
+                }
+            }
+            Ok((status, verdict, unread))
+        });
+        // The inputs' readers may be waiting for room.
+        captures.iter().for_each(Capture::release);
         ending
     });
 
-    let (status, killed) = ending.map_err(Error::io(format!("wait for {}", operator.name)))?;
-    let accepted = copied.is_ok() && status.code().is_some_and(|code| operator.accepts(code, !tail.is_empty()));
-    let verdict = killed.unwrap_or(if accepted { Verdict::Succeeded } else { Verdict::Failed });
-    let report = capture.finish(verdict == Verdict::Succeeded, exit_code(status), || false);
-    copied.map_err(Error::io(format!("write the output of {}", operator.name)))?;
-    Ok(Outcome { verdict, status, stderr: tail.text(), captured: report.into_result()? })
+    let (status, verdict, unread) = ending?;
+    binary.extend(matches!(copied, Ok(Contents::Binary)).then(|| operator.name.clone()));
+    let uncaptured_files =
+        if verdict == Verdict::Succeeded { captures.note_uncaptured(|| before.uncaptured(operator)) } else { vec![] };
+    let reports = captures.finish(verdict == Verdict::Succeeded && unread.is_ok(), exit_code(status), || false);
+    copied.map_err(Error::io(format!("take the output of {}", operator.name)))?;
+    unread?;
+    let mut captured = Captured::default();
+    for report in reports {
+        let Captured { records, lost } = report.into_result()?;
+        captured = Captured { records: captured.records + records, lost: captured.lost + lost };
+    }
+    Ok(Outcome { verdict, status, stderr: tail.text(), captured, binary, uncaptured_files })
 }
 
 /// Gives the operator, with its stdout and its stderr.
@@ -154,10 +197,59 @@ async fn supervise(
     Ok((group.child.wait().await?, Some(killed)))
 }
 
-fn copy_output(from: OwnedFd, mut tap: Tap, mut to: impl Write, ended: &Latch) -> io::Result<()> {
+/// The capture of an operator's stdout.
+struct Stdout<'a> {
+    capture: &'a Capture,
+    /// `None` once it has turned out to be binary.
+    tap: Option<Tap>,
+    /// Its first bytes, for as long as they are too few to tell.
+    head: Option<Vec<u8>>,
+}
+
+impl<'a> Stdout<'a> {
+    const HEAD_BYTES: usize = 4096;
+
+    fn new(capture: &'a Capture, operator: &Operator) -> Self {
+        let tap = Some(capture.tap(0, operator.output).watched(&operator.name, false));
+        Self { capture, tap, head: operator.may_be_binary.then(Vec::new) }
+    }
+
+    fn push(&mut self, bytes: &[u8]) {
+        match (&mut self.head, &mut self.tap) {
+            (Some(head), _) => head.extend_from_slice(bytes),
+            (None, Some(tap)) => tap.push(bytes),
+            (None, None) => {}
+        }
+        if self.head.as_ref().is_some_and(|head| head.len() >= Self::HEAD_BYTES) {
+            self.judge();
+        }
+    }
+
+    fn judge(&mut self) {
+        match self.head.take() {
+            Some(head) if is_binary(&head[..head.len().min(Self::HEAD_BYTES)]) => {
+                self.capture.discard();
+                self.tap = None;
+            }
+            Some(head) => {
+                self.capture.release();
+                self.push(&head);
+            }
+            None => {}
+        }
+    }
+
+    fn end(mut self, is_whole: bool) -> io::Result<Contents> {
+        self.judge();
+        let Some(tap) = self.tap else { return Ok(Contents::Binary) };
+        if is_whole { tap.try_finish() } else { Ok(()) }.map(|()| Contents::Records)
+    }
+}
+
+fn copy_output(from: OwnedFd, mut seen: Option<Stdout>, mut to: impl Write, ended: &Latch) -> io::Result<Contents> {
     let mut is_read = true;
     let stopped = Pump { from: from.as_fd(), to: None, until: Some((ended, Duration::ZERO)) }.run(|bytes| {
-        tap.push(bytes);
+        seen.iter_mut().for_each(|seen| seen.push(bytes));
         match if is_read { to.write_all(bytes).and_then(|()| to.flush()) } else { Ok(()) } {
             // The capture is still wanted whole when a reader such as `head` has had enough.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => is_read = false,
@@ -166,11 +258,9 @@ fn copy_output(from: OwnedFd, mut tap: Tap, mut to: impl Write, ended: &Latch) -
         Ok(())
     });
     match stopped {
-        Stopped::Drained => tap.finish(),
-        Stopped::Failed(error) => return Err(error),
-        Stopped::Unread | Stopped::Outlived => {}
+        Stopped::Failed(error) => Err(error),
+        stopped => seen.map_or(Ok(Contents::Records), |seen| seen.end(matches!(stopped, Stopped::Drained))),
     }
-    Ok(())
 }
 
 fn copy_errors(from: OwnedFd, mut to: impl Write, ended: &Latch) -> Tail {

@@ -1,6 +1,12 @@
 //! What the caller says about an operator, a source, a capture and a replay server.
 
-use std::{ffi::OsString, num::NonZero, path::PathBuf, thread, time::Duration};
+use std::{
+    ffi::OsString,
+    num::NonZero,
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
 
 use prober_proto::{
     PROPERTIES, check_name,
@@ -46,14 +52,75 @@ pub struct Input {
     pub dataset: String,
     /// How it divides into records.
     pub layout: Layout,
-    /// The file as the user named it. Where the command names it too, a replay finds the subset at that path.
+    /// The file as the user named it. A replay finds the subset at that path.
     pub file: Option<PathBuf>,
+    /// Set if `file` may hold the records otherwise than the operator is fed them.
+    pub saved: Option<Saved>,
 }
 
 impl Input {
     /// An input with no file name.
     pub fn new(dataset: impl Into<String>, layout: impl Into<Layout>) -> Self {
-        Self { dataset: dataset.into(), layout: layout.into(), file: None }
+        Self { dataset: dataset.into(), layout: layout.into(), file: None, saved: None }
+    }
+}
+
+/// How a file holds records, beyond their format. It may also be compressed with gzip or zstd.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Saved {
+    /// What the records lie in.
+    pub container: Container,
+    /// Set if they were converted to UTF-8: the label of the file's encoding, unless a byte-order mark gives another.
+    pub encoding: Option<String>,
+}
+
+/// What a file's records lie in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Container {
+    /// Nothing more than their format says.
+    #[default]
+    Plain,
+    /// A JSON array. They are fed as JSON Lines.
+    JsonArray,
+    /// A sheet of an xlsx workbook. They are fed as JSON Lines.
+    Workbook,
+    /// A folder, with a file for each. They are fed as JSON Lines, with the fields `path` and `text`.
+    Folder,
+}
+
+impl Saved {
+    /// The extension that suits what an operator is fed of the file.
+    pub(crate) fn fed_extension(&self, file: &Path) -> String {
+        if self.container == Container::Plain { extension_of(file).unwrap_or_default() } else { "jsonl".into() }
+    }
+}
+
+/// A file's extension in lower case, beneath any ".gz" or ".zst".
+pub fn extension_of(path: &Path) -> Option<String> {
+    let name = path.file_name()?.to_string_lossy().to_lowercase();
+    name.split('.').skip(1).filter(|part| !["gz", "gzip", "zst", "zstd"].contains(part)).last().map(str::to_owned)
+}
+
+/// A file that an operator writes, and the dataset that it is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OutputFile {
+    /// The dataset.
+    pub dataset: String,
+    /// Its path, from the operator's folder. It may be compressed with gzip or zstd.
+    pub file: PathBuf,
+    /// How it divides into records.
+    pub layout: Layout,
+}
+
+impl OutputFile {
+    /// One with the format that its extension says, or else of lines.
+    pub fn new(dataset: impl Into<String>, file: impl Into<PathBuf>) -> Self {
+        let file = file.into();
+        let format = extension_of(&file).and_then(|it| Format::from_name(if it == "tab" { "tsv" } else { &it }));
+        Self { dataset: dataset.into(), layout: format.unwrap_or(Format::Lines).into(), file }
     }
 }
 
@@ -61,7 +128,7 @@ impl Input {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Operator {
-    /// Its name, and that of the dataset it writes.
+    /// Its name and, unless it has `outputs`, that of the dataset it writes.
     pub name: String,
     /// What it runs.
     pub command: Command,
@@ -71,6 +138,15 @@ pub struct Operator {
     pub inputs: Vec<Input>,
     /// How its output divides into records.
     pub output: Layout,
+    /// The files that it writes. If there are any, its stdout is only a log.
+    pub outputs: Vec<OutputFile>,
+    /// No file that a replay writes outlives it. `outputs` implies this.
+    pub isolate: bool,
+    /// In [`run_operator`](crate::run_operator), its stdout is not captured if it turns out to be binary data.
+    pub may_be_binary: bool,
+    /// The operators whose binary data it reads, and theirs in turn, in an order in which they can run. They have no
+    /// `before` of their own. It is captured and replayed as one step with them, which reads their inputs.
+    pub before: Vec<Operator>,
     /// Dotted paths of output fields that do not count when records are compared.
     pub ignore: Vec<String>,
     /// Output fields that name input records.
@@ -100,6 +176,10 @@ impl Operator {
             folder: None,
             inputs: Vec::new(),
             output: Format::Lines.into(),
+            outputs: Vec::new(),
+            isolate: false,
+            may_be_binary: false,
+            before: Vec::new(),
             ignore: Vec::new(),
             foreign_keys: Vec::new(),
             properties: Vec::new(),
@@ -112,6 +192,37 @@ impl Operator {
         }
     }
 
+    /// The datasets that it writes.
+    pub fn datasets(&self) -> impl Iterator<Item = &str> {
+        let files = self.outputs.iter().map(|output| output.dataset.as_str());
+        files.chain(self.outputs.is_empty().then_some(self.name.as_str()))
+    }
+
+    /// Its inputs, and then the others of the operators `before` it.
+    pub fn all_inputs(&self) -> impl Iterator<Item = &Input> {
+        let all = move || self.inputs.iter().chain(self.before.iter().flat_map(|step| &step.inputs));
+        let is_first = move |(at, input): &(usize, &Input)| all().take(*at).all(|it| it.dataset != input.dataset);
+        all().enumerate().filter(is_first).map(|(_, input)| input)
+    }
+
+    pub(crate) fn input(&self, dataset: &str) -> Option<&Input> {
+        self.all_inputs().find(|input| input.dataset == dataset)
+    }
+
+    pub(crate) fn output_file(&self, dataset: &str) -> Option<&OutputFile> {
+        self.outputs.iter().find(|output| output.dataset == dataset)
+    }
+
+    /// The operators `before` it, and itself.
+    pub(crate) fn steps(&self) -> impl Iterator<Item = &Self> {
+        self.before.iter().chain([self])
+    }
+
+    /// Whether one of the operators `before` it writes this dataset.
+    pub(crate) fn passes_within(&self, dataset: &str) -> bool {
+        self.before.iter().flat_map(Self::datasets).any(|written| written == dataset)
+    }
+
     pub(crate) fn check(&self) -> Result<(), Error> {
         let wrong = |message: String| Err(Error::Settings(message));
         check_name("operator", &self.name)?;
@@ -120,8 +231,9 @@ impl Operator {
         }
         for (index, Input { dataset, .. }) in self.inputs.iter().enumerate() {
             check_name("dataset", dataset)?;
-            if *dataset == self.name {
-                return wrong(format!("{dataset} names both the operator and its input: rename one"));
+            if self.datasets().any(|written| written == dataset) {
+                let what = if self.outputs.is_empty() { "the operator" } else { "an output" };
+                return wrong(format!("{dataset} names both {what} and its input: rename one"));
             }
             let variable = input_variable(dataset);
             if let Some(twin) = self.inputs[..index].iter().find(|other| input_variable(&other.dataset) == variable) {
@@ -131,6 +243,16 @@ impl Operator {
                 ));
             }
         }
+        for (index, OutputFile { dataset, file, .. }) in self.outputs.iter().enumerate() {
+            check_name("dataset", dataset)?;
+            if self.outputs[..index].iter().any(|other| other.dataset == *dataset || other.file == *file) {
+                return wrong(format!(
+                    "the output {dataset}={} repeats a name or a file: give each once",
+                    file.display()
+                ));
+            }
+        }
+        self.before.iter().try_for_each(Self::check)?;
         if let Some(unknown) = self.properties.iter().find(|property| !PROPERTIES.contains(&property.as_str())) {
             return wrong(format!("{unknown:?} is not a property: use one of {}", PROPERTIES.join(", ")));
         }
@@ -162,12 +284,14 @@ pub struct Source {
     pub layout: Layout,
     /// Dotted paths of fields to mask.
     pub redact: Vec<String>,
+    /// For records taken out of a container: what is needed to put them in one again.
+    pub schema: Vec<u8>,
 }
 
 impl Source {
     /// A source with nothing masked.
     pub fn new(name: impl Into<String>, file: impl Into<String>, layout: impl Into<Layout>) -> Self {
-        Self { name: name.into(), file: file.into(), layout: layout.into(), redact: Vec::new() }
+        Self { name: name.into(), file: file.into(), layout: layout.into(), redact: Vec::new(), schema: Vec::new() }
     }
 }
 

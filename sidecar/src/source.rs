@@ -1,6 +1,9 @@
 //! Captures a dataset that no operator writes.
 
-use std::io::{self, Read};
+use std::{
+    fs::File,
+    io::{self, Read},
+};
 
 use prober_proto::{check_name, v1};
 
@@ -12,6 +15,11 @@ use crate::{
 /// Captures a source from its bytes, and blocks until the collector has everything.
 pub fn capture_source(source: &Source, settings: &CaptureSettings, bytes: impl Read) -> Result<Captured, Error> {
     capture(source, settings, |tap| tap.read_all(bytes))
+}
+
+/// As [`capture_source`], from a Parquet file, which then need not be copied.
+pub fn capture_parquet(source: &Source, settings: &CaptureSettings, file: File) -> Result<Captured, Error> {
+    capture(source, settings, |tap| tap.read_table(Ok(file)))
 }
 
 /// As [`capture_source`], from records and the lines on which they start (0 if unknown).
@@ -40,7 +48,9 @@ fn capture(
     };
     let execution = Execution::begin(settings, &source.name)?;
     let capture = Capture::start(settings, Subject { operator, ..Subject::default() }, execution)?;
-    let read = read(capture.tap(0, source.layout));
+    let mut tap = capture.tap(0, source.layout);
+    tap.set_schema(&source.schema);
+    let read = read(tap);
     let report = capture.finish(read.is_ok(), read.is_err().into(), || false);
     read.map_err(Error::io(format!("read {}", source.file)))?;
     report.into_result()

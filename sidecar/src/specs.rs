@@ -10,13 +10,13 @@ use std::{
     time::Duration,
 };
 
-use prober_proto::v1::{BadSpec, Format, Spec, Way};
+use prober_proto::v1::{self, BadSpec, Format, Spec, Way};
 use rustix::fs::FallocateFlags;
 use serde::Deserialize;
 use tempfile::TempDir;
 
 use crate::{
-    Framed, Framer, Input,
+    Framed, Framer,
     capture::{Note, Queue, READ_BYTES},
     pump::Latch,
     scratch,
@@ -37,7 +37,7 @@ pub(crate) struct SpecFile {
 }
 
 impl SpecFile {
-    pub(crate) fn new(inputs: &[Input]) -> Self {
+    pub(crate) fn new(inputs: &[v1::Input]) -> Self {
         let folder = scratch::folder().ok().filter(|folder| File::create(folder.path().join("spec")).is_ok());
         let path = folder.as_ref().map_or_else(|| "/dev/null".into(), |folder| folder.path().join("spec"));
         Self { path, datasets: inputs.iter().map(|input| input.dataset.clone()).collect(), folder }

@@ -122,5 +122,21 @@ impl FileCall {
     }
 }
 
+impl Call {
+    /// For [`FileCall::Remove`]: it takes a folder, and no file.
+    pub fn removes_folder(&self) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        if self.number == libc::SYS_rmdir {
+            return true;
+        }
+        self.number == libc::SYS_unlinkat && self.arguments[2] as i32 & libc::AT_REMOVEDIR != 0
+    }
+
+    /// For [`FileCall::Rename`]: it fails if something is at the new path.
+    pub fn keeps_target(&self) -> bool {
+        self.number == libc::SYS_renameat2 && self.arguments[4] as u32 & libc::RENAME_NOREPLACE != 0
+    }
+}
+
 /// The bindings for 64-bit Arm lack this one too.
 const RENAMEAT: c_long = if cfg!(target_arch = "x86_64") { 264 } else { 38 };

@@ -98,6 +98,7 @@ pub struct Followed<O> {
 #[derive(Default)]
 struct Family {
     tasks: HashSet<i32>,
+    was_seized: bool,
     is_killed: bool,
 }
 
@@ -130,6 +131,10 @@ pub fn follow<O: Observer>(mut command: Command, calls: Calls, observer: O) -> R
     let child = command.spawn();
     drop(command);
     match child {
+        Ok(mut child) if !family.lock().was_seized => {
+            let _ = (child.wait(), thread.join());
+            Err(StartError::Forbidden)
+        }
         Ok(child) => Ok(Followed { id: Pid::from_child(&child), family, thread: Some(thread) }),
         Err(error) => {
             let _ = thread.join();
@@ -199,6 +204,7 @@ impl<O: Observer> Follower<O> {
         // The child is a copy of this process, so it has this address too. Some sandboxes forbid only the reading.
         let probe = || Task(id).read((&raw const options).addr() as u64, &mut [0]);
         let seized = probe().and_then(|()| sys::request(Request::Seize, id, options));
+        self.family.lock().was_seized = seized.is_ok();
         to_child.write_all(&[seized.is_ok().into()])?;
         seized?;
         self.tasks.insert(id, State::Running);

@@ -131,6 +131,8 @@ pub(crate) fn pause_before_exec(
         unsafe { libc::close(other_end) };
         let mut answer = [0];
         let id = rustix::process::getpid().as_raw_nonzero().get();
+        // Some sandboxes kill whoever makes these calls. That must be this process, and not its follower.
+        let _ = (request(Request::Continue, id, 0), read_memory(id, 0, &mut []));
         rustix::io::retry_on_intr(|| rustix::io::write(&ready, &id.to_ne_bytes()))?;
         rustix::io::retry_on_intr(|| rustix::io::read(&go, &mut answer))?;
         if answer == [1] && (filter.is_empty() || install(&mut filter)) {

@@ -88,9 +88,17 @@ fn file(dataset: &Dataset) -> &str {
     dataset.operator.as_ref().map_or("", |operator| &operator.file)
 }
 
+fn steps(dataset: &Dataset) -> &[String] {
+    dataset.operator.as_ref().map_or(&[], |operator| &operator.steps)
+}
+
 fn dataset_row(dataset: &Dataset) -> Vec<String> {
     let specs = dataset.specs().map(basis::method).collect::<Vec<_>>().join(", ");
     let reads = if dataset.source { file(dataset).into() } else { inputs(dataset).join(", ") };
+    let reads = match steps(dataset) {
+        [] => reads,
+        steps => format!("{reads}, by {}", steps.join(" and ")),
+    };
     let (records, gaps) = (words::number(dataset.records), words::number(dataset.gaps));
     vec![dataset.name.clone(), dataset.state().name().into(), records, gaps, specs, reads]
 }
@@ -108,5 +116,10 @@ fn dataset_json(dataset: &Dataset) -> Value {
         "specs": dataset.specs().map(|method| method.name()).collect::<Value>(),
     });
     set_text(&mut object, "file", file(dataset));
+    for (name, list) in [("steps", steps(dataset)), ("uncaptured_files", &dataset.uncaptured_files)] {
+        if !list.is_empty() {
+            object[name] = list.into();
+        }
+    }
     object
 }

@@ -2,7 +2,7 @@
 
 use std::{
     ops::Range,
-    path::{Component, Path},
+    path::{Component, Path, PathBuf},
 };
 
 use petgraph::{
@@ -23,15 +23,18 @@ pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
         check_inputs(pipeline, operator, &names)?;
         check_command(pipeline, operator)?;
         check_foreign_keys(pipeline, operator)?;
-        check_output(pipeline, operator)?;
     }
+    check_outputs(pipeline)?;
     check_circles(pipeline)
 }
 
+/// Gives the names of the datasets.
 fn check_names(pipeline: &Pipeline) -> Result<Vec<&str>, Mistake> {
     let sources = pipeline.sources.iter().map(|source| &source.name);
+    // An operator may share its name with one of its own outputs.
+    let files = pipeline.operators.iter().flat_map(|it| it.outputs.keys().filter(|name| name.get_ref() != it.name()));
     let mut names = Vec::new();
-    for spanned in sources.chain(pipeline.operators.iter().map(|operator| &operator.name)) {
+    for spanned in sources.chain(pipeline.operators.iter().map(|operator| &operator.name)).chain(files) {
         let name = spanned.get_ref().as_str();
         let mistake = |cause: String, remedy| Err(pipeline.text.mistake(spanned.span(), cause, remedy));
         let usable = name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
@@ -39,10 +42,13 @@ fn check_names(pipeline: &Pipeline) -> Result<Vec<&str>, Mistake> {
             return mistake(format!("`{name}` cannot name a dataset"), "use 1 to 128 letters, digits, `_` or `-`");
         }
         if names.contains(&name) {
-            return mistake(format!("`{name}` is both a source and an operator"), "rename one: they share a namespace");
+            let is_both = pipeline.source(name).is_some() && pipeline.operator(name).is_some();
+            let what = if is_both { "both a source and an operator" } else { "the name of two things" };
+            return mistake(format!("`{name}` is {what}"), "rename one: they share a namespace");
         }
         names.push(name);
     }
+    names.retain(|name| pipeline.source(name).is_some() || pipeline.writer(name).is_some());
     Ok(names)
 }
 
@@ -56,6 +62,10 @@ fn check_inputs(pipeline: &Pipeline, operator: &Named<Operator>, names: &[&str])
     for (index, input) in operator.inputs.iter().enumerate() {
         let name = input.get_ref().as_str();
         let mistake = |cause: String, remedy: &str| Err(pipeline.text.mistake(input.span(), cause, remedy));
+        if let Some(writer) = pipeline.operator(name).filter(|_| !names.contains(&name)) {
+            let remedy = format!("name one of those: {}", writer.datasets().join(", "));
+            return mistake(format!("`{own}` reads `{name}`, which has `outputs`"), &remedy);
+        }
         if !names.contains(&name) {
             let remedy = words::suggest(name, names.iter().copied().filter(|&other| other != own));
             return mistake(format!("`{own}` reads `{name}`, which is neither a source nor an operator"), &remedy);
@@ -102,29 +112,36 @@ fn check_foreign_keys(pipeline: &Pipeline, operator: &Named<Operator>) -> Result
     Ok(())
 }
 
-fn check_output(pipeline: &Pipeline, operator: &Named<Operator>) -> Result<(), Mistake> {
-    let Some(output) = &operator.output else { return Ok(()) };
-    let same = |other: &Path| {
-        let is_step = |part: &Component| *part != Component::CurDir;
-        other.components().filter(is_step).eq(output.get_ref().components().filter(is_step))
-    };
-    let source = pipeline.sources.iter().find(|source| same(source.written_path())).map(Named::name);
-    let mut others = pipeline.operators.iter().filter(|other| other.name() != operator.name());
-    let Some(owner) = source.or(others.find(|other| other.output().is_some_and(|path| same(path))).map(Named::name))
-    else {
-        return Ok(());
-    };
-    Err(pipeline.text.mistake(
-        output.span(),
-        format!("this would overwrite the file of `{owner}`"),
-        "name another file",
-    ))
+fn check_outputs(pipeline: &Pipeline) -> Result<(), Mistake> {
+    let steps = |path: &Path| path.components().filter(|part| *part != Component::CurDir).collect::<PathBuf>();
+    let mut owners: Vec<_> = pipeline.sources.iter().map(|it| (steps(it.written_path()), it.name())).collect();
+    for operator in &pipeline.operators {
+        if !operator.outputs.is_empty() && (operator.output.is_some() || operator.format.is_some()) {
+            let cause = format!("`{}` has `outputs`, so its stdout is only a log", operator.name());
+            let remedy = r#"remove `format` and `output`; a file's format goes as in { path = "x", format = "csv" }"#;
+            return Err(pipeline.text.mistake(operator.name.span(), cause, remedy));
+        }
+        let copy = operator.output.iter().map(|it| (it.span(), it.get_ref().as_path(), operator.name()));
+        let files = operator.outputs.iter().map(|(name, file)| (name.span(), file.path(), name.get_ref().as_str()));
+        for (span, path, dataset) in copy.chain(files) {
+            if let Some((_, owner)) = owners.iter().find(|(other, _)| *other == steps(path)) {
+                let cause = format!("this would overwrite the file of `{owner}`");
+                return Err(pipeline.text.mistake(span, cause, "name another file"));
+            }
+            if path.file_name().is_none() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+                return Err(pipeline.text.mistake(span, "this names no file", "give the path of one file"));
+            }
+            owners.push((steps(path), dataset));
+        }
+    }
+    Ok(())
 }
 
 fn check_circles(pipeline: &Pipeline) -> Result<(), Mistake> {
     let mut reads: DiGraphMap<&str, Range<usize>> = DiGraphMap::new();
     for operator in &pipeline.operators {
-        reads.extend(operator.inputs.iter().map(|input| (operator.name(), input.get_ref().as_str(), input.span())));
+        let writers = operator.inputs.iter().filter_map(|it| Some((pipeline.writer(it.get_ref())?.name(), it.span())));
+        reads.extend(writers.map(|(writer, span)| (operator.name(), writer, span)));
     }
     let mut trail = Vec::new();
     depth_first_search(&reads, pipeline.operators.iter().map(Named::name), |event| {

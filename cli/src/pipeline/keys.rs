@@ -39,7 +39,7 @@ pub(super) struct Pipeline {
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, Source>", skip_serializing_if = "always")]
     pub(super) sources: BTreeMap<Spanned<String>, Source>,
-    /// The programs, by the name of the dataset that each writes.
+    /// The programs. One without `outputs` writes the dataset of its own name.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, Operator>", skip_serializing_if = "always")]
     pub(super) operators: BTreeMap<Spanned<String>, Operator>,
@@ -66,6 +66,8 @@ pub(crate) struct Source {
     pub(crate) delimiter: Option<Delimiter>,
     /// The line, from 1, that holds a table's column names. By default it is detected.
     pub(crate) header_row: Option<std::num::NonZeroU32>,
+    /// The name of a workbook's sheet. By default, the first.
+    pub(crate) sheet: Option<String>,
     /// Dotted paths of fields to mask before anything is stored, throughout the pipeline.
     #[serde(default)]
     pub(super) redact: Vec<String>,
@@ -74,6 +76,21 @@ pub(crate) struct Source {
 impl Source {
     pub(crate) fn written_path(&self) -> &Path {
         Path::new(self.path.get_ref())
+    }
+}
+
+impl SourceFormat {
+    /// The format that a file's name gives, beneath any ".gz" or ".zst".
+    pub(crate) fn of(path: &Path) -> Option<Self> {
+        match prober_sidecar::internal::extension_of(path)?.as_str() {
+            "jsonl" | "ndjson" => Some(Self::Jsonl),
+            "json" => Some(Self::Json),
+            "csv" => Some(Self::Csv),
+            "tsv" | "tab" => Some(Self::Tsv),
+            "parquet" => Some(Self::Parquet),
+            "xlsx" | "xlsm" => Some(Self::Xlsx),
+            _ => None,
+        }
     }
 }
 
@@ -90,6 +107,10 @@ pub(crate) enum SourceFormat {
     Tsv,
     /// One JSON array, whose items are the records.
     Json,
+    /// The rows of a Parquet file. Operators get them as Parquet.
+    Parquet,
+    /// The rows of one sheet of a workbook. Operators get them as JSON Lines.
+    Xlsx,
 }
 
 /// A program that reads records and writes records.
@@ -101,8 +122,15 @@ pub(crate) struct Operator {
     pub(super) inputs: Vec<Spanned<String>>,
     /// A string for `sh -c`, or a program and its arguments. It runs in the pipeline file's folder.
     pub(crate) command: CommandLine,
-    /// How its output divides into records. By default, "lines".
-    format: Option<OutputFormat>,
+    /// How its stdout divides into records. By default, "lines".
+    pub(super) format: Option<OutputFormat>,
+    /// The files that it writes, by dataset name. Its stdout is then only a log.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, OutputFile>", skip_serializing_if = "always")]
+    pub(super) outputs: BTreeMap<Spanned<String>, OutputFile>,
+    /// Set it to true so that no file that a replay writes outlives it, not even a log. `outputs` implies this.
+    #[serde(default)]
+    pub(super) isolate: bool,
     /// Fields of its output that name input records. They explain an output at no execution.
     #[serde(default)]
     pub(crate) foreign_keys: Vec<ForeignKey>,
@@ -130,7 +158,7 @@ pub(crate) struct Operator {
     #[serde(default)]
     #[schemars(with = "Vec<String>", extend("items" = {"type": "string", "pattern": "^[A-Za-z_][A-Za-z0-9_]*$"}))]
     pub(super) env: Vec<VariableName>,
-    /// A file to write its output to, relative to the pipeline file.
+    /// A file to write its stdout to, relative to the pipeline file.
     #[schemars(with = "Option<String>")]
     pub(super) output: Option<Spanned<PathBuf>>,
     /// What you know of it. "non-monotonic", "one-to-one" and "one-to-many" guide the search.
@@ -153,22 +181,62 @@ impl Operator {
     }
 
     pub(crate) fn format(&self) -> Format {
-        match self.format {
-            None | Some(OutputFormat::Lines) => Format::Lines,
-            Some(OutputFormat::Jsonl) => Format::Jsonl,
-            Some(OutputFormat::Csv) => Format::Csv,
-            Some(OutputFormat::Tsv) => Format::Tsv,
-        }
+        self.format.map_or(Format::Lines, Into::into)
+    }
+
+    /// In the order of the file.
+    pub(crate) fn outputs(&self) -> Vec<prober_sidecar::OutputFile> {
+        let mut entries: Vec<_> = self.outputs.iter().collect();
+        entries.sort_by_key(|(name, _)| name.span().start);
+        let output = |(name, entry): (&Spanned<String>, &OutputFile)| {
+            let mut output = prober_sidecar::OutputFile::new(name.get_ref(), entry.path());
+            if let OutputFile::Table { format: Some(format), .. } = entry {
+                output.layout = Format::from(*format).into();
+            }
+            output
+        };
+        entries.into_iter().map(output).collect()
+    }
+}
+
+/// A path, relative to the pipeline file, whose extension gives the format. Or a table that gives both.
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, deny_unknown_fields)]
+#[serde(expecting = r#"this is no output: write "kept.csv", or { path = "kept.csv", format = "lines" }"#)]
+pub(super) enum OutputFile {
+    Path(PathBuf),
+    Table { path: PathBuf, format: Option<OutputFormat> },
+}
+
+impl OutputFile {
+    pub(super) fn path(&self) -> &Path {
+        let (Self::Path(path) | Self::Table { path, .. }) = self;
+        path
     }
 }
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-enum OutputFormat {
+pub(super) enum OutputFormat {
     Lines,
     Jsonl,
+    Json,
     Csv,
     Tsv,
+    Parquet,
+}
+
+impl From<OutputFormat> for Format {
+    fn from(format: OutputFormat) -> Self {
+        match format {
+            OutputFormat::Lines => Self::Lines,
+            OutputFormat::Jsonl => Self::Jsonl,
+            OutputFormat::Json => Self::Json,
+            OutputFormat::Csv => Self::Csv,
+            OutputFormat::Tsv => Self::Tsv,
+            OutputFormat::Parquet => Self::Parquet,
+        }
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]

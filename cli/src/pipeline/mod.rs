@@ -54,6 +54,15 @@ impl<T> Named<T> {
     }
 }
 
+impl Named<Operator> {
+    /// What it writes, in the order of the file.
+    pub(crate) fn datasets(&self) -> Vec<&str> {
+        let mut names: Vec<_> = self.outputs.keys().chain(self.outputs.is_empty().then_some(&self.name)).collect();
+        names.sort_by_key(|name| name.span().start);
+        names.into_iter().map(|name| name.get_ref().as_str()).collect()
+    }
+}
+
 impl<T> std::ops::Deref for Named<T> {
     type Target = T;
 
@@ -105,9 +114,14 @@ impl Pipeline {
         self.operators.iter().find(|operator| operator.name() == name)
     }
 
-    /// The operator whose output is the pipeline's: the last in the file that nothing reads.
-    pub(crate) fn last_operator(&self) -> Option<&str> {
-        self.operators.iter().map(Named::name).rfind(|name| !self.is_read(name))
+    /// The pipeline's result: the last dataset in the file that an operator writes and nothing reads.
+    pub(crate) fn result(&self) -> Option<&str> {
+        self.operators.iter().flat_map(Named::datasets).rfind(|name| !self.is_read(name))
+    }
+
+    /// The operator that writes a dataset.
+    pub(crate) fn writer(&self, dataset: &str) -> Option<&Named<Operator>> {
+        self.operators.iter().find(|operator| operator.datasets().contains(&dataset))
     }
 
     pub(crate) fn is_read(&self, dataset: &str) -> bool {

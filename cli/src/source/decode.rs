@@ -1,8 +1,9 @@
 //! From a file's bytes to UTF-8: compression, byte-order marks and encodings.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read, Write};
+use std::io::{self, Read, Write};
 
 use encoding_rs::UTF_8;
+use prober_sidecar::internal::{peek, unpack};
 
 use super::Problem;
 use crate::encoding::{Encoding, Stop, transcode, unmarked_utf16};
@@ -15,7 +16,7 @@ pub(super) fn decode(
     declared: Option<Encoding>,
     out: &mut impl Write,
 ) -> Result<Option<String>, Problem> {
-    let (head, mut input) = peek(decompress(file)?)?;
+    let (head, mut input) = peek(unpack(file)?)?;
     if declared == Some(Encoding::Binary) {
         io::copy(&mut input, out)?;
         return Ok(None);
@@ -43,34 +44,15 @@ pub(super) fn decode(
     Ok(suspect.then(|| format!("it was read as {} but looks like UTF-8: if so, remove `encoding`", encoding.name())))
 }
 
-/// The first bytes, and a reader that still has them. It works on a pipe too.
-fn peek<R: Read>(mut input: R) -> io::Result<(Vec<u8>, impl BufRead)> {
-    let mut head = Vec::new();
-    input.by_ref().take(CHUNK as u64).read_to_end(&mut head)?;
-    Ok((head.clone(), BufReader::with_capacity(CHUNK, Cursor::new(head).chain(input))))
-}
-
-fn decompress<'a>(file: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    let (head, input) = peek(file)?;
-    Ok(match head.as_slice() {
-        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-        // A parallel compressor starts with a skippable frame.
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Box::new(zstd::Decoder::with_buffer(input)?)
-        }
-        _ => Box::new(input),
-    })
-}
-
 fn refuse_other_kinds(head: &[u8]) -> Result<(), Problem> {
     let message = match head {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-            "it is a workbook or a zip archive: save the sheet as CSV, or unpack it"
+            r#"it is a workbook or a zip archive: save the sheet as CSV, set format = "xlsx" if it is one, or unpack it"#
         }
         [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] | [0xfd, b'7', b'z', b'X', b'Z', ..] => {
             "it is compressed with bzip2 or xz: unpack it, or use gzip or zstd"
         }
-        [b'P', b'A', b'R', b'1', 0x15, ..] => "it is a Parquet file: convert it to CSV or JSON Lines",
+        [b'P', b'A', b'R', b'1', 0x15, ..] => r#"it is a Parquet file: name the file itself, with format = "parquet""#,
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => "it is UTF-32: convert it with `iconv -f utf-32 -t utf-8`",
         _ if head.get(257..262) == Some(b"ustar") && head.contains(&0) => {
             "it is a tar archive: unpack it, and name the file or the folder"

@@ -35,6 +35,11 @@ pub(super) fn to_lines(text: &str, out: &mut impl Write) -> Result<Vec<u64>, Pro
     Ok(lines)
 }
 
+/// Whether the text, which is valid, is one array and not a series of values.
+pub(super) fn is_array(text: &str) -> bool {
+    text.trim_start().starts_with('[') && serde_json::from_str::<IgnoredAny>(text).is_ok()
+}
+
 fn invalid(error: serde_json::Error) -> Problem {
     let remedy = r#"correct it, or set format = "lines" to read it as text"#;
     Problem::at(error.line() as u64, format!("this is not valid JSON ({error}): {remedy}"))

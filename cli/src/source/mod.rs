@@ -16,7 +16,11 @@ use std::{
 };
 
 use prober_proto::v1::Format;
-use prober_sidecar::{CaptureSettings, Captured, Layout};
+use prober_sidecar::{
+    CaptureSettings, Captured, Layout,
+    internal::{SERIES, unpack},
+};
+use prober_tables::{parquet, xlsx};
 
 use crate::{
     encoding::Encoding,
@@ -37,6 +41,8 @@ pub(crate) struct Prepared {
     cited: String,
     /// Where each record began in the original, if the copy has other lines. Empty if there is no such line.
     lines: Option<Vec<u64>>,
+    /// What is needed to save a subset as the original is saved.
+    schema: Vec<u8>,
 }
 
 /// Why a source cannot be read.
@@ -67,16 +73,15 @@ impl From<io::Error> for Problem {
     }
 }
 
+impl From<prober_tables::Error> for Problem {
+    fn from(error: prober_tables::Error) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
 /// The format that a file's name gives, beneath any ".gz" or ".zst".
 pub(crate) fn format_of(path: &Path) -> Option<SourceFormat> {
-    let name = path.file_name()?.to_string_lossy().to_lowercase();
-    match name.split('.').skip(1).filter(|part| !["gz", "gzip", "zst", "zstd"].contains(part)).last()? {
-        "jsonl" | "ndjson" => Some(SourceFormat::Jsonl),
-        "json" => Some(SourceFormat::Json),
-        "csv" => Some(SourceFormat::Csv),
-        "tsv" | "tab" => Some(SourceFormat::Tsv),
-        _ => None,
-    }
+    SourceFormat::of(path)
 }
 
 /// Some programs go by a file's extension, so a dataset's copy has the usual one.
@@ -89,7 +94,8 @@ pub(crate) fn dataset_file(folder: &Path, dataset: &str, format: Format) -> Path
 pub(crate) fn prepare(name: &str, source: &Source, path: &Path, cited: &Path, scratch: &Path) -> Result<Prepared> {
     let copy = scratch.join(name);
     let cited = if path == Path::new(STDIN) { "stdin".into() } else { cited.display().to_string() };
-    let mut prepared = Prepared { copy, layout: Format::Jsonl.into(), warnings: Vec::new(), cited, lines: None };
+    let mut prepared =
+        Prepared { copy, layout: Format::Jsonl.into(), warnings: Vec::new(), cited, lines: None, schema: Vec::new() };
     let read = if path.is_dir() { prepared.read_folder(source, path) } else { prepared.read_file(source, path) };
     let mut place = prepared.cited.clone();
     if let Err(Problem { inside, line, message }) = read {
@@ -122,15 +128,27 @@ impl Prepared {
     fn read_file(&mut self, source: &Source, path: &Path) -> Result<(), Problem> {
         let file: Box<dyn Read> =
             if path == Path::new(STDIN) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-        self.warnings.extend(decode::decode(file, source.encoding, &mut File::create(&self.copy)?)?);
-        if source.encoding != Some(Encoding::Binary) {
-            self.mend_lone_returns()?;
-        }
         // A stand-in such as /dev/fd/63 has the format of the file that it stands in for.
         let unnamed = path.extension().is_none().then(|| format_of(source.written_path())).flatten();
         let tabular = (source.delimiter.is_some() || source.header_row.is_some()).then_some(SourceFormat::Csv);
         let format = source.format.or(format_of(path)).or(unnamed).or(tabular).unwrap_or(SourceFormat::Lines);
+        if source.sheet.is_some() && format != SourceFormat::Xlsx {
+            return Err(Problem::new(r#"only a workbook has sheets: remove `sheet`, or set format = "xlsx""#));
+        }
+        if matches!(format, SourceFormat::Parquet | SourceFormat::Xlsx) {
+            io::copy(&mut unpack(file)?, &mut File::create(&self.copy)?)?;
+        } else {
+            self.warnings.extend(decode::decode(file, source.encoding, &mut File::create(&self.copy)?)?);
+            if source.encoding != Some(Encoding::Binary) {
+                self.mend_lone_returns()?;
+            }
+        }
         match format {
+            SourceFormat::Parquet => {
+                parquet::Reader::open(File::open(&self.copy)?)?;
+                self.layout = Format::Parquet.into();
+            }
+            SourceFormat::Xlsx => self.read_sheet(source)?,
             SourceFormat::Lines => self.layout = Format::Lines.into(),
             SourceFormat::Jsonl => self.warnings.extend(json::check_lines(BufReader::new(File::open(&self.copy)?))?),
             SourceFormat::Json => {
@@ -138,6 +156,7 @@ impl Prepared {
                 let mut out = BufWriter::new(File::create(&self.copy)?);
                 self.lines = Some(json::to_lines(&text, &mut out)?);
                 out.flush()?;
+                self.schema = if json::is_array(&text) { Vec::new() } else { SERIES.into() };
             }
             SourceFormat::Csv | SourceFormat::Tsv => {
                 self.layout = if format == SourceFormat::Csv { Format::Csv } else { Format::Tsv }.into();
@@ -147,6 +166,21 @@ impl Prepared {
             }
         }
         Ok(())
+    }
+
+    /// Replaces the copy of a workbook by the rows of one sheet.
+    fn read_sheet(&mut self, source: &Source) -> Result<(), Problem> {
+        let header_row = source.header_row.map(|row| row.get().into());
+        let sheet = xlsx::Reader::open(File::open(&self.copy)?, source.sheet.as_deref(), header_row)?;
+        self.warnings.extend_from_slice(sheet.warnings());
+        self.schema = sheet.schema().to_vec();
+        fs::remove_file(&self.copy)?;
+        let (mut out, lines) = (BufWriter::new(File::create(&self.copy)?), self.lines.insert(Vec::new()));
+        sheet.for_each(|row, line| {
+            lines.push(line);
+            out.write_all(row).and_then(|()| out.write_all(b"\n"))
+        })?;
+        Ok(out.flush()?)
     }
 
     /// Old Mac programs end lines with "\r" alone. Such a file would otherwise be one record.
@@ -169,9 +203,12 @@ impl Prepared {
         settings: &CaptureSettings,
     ) -> Result<Captured, prober_sidecar::Error> {
         let mut source = prober_sidecar::Source::new(name, &self.cited, self.layout);
-        source.redact = redact;
+        (source.redact, source.schema) = (redact, self.schema.clone());
         let unreadable = |cause| prober_sidecar::Error::Io { action: format!("read {}", self.copy.display()), cause };
         let copy = File::open(&self.copy).map_err(unreadable)?;
+        if self.layout.format == Format::Parquet {
+            return prober_sidecar::capture_parquet(&source, settings, copy);
+        }
         let Some(lines) = &self.lines else { return prober_sidecar::capture_source(&source, settings, copy) };
         let records = BufReader::new(copy).split(b'\n').zip(lines.iter().copied().chain(std::iter::repeat(0)));
         prober_sidecar::capture_records(&source, settings, records.map(|(record, line)| Ok((record?, line))))

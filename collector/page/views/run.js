@@ -102,14 +102,29 @@ function datasetRow(run, dataset) {
   const { name, source, operator, records, executions, state, gaps, expired } = dataset;
   return listingRow(
     h("a", { id: `dataset-${name}`, href: href({ ...run, dataset: name }) }, name),
-    h("span.quiet", {}, source ? operator?.file : operator?.inputs.map((input) => input.dataset).join(", ")),
+    h("span.quiet", {}, source ? operator?.file : origin(dataset)),
     number(records),
     !source && number(executions),
     source ? badge("source") : specBadges(dataset),
     propertiesOf(dataset).join(", ") || (!source && h("span.quiet", {}, "not profiled")),
     !source && replayMark(dataset),
-    [stateBadge(state), gapBadge(gaps), expired !== "0" && badge(`${number(expired)} expired`)],
+    [stateBadge(state), gapBadge(gaps), expired !== "0" && badge(`${number(expired)} expired`), fileBadge(dataset)],
   );
+}
+
+/**
+ * What a dataset is made from and, where its name does not say, by what.
+ * @param {Api.Dataset} dataset
+ */
+function origin({ operator }) {
+  const inputs = operator?.inputs.map((input) => input.dataset).join(", ");
+  return operator?.steps.length ? `${inputs}, by ${operator.steps.join(" and ")}` : inputs;
+}
+
+/** @param {Api.Dataset} dataset */
+function fileBadge({ uncapturedFiles }) {
+  const meaning = `It wrote no records, but wrote ${uncapturedFiles.join(", ")}. List that in its outputs.`;
+  return uncapturedFiles.length > 0 && badge("file not captured", "warn", meaning);
 }
 
 /** @param {string} gaps */

@@ -163,7 +163,8 @@ impl<'a> Inquiry<'a> {
         let is_unfinished =
             captures.iter().any(|it| self.allowance.asking.shared.state_of(run, it) == State::Unfinished);
         let doubts = [total(CaptureMeta::gaps).map(Doubt::Gap), total(CaptureMeta::expired).map(Doubt::Expired)];
-        for doubt in doubts.into_iter().flatten().chain(is_unfinished.then_some(Doubt::Unfinished)) {
+        let uncaptured = captures.iter().find_map(|it| it.uncaptured_files().first().cloned()).map(Doubt::Uncaptured);
+        for doubt in doubts.into_iter().flatten().chain(uncaptured).chain(is_unfinished.then_some(Doubt::Unfinished)) {
             self.ledger.doubt(dataset, doubt);
         }
     }

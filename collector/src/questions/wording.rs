@@ -154,8 +154,8 @@ impl Wording<'_> {
             Doubt::IgnoresInput { .. } => (
                 "input_ignored",
                 format!(
-                    "{name} writes all its output when given no input, so it may be opening its files by a fixed \
-                     name. Have it read the files that PROBER_IN_<NAME> names, and run the pipeline again"
+                    "{name} writes all its output when given no input, so it may be reading other files than \
+                     its inputs. Make those its inputs, and run the pipeline again"
                 ),
             ),
             Doubt::Redacted => (
@@ -185,6 +185,13 @@ impl Wording<'_> {
                 format!(
                     "{count} records of {name} were not captured, because they were too large or the spool was full. \
                      The answer may lack some"
+                ),
+            ),
+            Doubt::Uncaptured(file) => (
+                "uncaptured_file",
+                format!(
+                    "{name} wrote no records on stdout, but wrote {file}, so whatever depends on that file is not \
+                     seen. List the file in `outputs`, or give the sidecar --output-file, and run the pipeline again"
                 ),
             ),
             Doubt::Expired(count) => {

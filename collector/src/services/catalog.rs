@@ -128,6 +128,8 @@ fn describe(shared: &Shared, run: &RunState, dataset: &Dataset) -> Result<v1::Da
         replicas: shared.replicas.count(&run.meta.pipeline, &dataset.operator) as u32,
         learned: if source { None } else { shared.store.profile(run.meta.id, dataset.stream)? },
         header: dataset.header.clone(),
+        schema: dataset.schema.clone(),
+        uncaptured_files: own().map(CaptureMeta::uncaptured_files).find(|it| !it.is_empty()).unwrap_or_default().into(),
     })
 }
 

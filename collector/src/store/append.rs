@@ -194,6 +194,10 @@ impl Transaction<'_> {
         if port_meta.header.is_none() {
             port_meta.header = block.header;
         }
+        if port_meta.schema.is_empty() {
+            // A copy, so that the whole message is not held for its sake.
+            port_meta.schema = block.schema.to_vec().into();
+        }
         let Some(records) = block.records.filter(|_| block.count > 0) else { return Ok(()) };
         let (digest_key, blob) = self.add_blob(key.run, &records)?;
 

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use bytes::Bytes;
 use petgraph::{
     graphmap::DiGraphMap,
     visit::{Dfs, Walker},
 };
-use prober_proto::{Equality, v1};
+use prober_proto::{Equality, ErrorCode, v1};
 use prober_provenance::DatasetId;
 use tonic::Status;
 
@@ -31,6 +32,7 @@ pub(crate) struct Dataset {
     /// The captures that count, and the port of each on which its records are.
     pub(crate) captures: Vec<(u32, usize)>,
     pub(crate) header: Option<v1::Header>,
+    pub(crate) schema: Bytes,
     pub(crate) equality: Equality,
 }
 
@@ -71,10 +73,12 @@ impl Graph {
                 None => v1::Operator::default(),
             };
             let header = captures.iter().find_map(|capture| meta(capture).ports[capture.1].header.clone());
+            let mut schemas = captures.iter().map(|capture| &meta(capture).ports[capture.1].schema);
+            let schema = schemas.find(|schema| !schema.is_empty()).cloned().unwrap_or_default();
             captures.retain(|&(number, _)| counts[number as usize]);
             let inputs = inputs_of(run, name_of(stream)).map(|input| ids[input]).collect();
             let equality = Equality::new(&operator.ignore, header.as_ref());
-            Dataset { operator, inputs, stream: stream as u32, captures, header, equality }
+            Dataset { operator, inputs, stream: stream as u32, captures, header, schema, equality }
         });
         Self { datasets: datasets.collect(), cycle, counts }
     }
@@ -92,7 +96,14 @@ impl Graph {
     }
 
     pub(crate) fn find(&self, name: &str) -> Result<DatasetId, Status> {
-        self.id(name).ok_or_else(|| not_found("dataset", name, self.datasets.iter().map(Dataset::name)))
+        self.id(name).ok_or_else(|| {
+            let written = self.datasets.iter().filter(|dataset| dataset.operator.steps.iter().any(|it| it == name));
+            match Vec::from_iter(written.map(Dataset::name)).join(" or ") {
+                none if none.is_empty() => not_found("dataset", name, self.datasets.iter().map(Dataset::name)),
+                written => ErrorCode::NotFound
+                    .status(format!("{name} is an operator with no dataset of its own name: ask about {written}")),
+            }
+        })
     }
 
     pub(crate) fn counts(&self, capture: u32) -> bool {

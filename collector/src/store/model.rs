@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use bytes::Bytes;
 use prober_proto::v1;
 use prost::Message;
 
@@ -90,6 +91,8 @@ pub(crate) struct PortMeta {
     pub(crate) raw_bytes: u64,
     #[prost(message, optional, tag = "6")]
     pub(crate) header: Option<v1::Header>,
+    #[prost(bytes = "bytes", tag = "7")]
+    pub(crate) schema: Bytes,
 }
 
 /// Where a block of records lies.
@@ -192,6 +195,10 @@ pub(crate) struct Replayed {
     pub(crate) blocks: Vec<v1::Records>,
     #[prost(message, optional, tag = "2")]
     pub(crate) header: Option<v1::Header>,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub(crate) schema: Bytes,
+    #[prost(string, repeated, tag = "4")]
+    pub(crate) uncaptured_files: Vec<String>,
 }
 
 impl BlockEntry {
@@ -242,6 +249,10 @@ impl CaptureMeta {
             v1::Outcome::Unspecified => v1::Outcome::Succeeded,
             outcome => outcome,
         })
+    }
+
+    pub(crate) fn uncaptured_files(&self) -> &[String] {
+        self.end.as_ref().map_or(&[], |end| &end.uncaptured_files)
     }
 
     pub(crate) fn gaps(&self) -> u64 {

@@ -8,6 +8,7 @@ use tracing::Span;
 use crate::{CaptureSettings, Error};
 
 /// It begins before its capture so that the operator can be told of it.
+#[derive(Clone)]
 pub(crate) struct Execution {
     pub(super) span: Span,
     pub(crate) traceparent: String,

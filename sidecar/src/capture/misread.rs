@@ -67,7 +67,9 @@ impl Watch {
             return;
         }
         self.rows += 1;
-        if self.layout.format == Format::Jsonl && serde_json::from_slice::<IgnoredAny>(text_of(bytes)).is_err() {
+        if matches!(self.layout.format, Format::Jsonl | Format::Json)
+            && serde_json::from_slice::<IgnoredAny>(text_of(bytes)).is_err()
+        {
             self.found.get_or_insert(Misread::NotJson { line: record.line });
         } else if self.layout.header_row.is_none() {
             self.row(record);

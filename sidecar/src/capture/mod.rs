@@ -8,6 +8,7 @@ mod execution;
 mod misread;
 mod port;
 mod queue;
+mod several;
 mod tap;
 
 use std::{
@@ -20,6 +21,7 @@ pub(crate) use execution::Execution;
 use parking_lot::{Condvar, Mutex};
 use prober_proto::v1::{self, End, Open};
 pub(crate) use queue::{Note, Queue};
+pub(crate) use several::Captures;
 pub(crate) use tap::{READ_BYTES, Tap};
 use tokio_util::sync::CancellationToken;
 use tracing::Span;
@@ -49,7 +51,7 @@ pub struct Captured {
 }
 
 /// What is captured, beyond the settings.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Subject {
     pub(crate) operator: v1::Operator,
     pub(crate) partition: String,
@@ -58,6 +60,8 @@ pub(crate) struct Subject {
     pub(crate) is_paced: bool,
     /// It sits in someone's own pipeline: it waits out an outage, and delivers what other sidecars left.
     pub(crate) is_sidecar: bool,
+    /// It may yet be discarded, so nothing is delivered until it is released.
+    pub(crate) is_held: bool,
 }
 
 struct Shared {
@@ -108,6 +112,7 @@ pub(crate) struct Capture {
     redactor: Option<Redactor>,
     span: Span,
     stop: CancellationToken,
+    released: CancellationToken,
     spool: PathBuf,
     on_full: OnFull,
     flush_deadline: Duration,
@@ -125,7 +130,7 @@ pub(crate) struct Report {
 impl Capture {
     /// Waits for neither the disk nor the network.
     pub(crate) fn start(settings: &CaptureSettings, subject: Subject, execution: Execution) -> Result<Self, Error> {
-        let Subject { operator, partition, has_calls, is_paced, is_sidecar } = subject;
+        let Subject { operator, partition, has_calls, is_paced, is_sidecar, is_held } = subject;
         let mut capture_id = vec![0; 16];
         getrandom::fill(&mut capture_id).map_err(|error| Error::Settings(format!("no random numbers: {error}")))?;
         let meters = Meters::new(&settings.pipeline, &operator.name);
@@ -154,11 +159,15 @@ impl Capture {
             redactor,
             span: execution.span,
             stop: CancellationToken::new(),
+            released: CancellationToken::new(),
             spool: settings.spool.clone(),
             on_full: settings.on_full,
             flush_deadline: settings.flush_deadline,
             waits_for_collector: settings.waits_for_collector,
         };
+        if !is_held {
+            capture.release();
+        }
         capture.start_writing(settings, Head { collector: settings.dialer.url().to_owned(), open: open.clone() })?;
         capture.start_delivering(settings, open)?;
         Ok(capture)
@@ -182,15 +191,17 @@ impl Capture {
     }
 
     fn start_delivering(&self, settings: &CaptureSettings, open: Open) -> Result<(), Error> {
-        let (shared, stop) = (self.shared.clone(), self.stop.clone());
+        let (shared, stop, released) = (self.shared.clone(), self.stop.clone(), self.released.clone());
         let (dialer, spool) = (settings.dialer.clone(), settings.spool.clone());
         let deliver = async move {
             if shared.is_sidecar {
                 tokio::spawn(adopt_orphans(spool, dialer.clone()));
             }
-            if let Some(delivered) =
-                stop.run_until_cancelled(shared.delivery.run(&dialer, &open, &shared.backlog)).await
-            {
+            let delivery = async {
+                released.cancelled().await;
+                shared.delivery.run(&dialer, &open, &shared.backlog).await
+            };
+            if let Some(delivered) = stop.run_until_cancelled(delivery).await {
                 if let Delivered::Not(cause) = &delivered {
                     tracing::info!("delivery has stopped: {cause}");
                 }
@@ -202,11 +213,26 @@ impl Capture {
 
     /// Port 0 is the output.
     pub(crate) fn tap(&self, port: usize, layout: Layout) -> Tap {
-        Tap::new(self.queue(), port, layout, self.redactor.clone())
+        Tap::new(vec![self.queue()], port, layout, self.redactor.clone())
     }
 
     pub(crate) fn queue(&self) -> Arc<Queue> {
         self.shared.queue.clone()
+    }
+
+    pub(crate) fn release(&self) {
+        self.released.cancel();
+    }
+
+    /// Gives up a capture that is still held. The collector never hears of it.
+    pub(crate) fn discard(&self) {
+        self.stop.cancel();
+        self.shared.update(|progress| progress.delivered = Some(Delivered::Unwanted));
+        self.shared.queue.close(End::default());
+    }
+
+    fn is_discarded(&self) -> bool {
+        self.stop.is_cancelled()
     }
 
     /// Ends the capture, and waits for its delivery until the deadline or until `interrupted`.
@@ -214,6 +240,7 @@ impl Capture {
         let outcome = if succeeded { v1::Outcome::Succeeded } else { v1::Outcome::Failed };
         let end = End { outcome: outcome.into(), exit_code, time: Some(SystemTime::now().into()), ..End::default() };
         let shared = self.shared.clone();
+        self.release();
         let seen = shared.queue.close(end);
         let span = std::mem::replace(&mut self.span, Span::none());
         span.record("prober.records.out", seen[0] as i64).record("process.exit.code", exit_code);

@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use bytes::Bytes;
 use prober_proto::{
     RecordsBuilder,
     v1::{Block, Header},
@@ -29,6 +30,8 @@ pub(super) struct Port {
     pub(super) midway: bool,
     pub(super) unterminated: bool,
     pub(super) header: Option<Header>,
+    pub(super) schema: Bytes,
+    /// Whether the header or the schema has been in a block.
     header_sent: bool,
     /// For the output: what the operator can have read by now.
     pub(super) inputs_read: Vec<u64>,
@@ -64,19 +67,24 @@ impl Port {
 
     /// Ends the block in hand, if it has anything to say.
     pub(super) fn cut(&mut self) -> Option<RawBlock> {
-        let new_header = self.header.is_some() && !self.header_sent;
+        let new_header = self.has_header() && !self.header_sent;
         (new_header || !self.records.is_empty()).then(|| self.take(RecordsBuilder::default()))
+    }
+
+    fn has_header(&self) -> bool {
+        self.header.is_some() || !self.schema.is_empty()
     }
 
     fn take(&mut self, next: RecordsBuilder) -> RawBlock {
         let records = mem::replace(&mut self.records, next);
-        self.header_sent = self.header.is_some();
+        self.header_sent = self.has_header();
         let block = Block {
             port: self.number,
             first: self.seen + 1 - records.len() as u64,
             count: records.len() as u32,
             records: None,
             header: self.header.clone(),
+            schema: self.schema.clone(),
             first_line: mem::take(&mut self.first_line),
             line_steps: mem::take(&mut self.line_steps),
             inputs_read: self.inputs_read.clone(),

@@ -72,6 +72,7 @@ struct State {
     is_paced: bool,
     input_digest: Option<u128>,
     on_disk_since: Option<Instant>,
+    uncaptured_files: Vec<String>,
     closed: bool,
 }
 
@@ -79,7 +80,15 @@ impl Queue {
     pub(super) fn new(inputs: usize, on_full: OnFull, is_paced: bool, digests: bool) -> Self {
         let ports = (0..=inputs as u32).map(Port::new).collect();
         let input_digest = digests.then_some(0);
-        let state = State { ports, work: Work::default(), is_paced, input_digest, on_disk_since: None, closed: false };
+        let state = State {
+            ports,
+            work: Work::default(),
+            is_paced,
+            input_digest,
+            on_disk_since: None,
+            uncaptured_files: Vec::new(),
+            closed: false,
+        };
         Self { state: Mutex::new(state), filled: Condvar::new(), emptied: Condvar::new(), on_full }
     }
 
@@ -102,6 +111,7 @@ impl Queue {
         end.input_digest = state.input_digest.map(|sum| sum.to_le_bytes().to_vec().into()).unwrap_or_default();
         end.unterminated_ports =
             (0..).zip(&state.ports).filter(|(_, port)| port.unterminated).map(|(n, _)| n).collect();
+        end.uncaptured_files = mem::take(&mut state.uncaptured_files);
         (state.work.end, state.closed) = (Some(end), true);
         self.filled.notify_one();
         self.emptied.notify_all();
@@ -187,6 +197,16 @@ impl Recording<'_> {
         if header.is_some() && self.state.ports[port].header.is_none() {
             self.state.ports[port].header = header.cloned();
         }
+    }
+
+    pub(super) fn set_schema(&mut self, port: usize, schema: &[u8]) {
+        if !schema.is_empty() && self.state.ports[port].schema.is_empty() {
+            self.state.ports[port].schema = schema.to_vec().into();
+        }
+    }
+
+    pub(super) fn set_uncaptured(&mut self, files: Vec<String>) {
+        self.state.uncaptured_files = files;
     }
 
     pub(super) fn set_progress(&mut self, port: usize, midway: bool, unterminated: bool) {

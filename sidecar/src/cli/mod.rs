@@ -88,9 +88,6 @@ enum Ended {
 
 /// The whole of `prober-sidecar`.
 pub fn main() -> ExitCode {
-    if let Some(code) = crate::enter_view_if_asked() {
-        return code;
-    }
     let Cli { action, common } = Cli::parse();
     // `wrap` shares stderr with its operator.
     let level = if matches!(action, Action::Wrap(_)) { "warn" } else { "warn,prober_sidecar=info" };

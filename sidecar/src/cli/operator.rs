@@ -1,12 +1,19 @@
 //! The keys of an operator, as flags.
 
-use std::{num::NonZero, path::Path, time::Duration};
+use std::{
+    fs::File,
+    io::{BufRead, BufReader, Read},
+    num::NonZero,
+    path::Path,
+    time::Duration,
+};
 
 use clap::{Args, builder::FalseyValueParser};
 use prober_proto::v1::{ForeignKey, Format};
+use serde::de::IgnoredAny;
 
 use super::flags::duration;
-use crate::{Command, Error, Input, Layout, Operator};
+use crate::{Command, Error, Input, Layout, Operator, OutputFile};
 
 /// The keys that programs and services share.
 #[derive(Args)]
@@ -78,12 +85,17 @@ pub(super) struct Program {
     /// A dataset that it reads: on stdin, or from FILE. Give it once for each input
     #[arg(long, env = "PROBER_INPUT", value_name = "DATASET[=FILE]")]
     input: Vec<String>,
+    /// A dataset that it writes to FILE. Give it once for each. Its stdout is then not captured
+    #[arg(long, env = "PROBER_OUTPUT_FILE", value_name = "DATASET=FILE")]
+    output_file: Vec<String>,
     /// The operator's command
     #[arg(required = true, last = true, value_name = "COMMAND")]
     command: Vec<std::ffi::OsString>,
-    /// The format of its output: lines, jsonl, csv or tsv
-    #[arg(long, env = "PROBER_FORMAT", default_value = "lines", value_parser = format, help_heading = "Operator")]
-    format: Format,
+    /// The format of its stdout, or of one output file: lines, jsonl, json, csv, tsv or parquet [default: from FILE's
+    /// extension, else lines]
+    #[arg(long, env = "PROBER_FORMAT", value_name = "[DATASET=]FORMAT", value_delimiter = ',')]
+    #[arg(help_heading = "Operator")]
+    format: Vec<String>,
     /// The format of one input, or of all [default: from FILE's extension, else lines]
     #[arg(long, env = "PROBER_INPUT_FORMAT", value_name = "[DATASET=]FORMAT", value_delimiter = ',')]
     #[arg(help_heading = "Operator")]
@@ -101,6 +113,9 @@ pub(super) struct Program {
     /// Environment variables that a replay must share with the capture
     #[arg(long, env = "PROBER_ENV", value_name = "NAME,...", value_delimiter = ',', help_heading = "Operator")]
     env: Vec<String>,
+    /// Let no file that a replay writes outlive it, not even a log. --output-file implies this
+    #[arg(long, env = "PROBER_ISOLATE", value_parser = FalseyValueParser::new(), help_heading = "Operator")]
+    isolate: bool,
     #[command(flatten)]
     keys: Keys,
 }
@@ -109,7 +124,15 @@ impl Program {
     pub(super) fn operator(self, name: &str) -> Result<Operator, Error> {
         let inputs = self.input.iter().flat_map(|text| inputs(text)).collect();
         let mut operator = self.keys.operator(name, Command::Argv(self.command), inputs)?;
-        operator.output = self.format.into();
+        operator.outputs = self.output_file.iter().map(|text| outputs(text)).collect::<Result<Vec<_>, _>>()?.concat();
+        operator.isolate = self.isolate;
+        let written: Vec<String> = operator.datasets().map(str::to_owned).collect();
+        let for_each = |text: &String| match text.contains('=') {
+            true => vec![text.clone()],
+            false => written.iter().map(|dataset| format!("{dataset}={text}")).collect(),
+        };
+        let formats: Vec<String> = self.format.iter().flat_map(for_each).collect();
+        set(&mut operator, "--format", &formats, format, |layout, format| layout.format = format)?;
         operator.ok_exit_codes = self.ok_exit_codes.into_iter().map(i32::from).collect();
         operator.env = tidy(self.env);
         set(&mut operator, "--input-format", &self.input_format, format, |layout, format| layout.format = format)?;
@@ -127,10 +150,36 @@ fn inputs(text: &str) -> Vec<Input> {
         Some((dataset, "-" | "/dev/stdin")) => Input::new(dataset, Format::Lines),
         Some((dataset, file)) => {
             let format = Path::new(file).extension().and_then(|extension| Format::from_name(extension.to_str()?));
+            let format = format.filter(|&format| format != Format::Json || is_one_document(file.as_ref()));
             Input { file: Some(file.into()), ..Input::new(dataset, format.unwrap_or(Format::Lines)) }
         }
     };
     if is_one { vec![input(text)] } else { text.split(',').map(input).collect() }
+}
+
+/// A file named .json often holds a value on each line instead.
+fn is_one_document(file: &Path) -> bool {
+    let Some(file) = file.is_file().then(|| File::open(file).ok()).flatten() else { return false };
+    let mut lines = BufReader::new(file.take(1 << 20)).split(b'\n').flatten().filter(|it| !it.trim_ascii().is_empty());
+    let Some(first) = lines.next() else { return false };
+    match prober_proto::text_of(&first).trim_ascii() {
+        b"{" => true,
+        text @ [b'[', ..] => lines.next().is_none() || serde_json::from_slice::<IgnoredAny>(text).is_err(),
+        _ => false,
+    }
+}
+
+/// Commas separate outputs, as they must in a variable, where a dataset's name follows them.
+fn outputs(text: &str) -> Result<Vec<OutputFile>, Error> {
+    let output = |text: &str| match text.split_once('=') {
+        Some((dataset, file)) if !file.is_empty() => Ok(OutputFile::new(dataset, file)),
+        _ => Err(Error::Settings(format!("--output-file {text} is wrong: write DATASET=FILE"))),
+    };
+    if text.split(',').all(|part| part.contains('=')) {
+        text.split(',').map(output).collect()
+    } else {
+        Ok(vec![output(text)?])
+    }
 }
 
 /// Applies each `[DATASET=]VALUE` of a flag.
@@ -145,13 +194,15 @@ fn set<T: Copy>(
         let wrong = |remedy: String| Error::Settings(format!("{flag} {text} is wrong: {remedy}"));
         let named = text.split_once('=').filter(|(dataset, _)| !dataset.is_empty());
         let value = parse(named.map_or(text, |(_, value)| value)).map_err(wrong)?;
+        let file = named.and_then(|(dataset, _)| operator.outputs.iter().position(|it| it.dataset == dataset));
         match named {
+            Some(_) if file.is_some() => file.into_iter().for_each(|at| apply(&mut operator.outputs[at].layout, value)),
             None => operator.inputs.iter_mut().for_each(|input| apply(&mut input.layout, value)),
             Some((dataset, _)) if dataset == operator.name => apply(&mut operator.output, value),
             Some(_) if operator.inputs.is_empty() => {}
             Some((dataset, _)) => match operator.inputs.iter_mut().find(|input| input.dataset == dataset) {
                 Some(input) => apply(&mut input.layout, value),
-                None => return Err(wrong(format!("no --input is named {dataset}"))),
+                None => return Err(wrong(format!("no --input or --output-file is named {dataset}"))),
             },
         }
     }
@@ -159,7 +210,7 @@ fn set<T: Copy>(
 }
 
 fn format(text: &str) -> Result<Format, String> {
-    Format::from_name(text).ok_or_else(|| "use lines, jsonl, csv or tsv".into())
+    Format::from_name(text).ok_or_else(|| "use lines, jsonl, json, csv, tsv or parquet".into())
 }
 
 fn delimiter(text: &str) -> Result<u8, String> {

@@ -84,7 +84,7 @@ impl Proxy {
         let listener = runtime.block_on(async { net::listen(self.listen) })?;
         // Where a service is says nothing of what it is, so only its version counts.
         let fingerprint = blake3::hash(format!("service {}", operator.version).as_bytes()).to_hex()[..32].to_owned();
-        let described = describe(operator, fingerprint.clone());
+        let described = describe(operator, &fingerprint);
         let subject = Subject { operator: described, has_calls: true, is_sidecar: true, ..Subject::default() };
         let capture = Capture::start(settings, subject, Execution::untraced(settings)?)?;
         // A span has an id of its own only if it is exported. Otherwise calls are spared the cost of theirs.
@@ -114,7 +114,7 @@ impl Proxy {
                 kept_headers: self.kept_headers,
                 added_headers: headers,
             };
-            replay::serve_in_background(resender, settings, stop.clone())?;
+            replay::serve_in_background(vec![resender], settings, stop.clone())?;
         }
 
         let address = listener.local_addr().map_err(Error::io("listen"))?;

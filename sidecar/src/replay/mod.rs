@@ -5,19 +5,21 @@
 mod output;
 mod process;
 mod session;
+mod subsets;
 mod view;
 mod watchdog;
 
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 pub(crate) use output::Output;
+use parking_lot::Mutex;
 use prober_proto::{
     check_name,
     v1::{Begin, Environment, ReplayResult},
 };
 pub(crate) use process::Process;
-pub use view::enter_view_if_asked;
 
 use crate::{
     CancellationToken, Error, Operator, ReplaySettings, background,
@@ -75,7 +77,7 @@ impl Failure {
 
 /// Serves replays of an operator until cancelled, and dials again whenever the collector goes away.
 ///
-/// `attached` is called each time that the collector accepts it. Cancelling or dropping kills the replays in progress.
+/// `attached` is called each time that the collector has accepted it for all its datasets. Cancelling or dropping kills the replays in progress.
 /// Fails if the collector refuses it for good.
 pub async fn serve_replays(
     operator: Operator,
@@ -84,35 +86,52 @@ pub async fn serve_replays(
     cancel: CancellationToken,
 ) -> Result<(), Error> {
     operator.check()?;
-    if operator.never_replay {
+    if operator.steps().any(|step| step.never_replay) {
         return Err(Error::Settings(format!("{} has side effects, so it is never replayed", operator.name)));
     }
-    serve(Process::new(operator), settings, attached, cancel).await
+    serve_all(Process::all(&operator), settings, attached, cancel).await
 }
 
 /// For a sidecar whose first job is capture: a refusal is only a warning.
 pub(crate) fn serve_in_background(
-    replayer: impl Replayer,
+    replayers: Vec<impl Replayer>,
     settings: ReplaySettings,
     cancel: CancellationToken,
 ) -> Result<JoinHandle<()>, Error> {
     background::spawn_async("replays", async move {
-        if let Err(error) = serve(replayer, settings, || {}, cancel).await {
+        if let Err(error) = serve_all(replayers, settings, || {}, cancel).await {
             tracing::warn!("{error}");
         }
     })
 }
 
+async fn serve_all(
+    replayers: Vec<impl Replayer>,
+    settings: ReplaySettings,
+    attached: impl FnMut() + Send,
+    cancel: CancellationToken,
+) -> Result<(), Error> {
+    let (count, state) = (replayers.len(), Mutex::new((0, attached)));
+    let on_attached = || {
+        let (accepted, attached) = &mut *state.lock();
+        *accepted += 1;
+        if *accepted % count == 0 {
+            attached();
+        }
+    };
+    try_join_all(replayers.into_iter().map(|it| serve(it, &settings, on_attached, &cancel))).await.map(drop)
+}
+
 async fn serve(
     replayer: impl Replayer,
-    settings: ReplaySettings,
-    mut attached: impl FnMut() + Send,
-    cancel: CancellationToken,
+    settings: &ReplaySettings,
+    attached: impl Fn() + Sync,
+    cancel: &CancellationToken,
 ) -> Result<(), Error> {
     check_name("pipeline", &settings.pipeline)?;
     let (replayer, mut backoff, mut was_ever_attached) = (Arc::new(replayer), Backoff::default(), false);
     loop {
-        let mut session = session::Session::new(replayer.clone(), &settings);
+        let mut session = session::Session::new(replayer.clone(), settings);
         let on_attached = || {
             (backoff, was_ever_attached) = (Backoff::default(), true);
             attached();

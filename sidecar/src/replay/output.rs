@@ -1,18 +1,32 @@
 //! Sends what a replay writes back to the collector.
 
-use std::mem;
+use std::{
+    fs::File,
+    io::{self, BufWriter, ErrorKind, Read, Write},
+    mem,
+    path::{Path, PathBuf},
+};
 
+use bytes::Bytes;
 use bytesize::ByteSize;
 use prober_proto::{
     RecordsBuilder,
-    v1::{self, AttachRequest, Header, attach_request::Part},
+    v1::{self, AttachRequest, Format, Header, attach_request::Part},
 };
-use tokio::sync::mpsc;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    sync::mpsc,
+};
 
 use super::Failure;
-use crate::{Framed, redact::Redactor};
+use crate::{
+    Framed, Framer, Layout,
+    redact::Redactor,
+    saved::{read_parquet, unpack},
+};
 
 const MESSAGE_BYTES: usize = 1 << 20;
+const BUFFER_BYTES: usize = 64 << 10;
 
 pub(crate) struct Output {
     replay: u64,
@@ -22,7 +36,10 @@ pub(crate) struct Output {
     written: u64,
     records: RecordsBuilder,
     has_oversized: bool,
-    pub(crate) header: Option<Header>,
+    has_records: bool,
+    pub(super) header: Option<Header>,
+    pub(super) schema: Bytes,
+    pub(super) uncaptured_files: Vec<String>,
 }
 
 impl Output {
@@ -32,8 +49,20 @@ impl Output {
         redactor: Option<Redactor>,
         limit: u64,
     ) -> Self {
-        let records = RecordsBuilder::default();
-        Self { replay, requests, redactor, limit, written: 0, records, has_oversized: false, header: None }
+        let (written, records, has_oversized, has_records, header, schema, uncaptured_files) = Default::default();
+        Self {
+            replay,
+            requests,
+            redactor,
+            limit,
+            written,
+            records,
+            has_oversized,
+            has_records,
+            header,
+            schema,
+            uncaptured_files,
+        }
     }
 
     pub(crate) fn redactor(&self) -> Option<&Redactor> {
@@ -51,11 +80,67 @@ impl Output {
     }
 
     pub(crate) fn push(&mut self, Framed { bytes, header, .. }: Framed<'_>) {
+        self.has_records = true;
         match (bytes, &self.redactor) {
             (Some(bytes), Some(redactor)) => self.records.push(&redactor.mask(bytes, header)),
             (Some(bytes), None) => self.records.push(bytes),
             (None, _) => self.has_oversized = true,
         }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        !self.has_records
+    }
+
+    /// Takes the records of a stream.
+    pub(super) async fn read(&mut self, mut stream: impl AsyncRead + Unpin, layout: Layout) -> Result<(), Failure> {
+        let (mut framer, mut buffer) = (Framer::new(layout), Vec::with_capacity(BUFFER_BYTES));
+        while stream.read_buf(&mut buffer).await.map_err(unreadable)? > 0 {
+            self.count(buffer.len())?;
+            framer.push(&buffer, |record| self.push(record));
+            self.send_if_full().await?;
+            buffer.clear();
+        }
+        framer.finish(|record| self.push(record));
+        (self.header, self.schema) = (framer.header().cloned(), Bytes::from_static(framer.schema()));
+        Ok(())
+    }
+
+    /// Takes the records of a file. One that was not written has none.
+    pub(super) async fn read_file(&mut self, file: PathBuf, layout: Layout, scratch: &Path) -> Result<(), Failure> {
+        let (plain, rows) = (scratch.join("output"), scratch.join("output-rows"));
+        self.unpack(file, &plain).await?;
+        // The cap is on the records, which are counted as they are read.
+        self.written = 0;
+        if layout.format != Format::Parquet {
+            return self.read(tokio::fs::File::open(plain).await.map_err(unreadable)?, layout).await;
+        }
+        let (mut out, mut room) = (BufWriter::new(File::create(&rows).map_err(unreadable)?), self.limit);
+        let schema = off_thread(move || {
+            let schema = read_parquet(File::open(plain)?, |_, row| {
+                out.write_all(row).and_then(|()| out.write_all(b"\n"))?;
+                room = room.checked_sub(row.len() as u64).ok_or_else(|| io::Error::other(TOO_MUCH))?;
+                Ok(())
+            })?;
+            out.flush().map(|()| schema)
+        });
+        let schema = schema.await?;
+        self.read(tokio::fs::File::open(rows).await.map_err(unreadable)?, Format::Jsonl.into()).await?;
+        self.schema = schema.into();
+        Ok(())
+    }
+
+    /// Copies a file that the replay wrote, decompressed and within the cap. One that was not written is empty.
+    pub(super) async fn unpack(&mut self, file: PathBuf, to: &Path) -> Result<(), Failure> {
+        let (mut copy, most) = (File::create(to).map_err(unreadable)?, self.limit.saturating_add(1));
+        let copied = off_thread(move || match file.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(0),
+            Ok(found) if !found.is_file() => Err(io::Error::other("it is no ordinary file")),
+            _ => io::copy(&mut unpack(File::open(file)?)?.take(most), &mut copy),
+        });
+        let copied = copied.await?;
+        self.written = 0;
+        self.count(copied as usize)
     }
 
     pub(crate) async fn send_if_full(&mut self) -> Result<(), Failure> {
@@ -73,4 +158,14 @@ impl Output {
         }
         Ok(())
     }
+}
+
+const TOO_MUCH: &str = "its rows take more than the limit: raise --replay-max-output if they should";
+
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Result<T, Failure> {
+    tokio::task::spawn_blocking(work).await.map_err(io::Error::other).flatten().map_err(unreadable)
+}
+
+pub(super) fn unreadable(error: io::Error) -> Failure {
+    Failure::failed(format!("its output could not be read: {error}"))
 }

@@ -1,9 +1,9 @@
-//! Replays an operator that is a program.
+//! Replays an operator that is a program, for one of the datasets that it writes.
 
 use std::{
+    convert::Infallible,
     fs::File,
-    io::{self, BufWriter, Write},
-    os::unix::ffi::OsStrExt,
+    io::{self, Write},
     path::{Path, PathBuf},
     process::Stdio,
     sync::OnceLock,
@@ -12,32 +12,33 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use prober_proto::v1::{self, Begin, ReplayInput};
+use prober_proto::v1::{self, Begin, Format};
 use tempfile::TempDir;
-use tokio::{io::AsyncReadExt, process::ChildStderr};
+use tokio::{io::AsyncReadExt, net::unix::pipe::Receiver};
 
 use super::{
     DEFAULT_TIMEOUT, Failure, Output, Replayer,
+    output::unreadable,
+    subsets::{self, Subset, unwritable},
     view::{self, View},
     watchdog::Watchdog,
 };
 use crate::{
-    Framer, Layout, Operator, ReplaySettings,
+    Layout, Operator, ReplaySettings,
     command::{Words, set_variables},
     environment::Environment,
     fingerprint::Fingerprint,
-    group::{Group, Tail},
-    scratch,
-    settings::input_variable,
+    group::Tail,
+    saved::Rows,
+    scratch, written,
 };
 
 /// How much less urgent than the sidecar a replay is, as `nice` counts.
 const NICENESS: i32 = 5;
 
-const BUFFER_BYTES: usize = 64 << 10;
-
 pub(crate) struct Process {
     operator: Operator,
+    dataset: String,
     fingerprint: Mutex<Fingerprint>,
     watchdog: OnceLock<Watchdog>,
 }
@@ -45,21 +46,36 @@ pub(crate) struct Process {
 pub(crate) struct Job {
     /// Dropped before the folder, which holds its files.
     view: View,
+    subsets: Vec<Subset>,
     folder: TempDir,
-    inputs: Vec<InputFile>,
     layout: Layout,
 }
 
-struct InputFile {
-    wanted: ReplayInput,
-    path: PathBuf,
-    writer: BufWriter<File>,
-    has_records: bool,
+/// What the steps of one replay share.
+struct Setting<'a> {
+    scratch: &'a Path,
+    traceparent: &'a str,
+    /// What is fed, by dataset.
+    files: Vec<(String, PathBuf)>,
+}
+
+/// Where a step's stdout goes.
+enum Stdout<'a> {
+    Records(Layout),
+    File(&'a Path),
+    Nowhere,
 }
 
 impl Process {
-    pub(crate) fn new(operator: Operator) -> Self {
-        Self { fingerprint: Mutex::new(Fingerprint::of(&operator)), operator, watchdog: OnceLock::new() }
+    /// One for each dataset that the operator writes.
+    pub(crate) fn all(operator: &Operator) -> Vec<Self> {
+        let one = |dataset: &str| Self {
+            operator: operator.clone(),
+            dataset: dataset.into(),
+            fingerprint: Mutex::new(Fingerprint::of(operator)),
+            watchdog: OnceLock::new(),
+        };
+        operator.datasets().map(one).collect()
     }
 
     fn current(&self) -> MutexGuard<'_, Fingerprint> {
@@ -70,123 +86,72 @@ impl Process {
         fingerprint
     }
 
-    /// The file that this sidecar's own settings give for a dataset.
-    fn own_file(&self, dataset: &str) -> Option<&Path> {
-        self.operator.inputs.iter().find(|input| input.dataset == dataset)?.file.as_deref()
-    }
-
-    fn own_files(&self) -> impl Iterator<Item = &Path> {
-        self.operator.inputs.iter().filter_map(|input| input.file.as_deref())
-    }
-
-    /// Sees to it that the operator reads `subset`, and not the file that the input was at capture.
-    fn lead_to_subset(
+    /// Runs a step that passes binary data on, and adds what it wrote to what the later ones are fed.
+    async fn run_earlier(
         &self,
-        input: &ReplayInput,
-        subset: &Path,
-        words: &Words,
-        view: &mut View,
-    ) -> Result<(), Failure> {
-        let ReplayInput { dataset, file, by_name, .. } = input;
-        let own = self.own_file(dataset);
-        if let Some(own) = own {
-            view.place(input, own, subset);
+        step: &Operator,
+        view: View,
+        setting: &mut Setting<'_>,
+        output: &mut Output,
+    ) -> Result<View, Failure> {
+        let passed = |setting: &Setting| setting.scratch.join(format!("passed{}", setting.files.len()));
+        let (stdout, stdin) = (passed(setting), setting.only_input_of(step));
+        let to = if step.outputs.is_empty() { Stdout::File(&stdout) } else { Stdout::Nowhere };
+        let mut view = self.execute(step, view, setting, stdin, to, output).await?;
+        for file in &step.outputs {
+            let (written, path) = (view.version_of(&Words::of(step).resolve_path(&file.file))?, passed(setting));
+            output.unpack(written, &path).await?;
+            setting.files.push((file.dataset.clone(), path));
         }
-        if file.is_empty() {
-            return Ok(());
+        if step.outputs.is_empty() {
+            if let Some(file) = self.operator.input(&step.name).and_then(|input| input.file.as_ref()) {
+                let path = view.locate(&Words::of(step).resolve_path(file))?;
+                let rows = Rows { path: stdout.clone(), schema: Vec::new() };
+                view.place(&path, subsets::filler(path.clone(), None, vec![rows]))?;
+            }
+            setting.files.push((step.name.clone(), stdout));
         }
-        if words.mentions(file.as_ref()) && !self.own_files().any(|own| words.is_same(own, file.as_ref())) {
-            return view.hide(input);
-        }
-        if *by_name && !own.is_some_and(|own| words.mentions(own)) && !self.current().reads_variables {
-            return Err(Failure::refused(format!(
-                "nothing shows how it would find a subset of {file}: name that file in its command and with \
-                 --input {dataset}={file}, or have the command pass on ${}",
-                input_variable(dataset)
-            )));
-        }
-        Ok(())
-    }
-}
-
-impl Replayer for Process {
-    type Job = Job;
-
-    fn name(&self) -> &str {
-        &self.operator.name
+        Ok(view)
     }
 
-    fn fingerprint(&self) -> String {
-        self.current().digest.clone()
-    }
-
-    fn environment(&self, settings: &ReplaySettings) -> Option<v1::Environment> {
-        let (words, fingerprint) = (Words::of(&self.operator), self.current());
-        let is_altered = !self.own_files().all(|file| view::is_exact(&words, file));
-        let environment = Environment {
-            words: &words,
-            declared: &self.operator.env,
-            named: &fingerprint.named_variables,
-            is_altered,
-        };
-        Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()))
-    }
-
-    fn timeout(&self) -> Duration {
-        self.operator.timeout.unwrap_or(DEFAULT_TIMEOUT)
-    }
-
-    fn prepare(&self, begin: &Begin) -> Result<Job, Failure> {
-        let (folder, words) = (scratch::folder().map_err(unwritable)?, Words::of(&self.operator));
-        let (mut view, mut inputs) = (View::new(words.clone(), folder.path()), Vec::new());
-        for (index, wanted) in begin.inputs.iter().enumerate() {
-            let own = self.own_file(&wanted.dataset).filter(|file| words.mentions(file));
-            // Some programs go by the extension.
-            let name = own.unwrap_or(wanted.file.as_ref()).extension().unwrap_or_default();
-            let is_plain = name.len() < 16 && name.as_bytes().iter().copied().all(scratch::is_plain);
-            let path = folder.path().join(format!("input{}", index + 1));
-            let path = if is_plain { path.with_extension(name) } else { path };
-            self.lead_to_subset(wanted, &path, &words, &mut view)?;
-            let mut writer = BufWriter::with_capacity(BUFFER_BYTES, File::create(&path).map_err(unwritable)?);
-            writer.write_all(&wanted.header).map_err(unwritable)?;
-            inputs.push(InputFile { wanted: wanted.clone(), path, writer, has_records: false });
-        }
-        Ok(Job { view, folder, inputs, layout: Layout { format: begin.output_format(), ..self.operator.output } })
-    }
-
-    fn feed(job: &mut Job, input: usize, record: &Bytes) -> Result<(), Failure> {
-        let input = job.inputs.get_mut(input).ok_or_else(|| Failure::failed("the collector fed an unknown input"))?;
-        if std::mem::replace(&mut input.has_records, true) {
-            input.writer.write_all(b"\n").map_err(unwritable)?;
-        }
-        input.writer.write_all(record).map_err(unwritable)
-    }
-
-    async fn run(&self, mut job: Job, traceparent: &str, output: &mut Output) -> Result<(), Failure> {
-        for input in &mut job.inputs {
-            let end: &[u8] = if input.has_records && !input.wanted.unterminated { b"\n" } else { b"" };
-            input.writer.write_all(end).and_then(|()| input.writer.flush()).map_err(unwritable)?;
-        }
+    async fn execute(
+        &self,
+        step: &Operator,
+        view: View,
+        setting: &Setting<'_>,
+        stdin: Option<&Path>,
+        to: Stdout<'_>,
+        output: &mut Output,
+    ) -> Result<View, Failure> {
+        let pipe = || io::pipe().and_then(|(from, to)| Ok((Receiver::from_owned_fd(from.into())?, to)));
+        let ((mut stdout, to_stdout), (mut stderr, to_stderr)) =
+            (pipe().map_err(unreadable)?, pipe().map_err(unreadable)?);
+        let stdin = stdin.map(File::open).transpose().map_err(unwritable)?.map_or(Stdio::null(), Stdio::from);
+        let to_stdout = if matches!(to, Stdout::Nowhere) { Stdio::null() } else { to_stdout.into() };
         let watchdog = self.watchdog.get_or_init(Watchdog::start);
-        let mut group = start(&mut job, traceparent)?;
-        let _watched = watchdog.watch(group.id, job.folder.path());
-        let broken = |error: io::Error| Failure::failed(format!("its output could not be read: {error}"));
-        let (Some(mut stdout), Some(mut stderr)) = (group.child.stdout.take(), group.child.stderr.take()) else {
-            return Err(broken(io::ErrorKind::NotConnected.into()));
-        };
+        let mut running = view.spawn(&Words::of(step), |command| {
+            let files = setting.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
+            set_variables(command, files, &setting.scratch.join("spec"), setting.traceparent);
+            command.env("PROBER_REPLAY", "1").stdin(stdin).stdout(to_stdout).stderr(to_stderr);
+        })?;
+        let _watched = watchdog.watch(running.id(), setting.scratch);
+        let own = rustix::process::getpriority_process(None).unwrap_or(0);
+        let _ = rustix::process::setpriority_pgrp(Some(running.id()), own + NICENESS);
 
         let mut tail = Tail::default();
         let read_output = async {
-            let (mut framer, mut buffer) = (Framer::new(job.layout), Vec::with_capacity(BUFFER_BYTES));
-            while stdout.read_buf(&mut buffer).await.map_err(broken)? > 0 {
-                output.count(buffer.len())?;
-                framer.push(&buffer, |record| output.push(record));
-                output.send_if_full().await?;
-                buffer.clear();
+            match to {
+                Stdout::Records(layout) => output.read(&mut stdout, layout).await?,
+                Stdout::File(path) => {
+                    let (mut file, mut buffer) = (File::create(path).map_err(unwritable)?, vec![0; 64 << 10]);
+                    while let count @ 1.. = stdout.read(&mut buffer).await.map_err(unreadable)? {
+                        output.count(count)?;
+                        file.write_all(&buffer[..count]).map_err(unwritable)?;
+                    }
+                }
+                Stdout::Nowhere => {}
             }
-            framer.finish(|record| output.push(record));
-            output.header = framer.header().cloned();
-            group.wait_and_clear().await.map_err(broken)
+            running.wait().await.map_err(unreadable)
         };
         let status = tokio::select! {
             status = read_output => status?,
@@ -197,41 +162,115 @@ impl Replayer for Process {
         let count = rustix::io::read(&stderr, &mut rest).unwrap_or(0);
         tail.push(&rest[..count]);
 
-        let succeeded = status.code().is_some_and(|code| self.operator.accepts(code, !tail.is_empty()));
-        job.view.check(succeeded, &tail.text())?;
-        if succeeded {
-            return Ok(());
+        let view = running.finish(&tail.text())?;
+        if status.code().is_some_and(|code| step.accepts(code, !tail.is_empty())) {
+            return Ok(view);
         }
+        let who = if step.name == self.operator.name { "it" } else { &step.name };
         let said = if tail.is_empty() { String::new() } else { format!(": {}", tail.text().trim_end()) };
-        Err(Failure::failed(format!("it ended with {status}{said}")))
+        Err(Failure::failed(format!("{who} ended with {status}{said}")))
+    }
+
+    /// The files that it wrote in its folder, or that its command names.
+    fn uncaptured(&self, view: &View) -> Vec<String> {
+        let words = Words::of(&self.operator);
+        let folder = words.resolve(b".").canonicalize().unwrap_or_default();
+        let files = view.written().filter_map(|it| it.strip_prefix(&folder).ok().or(words.mentions(it).then_some(it)));
+        written::uncaptured(&self.operator, files)
     }
 }
 
-fn start(job: &mut Job, traceparent: &str) -> Result<Group, Failure> {
-    let spec = job.folder.path().join("spec");
-    // Opened before the view starts to watch what the replay opens.
-    let piped = job.inputs.iter().find(|input| !input.wanted.by_name);
-    let piped = piped.map(|input| File::open(&input.path)).transpose().map_err(unwritable)?;
-    let group = job.view.spawn(|mut command| {
-        let files = job.inputs.iter().map(|input| (input.wanted.dataset.as_str(), input.path.as_path()));
-        set_variables(&mut command, files, &spec, traceparent);
-        let stdin = piped.as_ref().map_or(Ok(Stdio::null()), |file| file.try_clone().map(Stdio::from))?;
-        command.env("PROBER_REPLAY", "1").stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped());
-        Group::spawn(command)
-    })?;
-    let own = rustix::process::getpriority_process(None).unwrap_or(0);
-    let _ = rustix::process::setpriority_pgrp(Some(group.id), own + NICENESS);
-    Ok(group)
+impl Setting<'_> {
+    fn only_input_of(&self, step: &Operator) -> Option<&Path> {
+        let [only] = &step.inputs[..] else { return None };
+        self.files.iter().find(|(dataset, _)| *dataset == only.dataset).map(|(_, path)| path.as_path())
+    }
 }
 
-async fn read_errors(stderr: &mut ChildStderr, tail: &mut Tail) -> std::convert::Infallible {
+impl Replayer for Process {
+    type Job = Job;
+
+    fn name(&self) -> &str {
+        &self.dataset
+    }
+
+    fn fingerprint(&self) -> String {
+        self.current().digest.clone()
+    }
+
+    fn environment(&self, settings: &ReplaySettings) -> Option<v1::Environment> {
+        let fingerprint = self.current();
+        let environment =
+            Environment { is_altered: !view::can_follow(), ..Environment::of(&self.operator, &fingerprint) };
+        Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()))
+    }
+
+    fn timeout(&self) -> Duration {
+        self.operator
+            .steps()
+            .map(|step| step.timeout.unwrap_or(DEFAULT_TIMEOUT))
+            .fold(Duration::ZERO, Duration::saturating_add)
+    }
+
+    fn prepare(&self, begin: &Begin) -> Result<Job, Failure> {
+        let (operator, folder) = (&self.operator, scratch::folder().map_err(unwritable)?);
+        let mut view = View::new(folder.path(), operator.steps().any(|step| step.isolate || !step.outputs.is_empty()));
+        let subsets =
+            begin.inputs.iter().zip(1..).map(|(it, number)| Subset::begin(it, number, folder.path(), operator));
+        let subsets = subsets.collect::<io::Result<Vec<_>>>().map_err(unwritable)?;
+        // An output that was there could be taken for up to date, be appended to, or pass for what the replay wrote.
+        for output in operator.steps().flat_map(|step| &step.outputs) {
+            View::require(&output.file)?;
+            let path = view.locate(&Words::of(operator).resolve_path(&output.file))?;
+            view.clear(&path)?;
+        }
+        subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
+        let layout = operator.output_file(&self.dataset).map_or(operator.output, |file| file.layout);
+        Ok(Job { view, subsets, folder, layout: Layout { format: begin.output_format(), ..layout } })
+    }
+
+    fn feed(job: &mut Job, input: usize, record: &Bytes) -> Result<(), Failure> {
+        let subset = job.subsets.get_mut(input).ok_or_else(|| Failure::failed("the collector fed an unknown input"))?;
+        subset.push(record).map_err(unwritable)
+    }
+
+    async fn run(&self, job: Job, traceparent: &str, output: &mut Output) -> Result<(), Failure> {
+        let (operator, Job { folder, mut subsets, mut view, layout }) = (&self.operator, job);
+        for subset in &mut subsets {
+            subset.end().await?;
+        }
+        let files = subsets.iter().map(|subset| (subset.wanted.dataset.clone(), subset.path.clone())).collect();
+        let mut setting = Setting { scratch: folder.path(), traceparent, files };
+        for step in &operator.before {
+            view = self.run_earlier(step, view, &mut setting, output).await?;
+        }
+        let piped = subsets.iter().find(|subset| !subset.wanted.by_name).map(|subset| subset.path.as_path());
+        let stdin = if operator.before.is_empty() { piped } else { setting.only_input_of(operator) };
+        let (file, mut whole) = (operator.output_file(&self.dataset), folder.path().join("stdout"));
+        let to = match file {
+            Some(_) => Stdout::Nowhere,
+            None if layout.format == Format::Parquet => Stdout::File(&whole),
+            None => Stdout::Records(layout),
+        };
+        let is_read = matches!(to, Stdout::Records(_));
+        let mut view = self.execute(operator, view, &setting, stdin, to, output).await?;
+        if let Some(file) = file {
+            whole = view.version_of(&Words::of(operator).resolve_path(&file.file))?;
+        }
+        if !is_read {
+            output.read_file(whole, layout, folder.path()).await?;
+        }
+        if output.is_empty() {
+            output.uncaptured_files = self.uncaptured(&view);
+        }
+        Ok(())
+    }
+}
+
+async fn read_errors(stderr: &mut Receiver, tail: &mut Tail) -> Infallible {
     let mut buffer = vec![0; 8 << 10];
     while let Ok(count @ 1..) = stderr.read(&mut buffer).await {
         tail.push(&buffer[..count]);
     }
     std::future::pending().await
-}
-
-fn unwritable(error: io::Error) -> Failure {
-    Failure::failed(format!("its input could not be written ({error}): give the sidecar a TMPDIR with room"))
 }

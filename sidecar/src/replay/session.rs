@@ -157,7 +157,8 @@ impl<'a, R: Replayer> Session<'a, R> {
                 (result != ReplayResult::Succeeded && !cancel.is_cancelled()).then_some("error"),
             );
             drop(span);
-            let done = Done { replay, result: result.into(), message, header: output.header };
+            let Output { header, schema, uncaptured_files, .. } = output;
+            let done = Done { replay, result: result.into(), message, header, schema, uncaptured_files };
             let _ = requests.send(AttachRequest { part: Some(attach_request::Part::Done(done)) }).await;
             replay
         });

@@ -21,13 +21,14 @@ pub(crate) use signals::{exit_as, not_ignored};
 
 use crate::{
     CancellationToken, CaptureSettings, Error, OnFull, Operator, ReplaySettings, background,
-    capture::{Capture, Execution, Subject},
+    capture::{Captures, Execution, Subject},
     command::{Words, describe, exit_code, set_variables},
     environment::Environment,
     fingerprint::Fingerprint,
     pump::{Latch, enlarge},
     replay::{Process, serve_in_background},
     specs::SpecFile,
+    written::{Before, Contents},
 };
 
 pub(crate) struct Wrap {
@@ -52,7 +53,7 @@ impl Wrap {
     pub(crate) fn run(self) -> Result<ExitStatus, Error> {
         let Self { operator, settings, replay, partition, output } = self;
         let fingerprint = Fingerprint::of(&operator);
-        let mut described = describe(&operator, fingerprint.digest);
+        let mut described = describe(&operator, &fingerprint.digest);
         let (mut words, mut plumbing) = (Words::of(&operator), Plumbing::new(&operator.inputs));
         let feeds = operator.inputs.iter().zip(&mut described.inputs);
         let feeds =
@@ -61,17 +62,12 @@ impl Wrap {
         if described.inputs.iter().filter(|input| !input.by_name).count() > 1 {
             return Err(Error::Settings("only one input can be stdin: give the others as --input DATASET=FILE".into()));
         }
-        let environment = Environment {
-            words: &words,
-            declared: &operator.env,
-            named: &fingerprint.named_variables,
-            is_altered: false,
-        };
+        let environment = Environment { words: words.clone(), ..Environment::of(&operator, &fingerprint) };
         described.environment = Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()));
         let execution = Execution::begin(&settings, &operator.name)?;
         let copy = output.map(|path| File::create(&path).map_err(Error::io(format!("write {}", path.display()))));
         let (copy, caught, ended) = (copy.transpose()?, Caught::new()?, Arc::new(Latch::new()?));
-        let specs = Arc::new(SpecFile::new(&operator.inputs));
+        let (specs, before) = (Arc::new(SpecFile::new(&described.inputs)), Before::new(&operator, &fingerprint));
 
         let (mut child, stdout, stderr) = words.spawn(|mut command| {
             let files = plumbing.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
@@ -89,25 +85,27 @@ impl Wrap {
         drop(plumbing);
         let signals = caught.forward_to(&child)?;
         let is_paced = feeds.iter().all(|feed| matches!(feed, Feed::Through { .. }));
-        let subject = Subject { operator: described, partition, is_paced, is_sidecar: true, has_calls: false };
-        let capture = Capture::start(&settings, subject, execution)?;
+        let subject = Subject { operator: described, partition, is_paced, is_sidecar: true, ..Subject::default() };
+        let captures = Captures::start(&settings, subject, &operator, execution)?;
 
         let mut readers = Vec::new();
         let patience = (settings.on_full == OnFull::Drop).then_some(settings.flush_deadline);
         for (index, (feed, input)) in feeds.into_iter().zip(&operator.inputs).enumerate() {
-            let tap = capture.tap(index + 1, input.layout).watched(&input.dataset, true);
+            let tap = captures.tap(index + 1, input.layout).watched(&input.dataset, true);
             let is_paced = matches!(feed, Feed::Through { .. });
             let reader = Task::start("input", &ended, move |ended| feed.run(tap, ended, patience))?;
             // A pump has recorded whatever the operator got, and may be waiting for a writer that never comes.
             readers.extend((!is_paced).then_some(reader));
         }
-        let tap = capture.tap(0, operator.output).watched(&operator.name, true);
-        let (queue, followed) = (capture.queue(), specs.clone());
+        let of_stdout = captures.only().filter(|_| operator.outputs.is_empty());
+        let tap = of_stdout.map(|capture| capture.tap(0, operator.output).watched(&operator.name, true));
         let stdout = Task::start("stdout", &ended, move |ended| streams::pass_stdout(stdout, tap, copy, ended))?;
         let stderr = Task::start("stderr", &ended, move |ended| streams::pass_stderr(stderr, ended))?;
-        readers.push(Task::start("specs", &ended, move |ended| followed.follow(&queue, ended))?);
+        if let Some((queue, specs)) = captures.only().map(|capture| (capture.queue(), specs.clone())) {
+            readers.push(Task::start("specs", &ended, move |ended| specs.follow(&queue, ended))?);
+        }
         let stop_replays = CancellationToken::new();
-        let serve = |replay| serve_in_background(Process::new(operator.clone()), replay, stop_replays.clone());
+        let serve = |replay| serve_in_background(Process::all(&operator), replay, stop_replays.clone());
         let replays = replay.map(serve).transpose()?;
 
         let mut status = signals.wait(&mut child).map_err(Error::io(format!("wait for {}", operator.name)))?;
@@ -120,17 +118,41 @@ impl Wrap {
         readers.into_iter().for_each(|reader| _ = reader.wait(&signals));
 
         // Where stderr was not watched, status 1 is taken for "no match" only if nothing came out.
-        let is_unwatched = io::stderr().is_terminal() && capture.queue().lock().next_position(0) > 1;
+        let has_output = of_stdout.is_none_or(|capture| capture.queue().lock().next_position(0) > 1);
+        let is_unwatched = io::stderr().is_terminal() && has_output;
         let succeeded = status.code().is_some_and(|code| operator.accepts(code, wrote_stderr || is_unwatched));
+        if succeeded {
+            capture_files(&operator, &captures, &before);
+        }
         let interrupted =
             || signals.is_interrupted() || (signals.was_asked_to_end() && ended_at.elapsed() > settings.flush_deadline);
-        capture.finish(succeeded && written.is_ok(), exit_code(status), interrupted).warn(&operator.name);
+        let reports = captures.finish(succeeded && written.is_ok(), exit_code(status), interrupted);
+        reports.iter().zip(operator.datasets()).for_each(|(report, dataset)| report.warn(dataset));
         replays.into_iter().for_each(|thread| drop(thread.join()));
         if let Err(error) = written {
             tracing::error!("cannot write the output of {}: {error}", operator.name);
             status = ExitStatus::from_raw(1 << 8);
         }
         Ok(status)
+    }
+}
+
+/// Captures the operator's output files, and tells of any that it should have been told about.
+fn capture_files(operator: &Operator, captures: &Captures, before: &Before) {
+    for (output, capture) in operator.outputs.iter().zip(captures.iter()) {
+        let (tap, file) = (capture.tap(0, output.layout).watched(&output.dataset, true), output.file.display());
+        match before.capture(&operator.name, output, tap) {
+            Ok(Contents::Records) => {}
+            Ok(Contents::Binary) => {
+                capture.tap(0, output.layout).give_up("an output file is binary data");
+                tracing::warn!("{file} is binary data, which has no records: wrap its writer and its reader as one");
+            }
+            Err(error) => tracing::warn!("{file} is not captured: {error}"),
+        }
+    }
+    if let [first, ..] = &captures.note_uncaptured(|| before.uncaptured(operator))[..] {
+        let name = &operator.name;
+        tracing::warn!("{name} wrote {first} and no records on stdout: capture that with --output-file {name}={first}");
     }
 }
 

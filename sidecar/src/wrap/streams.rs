@@ -26,21 +26,30 @@ pub(super) fn close_stdin() {
 }
 
 /// Fails if the output could not be written, for any cause but a reader that has left.
-pub(super) fn pass_stdout(from: PipeReader, mut tap: Tap, mut copy: Option<File>, ended: &Latch) -> io::Result<()> {
+pub(super) fn pass_stdout(
+    from: PipeReader,
+    mut tap: Option<Tap>,
+    mut copy: Option<File>,
+    ended: &Latch,
+) -> io::Result<()> {
     let stdout = io::stdout();
     let mut copied = Ok(());
     let stopped =
         Pump { from: from.as_fd(), to: Some(stdout.as_fd()), until: Some((ended, STDOUT_GRACE)) }.run(|bytes| {
             let written = write_all(&stdout, bytes);
-            tap.push(bytes);
+            tap.iter_mut().for_each(|tap| tap.push(bytes));
             if let Some(Err(error)) = copy.as_mut().map(|file| file.write_all(bytes)) {
                 (copy, copied) = (None, Err(error));
             }
             written
         });
     match stopped {
-        Stopped::Drained => tap.finish(),
-        Stopped::Unread => capture_rest(from, tap),
+        Stopped::Drained => {
+            // A Parquet file is only now read, which whoever comes next should not wait for.
+            let _ = null().map(rustix::stdio::dup2_stdout);
+            tap.into_iter().for_each(Tap::finish);
+        }
+        Stopped::Unread => tap.map_or((), |tap| capture_rest(from, tap)),
         Stopped::Outlived => hand_over(from, stdout.as_fd()),
         Stopped::Failed(error) => copied = Err(error),
     }

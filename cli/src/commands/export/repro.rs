@@ -7,7 +7,12 @@ use std::{
 };
 
 use prober_proto::v1::{Dataset, Record};
+use prober_sidecar::{
+    Container, Layout,
+    internal::{Rows, names_file},
+};
 use serde_json::json;
+use tempfile::NamedTempFile;
 use toml::{Table, Value};
 
 use super::scripts;
@@ -47,10 +52,10 @@ pub(super) async fn write(
         })?;
         let own = records.iter().filter(|((dataset, _), _)| *dataset == name).map(|(_, record)| *record);
         let named = path_in_commands(pipeline, &operators, name);
-        let file = named.filter(|path| is_free(path, name, &sources));
+        let file = named.as_deref().filter(|path| is_free(path, name, &sources));
         kept_in_place.extend(file.map(without_dots));
-        left_outside.extend(named.filter(|_| file.is_none()));
-        let table = write_source(folder.path(), file, dataset, own.collect(), pipeline.redacted());
+        left_outside.extend(named.clone().filter(|_| file.is_none()));
+        let table = write_source(pipeline, folder.path(), file, dataset, own.collect());
         source_tables.insert(name.into(), table.map_err(Failure::file("write to", path))?.into());
     }
     tables.insert("sources".into(), source_tables.into());
@@ -58,7 +63,10 @@ pub(super) async fn write(
     let mut named = Vec::new();
     let operator_tables = operators.iter().map(|operator| {
         let mut table = original["operators"][operator.name()].as_table().cloned().unwrap_or_default();
-        table.remove("output");
+        let opened = path_in_commands(pipeline, &operators, operator.name());
+        if !opened.is_some_and(|path| is_free(&path, operator.name(), &sources)) {
+            table.remove("output");
+        }
         let mut files = scripts::named_by(pipeline, &operator.command);
         // A source that is written at its own path is found there, even if it is hidden.
         files.retain(|file| !kept_in_place.contains(&without_dots(file.as_ref())));
@@ -79,6 +87,12 @@ pub(super) async fn write(
 
     for operator in operators.iter().filter(|operator| !operator.may_replay()) {
         terminal::warning(&format!("running the reproduction repeats the side effects of `{}`", operator.name()));
+    }
+    for output in operators.iter().flat_map(|operator| operator.outputs()) {
+        if !is_free(&output.file, &output.dataset, &sources) {
+            let file = output.file.display();
+            terminal::warning(&format!("running the reproduction overwrites {file}, which is outside its folder"));
+        }
     }
     for file in left_outside {
         terminal::warning(&format!(
@@ -127,8 +141,8 @@ fn upstream<'a>(
 ) -> (Vec<&'a Named<Operator>>, BTreeSet<&'a str>) {
     let (mut pending, mut crossed, mut sources) = (vec![target], BTreeSet::new(), BTreeSet::new());
     while let Some(name) = pending.pop() {
-        match pipeline.operator(name).filter(|_| Some(name) != back_to) {
-            Some(operator) if crossed.insert(name) => pending.extend(operator.inputs()),
+        match pipeline.writer(name).filter(|_| Some(name) != back_to) {
+            Some(operator) if crossed.insert(operator.name()) => pending.extend(operator.inputs()),
             Some(_) => {}
             None => _ = sources.insert(name),
         }
@@ -136,11 +150,15 @@ fn upstream<'a>(
     (pipeline.operators.iter().filter(|operator| crossed.contains(operator.name())).collect(), sources)
 }
 
-/// The path of a source, if one of the operators that read it has that in its command.
-fn path_in_commands<'a>(pipeline: &'a Pipeline, operators: &[&Named<Operator>], source: &str) -> Option<&'a Path> {
-    let path = pipeline.source(source)?.written_path();
-    let mut readers = operators.iter().filter(|operator| operator.inputs().any(|input| input == source));
-    readers.any(|operator| operator.command.names(path)).then_some(path)
+/// The path of a dataset, if one of the operators that read it seems to open it there.
+fn path_in_commands(pipeline: &Pipeline, operators: &[&Named<Operator>], dataset: &str) -> Option<PathBuf> {
+    let (path, _) = pipeline.file_of(dataset)?;
+    let mut readers = operators.iter().filter(|operator| operator.inputs().any(|input| input == dataset));
+    let opens = |reader: &&Named<Operator>| {
+        let settings = pipeline.for_sidecar(reader, &[], &|_| Layout::default());
+        reader.command.names(&path) || !settings.outputs.is_empty() || names_file(&settings, &path)
+    };
+    readers.any(opens).then_some(path)
 }
 
 /// Whether a path is inside the reproduction's folder, and is not one that another of its files may take.
@@ -158,18 +176,15 @@ fn without_dots(path: &Path) -> PathBuf {
 
 /// Writes a source's file, at `own_path` if given, and gives the table that reads it back with nothing left to guess.
 fn write_source(
+    pipeline: &Pipeline,
     folder: &Path,
     own_path: Option<&Path>,
     dataset: &Dataset,
     records: Vec<&Record>,
-    redact: Vec<String>,
 ) -> io::Result<Table> {
     let format = dataset.operator.as_ref().map(|operator| operator.format()).unwrap_or_default();
     let file = own_path.map_or_else(|| source::dataset_file(Path::new(SOURCES), &dataset.name, format), without_dots);
     let mut table = Table::from_iter([("path".into(), file.display().to_string().into())]);
-    if own_path.is_some() {
-        table.insert("format".into(), format.name().into());
-    }
     let mut bytes = Vec::new();
     if let Some(header) = dataset.header.as_ref().filter(|header| !header.raw.is_empty()) {
         bytes.extend_from_slice(&header.raw);
@@ -182,15 +197,32 @@ fn write_source(
         bytes.extend_from_slice(&record.raw);
         bytes.push(b'\n');
     }
+    let saved = own_path.and_then(|_| pipeline.file_of(&dataset.name)?.1).unwrap_or_default();
     if str::from_utf8(&bytes).is_err() || bytes.contains(&0) {
         table.insert("encoding".into(), "binary".into());
+    } else if let Some(encoding) = saved.encoding.as_ref().filter(|label| !label.eq_ignore_ascii_case("utf-8")) {
+        table.insert("encoding".into(), encoding.as_str().into());
     }
-    if !redact.is_empty() {
-        table.insert("redact".into(), redact.into());
+    let saved_format = match saved.container {
+        Container::JsonArray => Some("json"),
+        Container::Workbook => Some("xlsx"),
+        _ => own_path.map(|_| format.name()),
+    };
+    table.extend(saved_format.map(|name| ("format".into(), name.into())));
+    let header_row = pipeline.source(&dataset.name).and_then(|source| source.header_row);
+    table
+        .extend(header_row.filter(|_| saved_format == Some("xlsx")).map(|row| ("header_row".into(), row.get().into())));
+    if !pipeline.redacted().is_empty() {
+        table.insert("redact".into(), pipeline.redacted().into());
     }
-    let file = folder.join(file);
-    file.parent().map_or(Ok(()), fs::create_dir_all)?;
-    fs::write(file, bytes).map(|()| table)
+
+    let (lines, fed) = (NamedTempFile::new_in(folder)?, NamedTempFile::new_in(folder)?);
+    let rows = |file: &NamedTempFile| Rows { path: file.path().into(), schema: dataset.schema.to_vec() };
+    fs::write(&lines, bytes)?;
+    rows(&lines).encode(format, fed.as_file())?;
+    folder.join(&file).parent().map_or(Ok(()), fs::create_dir_all)?;
+    let like = own_path.map(|path| pipeline.folder.join(path)).unwrap_or_default();
+    saved.write(&[rows(&fed)], &like, false, &folder.join(file)).map(|()| table)
 }
 
 /// The command, with absolute paths for the `files` that are not copied because they are hidden or outside the folder.

@@ -6,7 +6,7 @@ use std::{
     path::{Component, Path, PathBuf},
 };
 
-use crate::pipeline::{CommandLine, Pipeline};
+use crate::pipeline::{CommandLine, Named, Pipeline};
 
 /// A larger file is copied if it is named, but not searched for more names.
 const LARGEST_SCRIPT: u64 = 1 << 20;
@@ -28,9 +28,9 @@ pub(super) fn named_by(pipeline: &Pipeline, command: &CommandLine) -> Vec<String
 
 /// `named`, and whatever those files name or import in turn. All are within the folder, and none is a dataset.
 pub(super) fn needed(pipeline: &Pipeline, pipeline_file: &Path, named: Vec<PathBuf>) -> BTreeSet<PathBuf> {
-    let sources = pipeline.sources.iter().map(|source| source.written_path());
-    let outputs = pipeline.operators.iter().filter_map(|operator| operator.output().map(PathBuf::as_path));
-    let datasets = sources.chain(outputs).map(|path| pipeline.folder.join(path)).chain([pipeline_file.to_owned()]);
+    let names = pipeline.sources.iter().map(Named::name).chain(pipeline.operators.iter().flat_map(Named::datasets));
+    let files = names.filter_map(|name| pipeline.file_of(name));
+    let datasets = files.map(|(path, _)| pipeline.folder.join(path)).chain([pipeline_file.to_owned()]);
     let datasets: Vec<PathBuf> = datasets.filter_map(|path| path.canonicalize().ok()).collect();
     let (mut pending, mut needed) = (named, BTreeSet::new());
     while let Some(path) = pending.pop() {

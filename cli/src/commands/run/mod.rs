@@ -8,7 +8,7 @@ use std::{
     env, fs,
     io::{self, IsTerminal},
     path::{self, Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex},
     time::{Duration, Instant, SystemTime},
 };
 
@@ -54,10 +54,11 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     (settings.flush_interval, settings.flush_deadline) = (FLUSH_INTERVAL, FLUSH_DEADLINE);
     (settings.on_full, settings.redact_key) = (OnFull::Block, context.redact_key()?);
     settings.traceparent = prober_telemetry::traceparent(&tracing::Span::current()).unwrap_or_default();
-    let last = pipeline.last_operator().map(str::to_owned);
+    let last = pipeline.result().map(str::to_owned);
     let printed = last.clone().filter(|_| !context.common.json);
     let cancel = CancellationToken::new();
-    let records = Arc::new(Stages { pipeline, sources, settings, printed, screen, scratch, cancel }).run().await?;
+    let stages = Stages { pipeline, sources, settings, printed, screen, scratch, cancel, binary: Mutex::default() };
+    let records = Arc::new(stages).run().await?;
 
     if context.common.json {
         return super::runs::describe(context, &session).await;

@@ -3,12 +3,13 @@
 use std::{
     collections::HashMap,
     fs::{self, File},
-    io,
+    io::{self, IsTerminal, Read, Write},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use prober_sidecar::{CaptureSettings, Captured, Layout, Outcome, Verdict};
+use prober_proto::v1::Format;
+use prober_sidecar::{CaptureSettings, Captured, Layout, Outcome, OutputFile, Verdict, internal::unpack};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -27,11 +28,13 @@ pub(super) struct Stages {
     pub(super) pipeline: Arc<Pipeline>,
     pub(super) sources: HashMap<String, Prepared>,
     pub(super) settings: CaptureSettings,
-    /// The operator whose output goes to stdout.
+    /// The dataset that goes to stdout, unless it is a file.
     pub(super) printed: Option<String>,
     pub(super) screen: Arc<Screen>,
     pub(super) scratch: Arc<TempDir>,
     pub(super) cancel: CancellationToken,
+    /// The datasets that have turned out to be binary data.
+    pub(super) binary: Mutex<Vec<String>>,
 }
 
 impl Stages {
@@ -69,7 +72,7 @@ impl Stages {
                     self.warn_of(&name, captured);
                     records += captured.records;
                     running.retain(|other| *other != name);
-                    whole.push(name);
+                    whole.extend(self.pipeline.operator(&name).into_iter().flat_map(Named::datasets).map(Into::into));
                 }
                 Err(cause) => {
                     failure.get_or_insert(cause);
@@ -108,21 +111,95 @@ impl Stages {
 
     fn run_operator(&self, operator: &Named<Operator>) -> Result<Captured> {
         let name = operator.name();
-        let files: Vec<PathBuf> = operator.inputs().map(|input| self.file_of(input)).collect();
-        let own = self.file_of(name);
+        let settings = self.pipeline.for_sidecar(operator, &self.before(operator), &|input| self.layout_of(input));
+        let files: Vec<PathBuf> = settings.all_inputs().map(|input| self.file_of(&input.dataset)).collect();
+        let (settings, stderr) = (&settings, Remarks::new(name, &self.screen));
+        let run = |stdout: &mut (dyn Write + Send)| {
+            let outcome = prober_sidecar::run_operator(settings, &files, &self.settings, stdout, stderr, &self.cancel);
+            judge(name, outcome.map_err(in_stage(name))?)
+        };
+        let outcome = if settings.outputs.is_empty() {
+            self.keeping_stdout(operator, run)?
+        } else {
+            self.keeping_files(&settings.outputs, || run(&mut Remarks::new(name, &self.screen)))?
+        };
+        self.remark_on(operator, &outcome);
+        self.binary().extend(outcome.binary);
+        Ok(outcome.captured)
+    }
+
+    fn keeping_stdout(
+        &self,
+        operator: &Named<Operator>,
+        run: impl FnOnce(&mut (dyn Write + Send)) -> Result<Outcome>,
+    ) -> Result<Outcome> {
+        let (name, own) = (operator.name(), self.file_of(operator.name()));
         let is_kept = self.pipeline.is_read(name) || operator.output().is_some();
         let file = is_kept.then(|| File::create(&own)).transpose().map_err(Failure::file("write", &own))?;
-        let mut stdout = Output::new(file, (self.printed.as_deref() == Some(name)).then_some(&self.screen));
-        let settings = self.pipeline.for_sidecar(operator, |input| self.layout_of(input));
-        let stderr = Remarks::new(name, &self.screen);
-        let outcome =
-            prober_sidecar::run_operator(&settings, &files, &self.settings, &mut stdout, stderr, &self.cancel);
-        let trouble = stdout.finish();
-        let captured = judge(name, outcome.map_err(in_stage(name))?)?;
+        let is_unreadable = operator.format() == Format::Parquet && io::stdout().is_terminal();
+        let is_printed = self.printed.as_deref() == Some(name) && !is_unreadable;
+        let mut stdout = Output::new(file, is_printed.then_some(&self.screen));
+        let outcome = run(&mut stdout);
+        let (trouble, outcome) = (stdout.finish(), outcome?);
         if let Some(output) = operator.output().map(|output| self.pipeline.folder.join(output)) {
             publish(&own, &output).map_err(Failure::file("write", &output))?;
         }
-        trouble.map_or(Ok(captured), |error| Err(Failure::stdout(error)))
+        trouble.map_or(Ok(outcome), |error| Err(Failure::stdout(error)))
+    }
+
+    /// Later operators are fed copies, because one of them may move or change the files.
+    fn keeping_files(&self, outputs: &[OutputFile], run: impl FnOnce() -> Result<Outcome>) -> Result<Outcome> {
+        let paths: Vec<PathBuf> = outputs.iter().map(|output| self.pipeline.folder.join(&output.file)).collect();
+        for folder in paths.iter().filter_map(|path| path.parent()) {
+            fs::create_dir_all(folder).map_err(Failure::file("make", folder))?;
+        }
+        let outcome = run()?;
+        for (output, path) in outputs.iter().zip(&paths).filter(|(output, _)| self.pipeline.is_read(&output.dataset)) {
+            let copy = || io::copy(&mut unpack(File::open(path)?)?, &mut File::create(self.file_of(&output.dataset))?);
+            copy().map_err(Failure::file("copy", path))?;
+        }
+        Ok(outcome)
+    }
+
+    fn binary(&self) -> MutexGuard<'_, Vec<String>> {
+        self.binary.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The operators whose binary data it reads, each after those whose binary data that one reads.
+    fn before(&self, operator: &Named<Operator>) -> Vec<String> {
+        let mut steps = Vec::new();
+        let binary: Vec<&str> = operator.inputs().filter(|input| self.binary().iter().any(|it| it == input)).collect();
+        for writer in binary.into_iter().filter_map(|input| self.pipeline.writer(input)) {
+            for step in self.before(writer).into_iter().chain([writer.name().to_owned()]) {
+                if !steps.contains(&step) {
+                    steps.push(step);
+                }
+            }
+        }
+        steps
+    }
+
+    fn remark_on(&self, operator: &Named<Operator>, outcome: &Outcome) {
+        let (name, warn) = (operator.name(), |message: String| self.screen.aside(|| terminal::warning(&message)));
+        for dataset in &outcome.binary {
+            let readers = self.pipeline.operators.iter().filter(|reader| reader.inputs().any(|it| it == dataset));
+            let readers = Vec::from_iter(readers.map(|reader| format!("`{}`", reader.name()))).join(" and with ");
+            let mut start = [0; 4];
+            let is_read = File::open(self.file_of(dataset)).and_then(|mut it| it.read_exact(&mut start)).is_ok();
+            let fate = match readers.is_empty() {
+                true => "it is not captured".into(),
+                false => format!("`{name}` is explained as one step with {readers}"),
+            };
+            let hint = if is_read && start == *b"PAR1" { r#". To see its rows, set format = "parquet""# } else { "" };
+            warn(format!("`{dataset}` is binary data, which has no records, so {fate}{hint}"));
+        }
+        if let [first, ..] = &outcome.uncaptured_files[..] {
+            let (files, path) = (outcome.uncaptured_files.join(", "), toml::Value::from(first.as_str()));
+            warn(format!(
+                "`{name}` wrote no records on stdout, but wrote {files}. To capture that, add outputs = {{ {name} = \
+                 {path} }} and run the pipeline again"
+            ));
+        }
     }
 
     fn file_of(&self, dataset: &str) -> PathBuf {
@@ -130,10 +207,9 @@ impl Stages {
     }
 
     fn layout_of(&self, dataset: &str) -> Layout {
-        match self.pipeline.operator(dataset) {
-            Some(operator) => operator.format().into(),
-            None => self.sources[dataset].layout,
-        }
+        let Some(writer) = self.pipeline.writer(dataset) else { return self.sources[dataset].layout };
+        let file = writer.outputs().into_iter().find(|output| output.dataset == dataset);
+        file.map_or(writer.format().into(), |file| file.layout)
     }
 }
 
@@ -150,10 +226,10 @@ fn in_stage(name: &str) -> impl FnOnce(prober_sidecar::Error) -> Failure {
     }
 }
 
-fn judge(name: &str, outcome: Outcome) -> Result<Captured> {
+fn judge(name: &str, outcome: Outcome) -> Result<Outcome> {
     let said = if outcome.stderr.is_empty() { "It wrote nothing on stderr" } else { "Its stderr is above" };
     Err(Failure::Failed(match (outcome.verdict, outcome.status.code()) {
-        (Verdict::Succeeded, _) => return Ok(outcome.captured),
+        (Verdict::Succeeded, _) => return Ok(outcome),
         (Verdict::TimedOut, _) => format!("the operator `{name}` ran past its `timeout`: raise that, or speed it up"),
         (_, Some(code @ (126 | 127))) => {
             format!("the operator `{name}` failed with exit status {code}: check that its command can be run. {said}")

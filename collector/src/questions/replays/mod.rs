@@ -190,6 +190,9 @@ impl<'a> Replays<'a> {
     }
 
     fn take_output(&self, id: ExecutionId, key: u128, output: &Replayed, is_own: bool) -> Result<Outcome> {
+        if !output.uncaptured_files.is_empty() && self.stored.execution(id).capture.ports[0].seen == 0 {
+            self.ledger.doubt(id.dataset, Doubt::Uncaptured(output.uncaptured_files[0].clone()));
+        }
         let digests = match self.traffic.borrow_mut().digests(self.stored, id, output)? {
             Ok(digests) => digests,
             Err(message) => return Ok(self.take_failure(id, key, message)),

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
-use prober_proto::v1;
+use prober_proto::v1::{self, Format};
 use prober_provenance::{
     DatasetId, ExecutionId, Fed, RecordId, Stop,
     internal::{Digest, Records},
@@ -19,8 +19,8 @@ use crate::{replicas::Task, store::Replayed};
 
 const MOST_NOVEL_BYTES: usize = 512 << 20;
 
-/// A record's bytes. A row under other columns than in the run comes with its header.
-type Text = (Bytes, Option<Rc<v1::Header>>);
+/// A record's bytes. A row under other columns than in the run comes with its header, and a new one with its schema.
+type Text = (Bytes, Option<Rc<v1::Header>>, Bytes);
 
 #[derive(Default)]
 pub(super) struct Traffic {
@@ -55,7 +55,10 @@ impl Traffic {
                 digests.push(digest);
                 if !captured.contains(&digest) && !self.novel.contains_key(&(id.dataset, digest)) {
                     stored.see_output(id.dataset, digest, record, output.header.as_ref());
-                    self.novel.insert((id.dataset, digest), (Bytes::copy_from_slice(record), header.clone()));
+                    self.novel.insert(
+                        (id.dataset, digest),
+                        (Bytes::copy_from_slice(record), header.clone(), output.schema.clone()),
+                    );
                     self.novel_bytes += record.len() + 100;
                 }
             }
@@ -73,7 +76,7 @@ impl Traffic {
             return Ok(novel.clone());
         }
         let position = stored.copies(dataset, digest)?.first().map_or(0, |copy| copy.position);
-        Ok((stored.record(RecordId::new(dataset, position))?.1, None))
+        Ok((stored.record(RecordId::new(dataset, position))?.1, None, Bytes::new()))
     }
 
     /// What to send a replica for a feed.
@@ -86,6 +89,13 @@ impl Traffic {
             by_name: input.by_name,
             file: input.file.clone(),
             unterminated: false,
+            // Left out for lines, so that what released stores remember of replays is still found.
+            format: if matches!(input.format(), Format::Json | Format::Parquet) { input.format } else { 0 },
+            // The rows of a workbook are fed as JSON Lines, so only the source has their schema.
+            schema: match stored.run.graph().id(&input.dataset).filter(|_| meta.schema.is_empty()) {
+                Some(dataset) => stored.run.graph().get(dataset).schema.clone(),
+                None => meta.schema.clone(),
+            },
         });
         let (mut inputs, mut records) = (Vec::from_iter(inputs), vec![Vec::new(); outline.ports.len()]);
         let captured = feed.iter().filter_map(|fed| if let Fed::Captured(index) = fed { Some(*index) } else { None });
@@ -99,11 +109,14 @@ impl Traffic {
             let Some(port) = port else { continue };
             inputs[port].unterminated = unterminated.contains(&(port as u32 + 1))
                 && matches!(*fed, Fed::Captured(index) if outline.positions[index as usize] == capture.ports[port + 1].seen);
-            let (text, header) = match *fed {
-                Fed::Captured(_) => (texts.next().unwrap_or_default(), None),
+            let (text, header, schema) = match *fed {
+                Fed::Captured(_) => (texts.next().unwrap_or_default(), None, Bytes::new()),
                 Fed::Novel(dataset, digest) => self.text(stored, dataset, digest)?,
             };
             header.into_iter().for_each(|header| inputs[port].header = header.raw.clone());
+            if !schema.is_empty() {
+                inputs[port].schema = schema;
+            }
             records[port].push(text);
         }
         let begin = v1::Begin {

@@ -1,203 +1,183 @@
-//! What one replay sees in place of the input files that its command mentions.
+//! The files as one replay sees them: subsets lie at its inputs' paths, and what it changes is private to it.
 //!
-//! A word that equals a file's name may be a pattern or a label, so the command is left as it is, and the subset is
-//! put at the file's own path by the first of these means that works:
-//!
-//! 1. `mounts` covers the file, in a namespace of the replay's own.
-//! 2. `shadow` gives the replay another working folder, made of links to the real one. That serves relative paths.
-//! 3. Only an absolute path that neither can serve is rewritten in the command.
-//!
-//! The last two can be told from the real thing. So the environment's digest says that they are in use, and `opens`
-//! tells whether the replay opened what it should have.
-//!
-//! Nothing here writes to an input's real file, and records lie only at paths that the sidecar's own settings name.
+//! The command is left as it is, and runs in its own folder. `guard` follows its system calls, `walk` works out which
+//! file each is about, `rules` says whether the real one may be changed, and `layer` holds the private ones. Where the
+//! system lets no process be followed, `locked` keeps it from changing files at all.
 
-mod mounts;
-mod opens;
-mod shadow;
+mod guard;
+mod layer;
+mod listing;
+mod locked;
+mod rules;
+mod walk;
 
 use std::{
-    fs::File,
     io,
+    os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::Command,
+    process::{Command, ExitStatus},
+    sync::OnceLock,
 };
 
-use mounts::Mounts;
-pub use mounts::enter_view_if_asked;
-use opens::Opens;
-use prober_proto::v1::ReplayInput;
-use shadow::Shadow;
+use guard::Guard;
+use layer::Denial;
+pub(super) use layer::Filler;
+use prober_syscalls::{Calls, Followed, StartError, follow};
+use rules::Rules;
+use rustix::process::Pid;
+use tokio::sync::oneshot;
 
 use super::Failure;
-use crate::{command::Words, settings::input_variable};
+use crate::{command::Words, group::Group};
 
-/// Whether a replay of this command would differ from it in nothing but the contents of `file`.
-pub(super) fn is_exact(words: &Words, file: &Path) -> bool {
-    !words.may_mention(file) || mounts::can_cover(&words.resolve_path(file))
+const UNFOLLOWED: &str = "this system does not let the sidecar follow a replay with ptrace";
+const ALLOW_PTRACE: &str = "allow ptrace, and do not run Prober under a debugger or strace";
+
+/// Whether replays can be followed here. Kernels, containers and debuggers each forbid another step, so it is tried.
+pub(super) fn can_follow() -> bool {
+    static CAN: OnceLock<bool> = OnceLock::new();
+    let guard = || Guard::new(Rules::new("/dev/null".into(), true));
+    // No program is needed to see whether it would have been followed.
+    let attempt = || follow(Command::new("/dev/null"), Calls::AboutFiles, guard()).err();
+    *CAN.get_or_init(|| !matches!(attempt(), Some(StartError::Forbidden)))
 }
 
-/// With nothing placed or hidden, it costs nothing and changes nothing.
 pub(super) struct View {
-    words: Words,
+    guard: Guard,
     scratch: PathBuf,
-    mounts: Mounts,
-    /// Pairs of an input's path and the file that is to lie there.
-    shadowed: Vec<(PathBuf, PathBuf)>,
-    shadow: Option<Shadow>,
-    rules: Vec<Rule>,
-    opens: Opens,
 }
 
-/// What a replay must open, or must not, for its output to be that of the subset.
-enum Rule {
-    /// The subset is on stdin, so the empty `decoy` that hides the input's file must stay unopened.
-    NotByName { input: ReplayInput, decoy: PathBuf },
-    /// A link, or an absolute path that the program works out, can lead out of a shadow folder to the `real` file.
-    NotTheRealFile { dataset: String, real: PathBuf, stand_in: PathBuf },
-    /// A path was rewritten although the subset is on stdin. If it is not opened, it was text that mattered as such.
-    WasAPath { dataset: String, file: PathBuf, subset: PathBuf },
+/// A command that runs in a view. Dropping it kills all that it started.
+pub(super) struct Running(Kind, PathBuf);
+
+enum Kind {
+    Followed(Followed<Guard>, oneshot::Receiver<ExitStatus>),
+    Locked(Group, Box<Guard>),
+}
+
+impl From<Denial> for Failure {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Refusal(reason) => Self::refused(reason),
+            Denial::Error(error) => {
+                Self::failed(format!("a file of it has no usable path: {}", io::Error::from_raw_os_error(error)))
+            }
+        }
+    }
 }
 
 impl View {
     /// It keeps its files in `scratch`, which must outlive it.
-    pub(super) fn new(words: Words, scratch: &Path) -> Self {
-        Self {
-            words,
-            scratch: scratch.to_owned(),
-            mounts: Mounts::new(scratch),
-            shadowed: Vec::new(),
-            shadow: None,
-            rules: Vec::new(),
-            opens: Opens::default(),
-        }
+    pub(super) fn new(scratch: &Path, is_isolated: bool) -> Self {
+        let scratch = scratch.canonicalize().unwrap_or_else(|_| scratch.into());
+        Self { guard: Guard::new(Rules::new(scratch.clone(), is_isolated)), scratch }
     }
 
-    /// Makes the command find `subset` where it looks for `file`.
-    pub(super) fn place(&mut self, input: &ReplayInput, file: &Path, subset: &Path) {
-        if !is_exact(&self.words, file) && self.words.mentions_absolutely(file) {
-            self.words.replace_absolute(file, subset.as_os_str());
-            if !input.by_name {
-                self.rules.push(Rule::WasAPath {
-                    dataset: input.dataset.clone(),
-                    file: file.into(),
-                    subset: subset.into(),
-                });
-            }
-        }
-        if self.words.may_mention(file) {
-            self.cover(&input.dataset, file, subset);
-        }
+    /// Fails if the replay is known to need a file of its own at `path`, and cannot have one.
+    pub(super) fn require(path: &Path) -> Result<(), Failure> {
+        let path = path.display();
+        let refusal =
+            || format!("it uses {path} by name, and {UNFOLLOWED}, so it would get the real file: {ALLOW_PTRACE}");
+        if can_follow() { Ok(()) } else { Err(Failure::refused(refusal())) }
     }
 
-    /// For a file that the command mentions, but that only the collector calls an input. Records at a path of the
-    /// collector's choosing could replace a script, so the replay may run only if it does without the file.
-    pub(super) fn hide(&mut self, input: &ReplayInput) -> Result<(), Failure> {
-        let file = Path::new(&input.file);
-        if input.by_name || (!is_exact(&self.words, file) && self.words.mentions_absolutely(file)) {
-            return Err(reads_whole_file(input));
+    /// The one spelling of a file's path.
+    pub(super) fn locate(&mut self, path: &Path) -> Result<PathBuf, Failure> {
+        Ok(self.guard.locate(path)?)
+    }
+
+    /// Makes the replay find what `filler` writes at a path that `locate` gave.
+    pub(super) fn place(&mut self, path: &Path, filler: Filler) -> Result<(), Failure> {
+        let rules = &mut self.guard.rules;
+        // Covering a device such as /dev/null would change more than the input, and /dev/fd/3 is a pipe of the past.
+        let is_file = !path.starts_with("/dev") || path.starts_with("/dev/shm");
+        if is_file && !rules.is_exempt(path) && !path.is_dir() {
+            rules.layer.promise(path, filler)?;
         }
-        let decoy = self.scratch.join(format!("decoy{}", self.rules.len()));
-        File::create(&decoy).map_err(unmade)?;
-        self.cover(&input.dataset, file, &decoy);
-        self.rules.push(Rule::NotByName { input: input.clone(), decoy });
         Ok(())
     }
 
-    fn cover(&mut self, dataset: &str, file: &Path, stand_in: &Path) {
-        let real = self.words.resolve_path(file);
-        if mounts::can_cover(&real) {
-            return self.mounts.cover(&real, stand_in);
-        }
-        self.shadowed.push((self.words.relative(file), stand_in.into()));
-        if real.is_file() {
-            self.rules.push(Rule::NotTheRealFile { dataset: dataset.into(), real, stand_in: stand_in.into() });
-        }
+    /// As `place`, for a folder.
+    pub(super) fn place_now(&mut self, path: &Path, filler: Filler) -> Result<(), Failure> {
+        self.clear(path)?;
+        filler(&self.guard.rules.layer.twin(path)).map_err(Failure::refused)
     }
 
-    /// Starts the command. From here on, whoever opens a subset's file is taken for the replay.
-    pub(super) fn spawn<C>(&mut self, mut launch: impl FnMut(Command) -> io::Result<C>) -> Result<C, Failure> {
-        if !self.shadowed.is_empty() {
-            let shadow = Shadow::new(self.scratch.join("view"), &self.words.resolve(b"."), &self.shadowed);
-            self.shadow = Some(shadow.map_err(unmade)?);
-        }
-        for rule in &self.rules {
-            rule.watch(&mut self.opens).map_err(|error| {
-                Failure::failed(format!(
-                    "its command names an input's file, and what it opens cannot be watched ({error}): raise \
-                     fs.inotify.max_user_instances, or have the command read ${} instead",
-                    input_variable(rule.dataset())
+    /// Makes the replay find nothing at a path, in a folder that is there.
+    pub(super) fn clear(&mut self, path: &Path) -> Result<(), Failure> {
+        let layer = &mut self.guard.rules.layer;
+        layer.make_way(path)?;
+        Ok(layer.clear(path)?)
+    }
+
+    /// Where the replay's version of a file lies, whether or not there is one.
+    pub(super) fn version_of(&mut self, file: &Path) -> Result<PathBuf, Failure> {
+        let path = self.guard.locate(file)?;
+        self.guard.rules.layer.fill(&path)?;
+        Ok(self.guard.rules.layer.place(&path))
+    }
+
+    /// The files that the replay wrote, other than by appending, and that are there.
+    pub(super) fn written(&self) -> impl Iterator<Item = &Path> {
+        let rules = &self.guard.rules;
+        let is_kept = |path: &&Path| !rules.is_exempt(path) && rules.layer.found(path).is_some_and(|it| it.is_file());
+        rules.written.iter().map(PathBuf::as_path).filter(is_kept)
+    }
+
+    /// Starts the command as the leader of a process group. `set_up` gives it its variables and streams.
+    pub(super) fn spawn(self, words: &Words, set_up: impl FnOnce(&mut Command)) -> Result<Running, Failure> {
+        let Self { mut guard, scratch } = self;
+        let mut command = words.command();
+        set_up(&mut command);
+        let unstarted = |cause| Failure::failed(words.unstarted(cause).to_string());
+        if !can_follow() {
+            let group = locked::spawn(command, &scratch).ok_or_else(|| {
+                Failure::refused(format!(
+                    "no file could be protected from it, since {UNFOLLOWED}, and has no Landlock: {ALLOW_PTRACE}"
                 ))
             })?;
+            return Ok(Running(Kind::Locked(group.map_err(unstarted)?, guard.into()), scratch));
         }
-        let started = self.mounts.around(&self.words).map_err(unmade)?.spawn(|mut command| {
-            if let Some(shadow) = &self.shadow {
-                command.current_dir(shadow.folder()).env("PWD", shadow.folder());
-            }
-            launch(command)
-        });
-        started.map_err(|error| Failure::failed(error.to_string()))
-    }
-
-    /// Once the command has ended: fails if its output is not that of the subset.
-    pub(super) fn check(&mut self, succeeded: bool, stderr: &str) -> Result<(), Failure> {
-        self.mounts.check(stderr).map_err(Failure::failed)?;
-        let opened = self.opens.so_far();
-        self.rules.iter().try_for_each(|rule| match rule {
-            Rule::NotByName { input, decoy } if opened.contains(decoy) => Err(reads_whole_file(input)),
-            Rule::NotTheRealFile { dataset, real, stand_in } if opened.contains(real) && !opened.contains(stand_in) => {
-                Err(Failure::failed(format!(
-                    "it opened the real {} and not the subset, which only a mount namespace could have prevented: \
-                     allow those, or have the command read ${}",
-                    real.display(),
-                    input_variable(dataset)
-                )))
-            }
-            Rule::WasAPath { file, subset, .. } if succeeded && !opened.contains(subset) => {
-                Err(Failure::failed(format!(
-                    "its command holds {} as text and does not open it, but that text had to be changed, since the \
-                     file is missing or mount namespaces are not allowed: give the input a relative path",
-                    file.display()
-                )))
-            }
-            _ => Ok(()),
-        })
-    }
-}
-
-impl Rule {
-    fn dataset(&self) -> &str {
-        match self {
-            Self::NotByName { input, .. } => &input.dataset,
-            Self::NotTheRealFile { dataset, .. } | Self::WasAPath { dataset, .. } => dataset,
-        }
-    }
-
-    fn watch(&self, opens: &mut Opens) -> io::Result<()> {
-        match self {
-            Self::NotByName { decoy: file, .. } | Self::WasAPath { subset: file, .. } => opens.watch(file),
-            // A file that this user cannot read, or that has gone, cannot be read by the replay either.
-            Self::NotTheRealFile { real, .. } if !is_readable(real) => Ok(()),
-            Self::NotTheRealFile { real, stand_in, .. } => opens.watch(real).and_then(|()| opens.watch(stand_in)),
+        let (exit, exited) = oneshot::channel();
+        guard.exit = Some(exit);
+        command.process_group(0);
+        match follow(command, Calls::AboutFiles, guard) {
+            Ok(followed) => Ok(Running(Kind::Followed(followed, exited), scratch)),
+            Err(StartError::Io(cause)) => Err(unstarted(cause)),
+            Err(StartError::Forbidden) => Err(Failure::refused(format!("{UNFOLLOWED}: {ALLOW_PTRACE}"))),
         }
     }
 }
 
-fn is_readable(file: &Path) -> bool {
-    rustix::fs::access(file, rustix::fs::Access::READ_OK).is_ok()
-}
+impl Running {
+    pub(super) fn id(&self) -> Pid {
+        match &self.0 {
+            Kind::Followed(followed, _) => followed.id(),
+            Kind::Locked(group, _) => group.id,
+        }
+    }
 
-/// An operator that read the whole file in place of the subset would seem to need no input at all.
-fn reads_whole_file(ReplayInput { dataset, file, .. }: &ReplayInput) -> Failure {
-    Failure::refused(format!(
-        "its command names {file}, and would read that in place of a subset: \
-         give the replaying sidecar, as well as the capturing one, --input {dataset}={file}"
-    ))
-}
+    /// Waits for the command's own process, and kills what it left behind.
+    pub(super) async fn wait(&mut self) -> io::Result<ExitStatus> {
+        match &mut self.0 {
+            Kind::Followed(followed, exited) => exited.await.map_err(io::Error::other).inspect(|_| followed.kill()),
+            Kind::Locked(group, _) => group.wait_and_clear().await,
+        }
+    }
 
-fn unmade(error: io::Error) -> Failure {
-    Failure::failed(format!(
-        "its subset could not be put at the input's path ({error}): give the sidecar a TMPDIR with room for files and \
-         links"
-    ))
+    /// After `wait`: gives the view as the command left it, or fails if protecting a file got in the command's way.
+    pub(super) fn finish(self, stderr: &str) -> Result<View, Failure> {
+        let mut guard = match self.0 {
+            Kind::Followed(followed, _) => followed.join().map_err(|error| Failure::failed(error.to_string()))?,
+            Kind::Locked(_, guard) => match stderr.lines().rfind(|line| line.contains("ermission denied")) {
+                None => *guard,
+                Some(line) => {
+                    return Err(Failure::refused(format!(
+                        "it writes a file, which it may not while {UNFOLLOWED}: {ALLOW_PTRACE}. It said: {line}"
+                    )));
+                }
+            },
+        };
+        guard.refusal.take().map_or(Ok(View { guard, scratch: self.1 }), |reason| Err(Failure::refused(reason)))
+    }
 }

@@ -1,5 +1,8 @@
 //! Divides a stream of bytes into records, however it is cut into reads.
 
+mod held;
+mod items;
+
 use std::mem;
 
 use prober_proto::{
@@ -8,6 +11,8 @@ use prober_proto::{
     v1::{Format, Header},
 };
 
+pub use self::items::SERIES;
+use self::{held::Held, items::Items};
 use crate::Layout;
 
 /// In order of preference.
@@ -38,7 +43,7 @@ pub struct Ending {
     pub open_quote: Option<u64>,
 }
 
-/// Finds the records in a stream.
+/// Finds the records in a stream. Parquet is no stream, so it is taken for lines.
 #[derive(Debug)]
 pub struct Framer {
     layout: Layout,
@@ -51,6 +56,8 @@ pub struct Framer {
     /// What came before the header row.
     title: Vec<u8>,
     header: Option<Header>,
+    /// For JSON, whose records do not go by lines.
+    items: Option<Items>,
 }
 
 impl Framer {
@@ -59,11 +66,15 @@ impl Framer {
         if layout.format == Format::Tsv {
             layout.delimiter.get_or_insert(b'\t');
         }
-        Self { layout, partial: Held::default(), lines: 0, open_row: None, title: Vec::new(), header: None }
+        let items = (layout.format == Format::Json).then(Items::default);
+        Self { layout, partial: Held::default(), lines: 0, open_row: None, title: Vec::new(), header: None, items }
     }
 
     /// Takes the next bytes, and calls `each` for every record that they complete.
     pub fn push(&mut self, bytes: &[u8], mut each: impl FnMut(Framed<'_>)) {
+        if let Some(items) = &mut self.items {
+            return items.push(bytes, &mut |bytes, line| each(Framed { bytes, line, header: None }));
+        }
         let mut start = 0;
         for end in memchr::memchr_iter(b'\n', bytes) {
             let line = &bytes[start..end];
@@ -81,6 +92,9 @@ impl Framer {
 
     /// Ends the stream, calling `each` if that completes a record.
     pub fn finish(&mut self, mut each: impl FnMut(Framed<'_>)) -> Ending {
+        if let Some(items) = &mut self.items {
+            items.finish(&mut |bytes, line| each(Framed { bytes, line, header: None }));
+        }
         let last = mem::take(&mut self.partial);
         let mut found = false;
         let mut each = |record: Framed<'_>| {
@@ -102,9 +116,13 @@ impl Framer {
         self.header.as_ref()
     }
 
+    pub(crate) fn schema(&self) -> &'static [u8] {
+        self.items.as_ref().map_or(b"", Items::schema)
+    }
+
     /// Whether a record has begun and not ended.
     pub(crate) fn is_midway(&self) -> bool {
-        !self.partial.is_empty() || self.open_row.is_some()
+        !self.partial.is_empty() || self.open_row.is_some() || self.items.as_ref().is_some_and(Items::is_midway)
     }
 
     #[inline]
@@ -198,32 +216,6 @@ pub(crate) fn detect_delimiter(header: &[u8]) -> u8 {
     DELIMITERS.iter().copied().rev().max_by_key(count).unwrap_or(b',')
 }
 
-/// Part of a record, given up once it is too large to capture.
-#[derive(Debug, Default)]
-struct Held {
-    bytes: Vec<u8>,
-    too_large: bool,
-}
-
-impl Held {
-    fn is_empty(&self) -> bool {
-        self.bytes.is_empty() && !self.too_large
-    }
-
-    fn extend(&mut self, more: Option<&[u8]>) {
-        match more {
-            Some(more) if !self.too_large && self.bytes.len() + more.len() <= MAX_RECORD_BYTES => {
-                self.bytes.extend_from_slice(more);
-            }
-            _ => *self = Self { bytes: Vec::new(), too_large: true },
-        }
-    }
-
-    fn bytes(&self) -> Option<&[u8]> {
-        (!self.too_large).then_some(&self.bytes)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -270,6 +262,23 @@ mod tests {
         let header = header.unwrap();
         assert_eq!(header.raw, "sep=|\n\"Title\n\na,b|c\n");
         assert_eq!(header.columns, ["a,b", "c"]);
+    }
+
+    #[test]
+    fn items_of_an_array_are_each_put_on_a_line() {
+        let text =
+            "\u{feff}[\r\n  {\r\n    \"a\": \"],\\\"{ \",\r\n    \"b\": [1, []]\r\n  }, 1.50 ,\"x\",[2],\nnull]\n";
+        assert_eq!(
+            frame(Format::Json, text).0,
+            [r#"2:{"a": "],\"{ ","b": [1, []]}"#, "5:1.50", "5:\"x\"", "5:[2]", "6:null"]
+        );
+        assert_eq!(frame(Format::Json, " [ ] ").0, [""; 0]);
+    }
+
+    #[test]
+    fn values_outside_an_array_are_records_too() {
+        let text = "{\n \"a\": 1\n}{}\n[1, 2]\nsaid \"so\n7";
+        assert_eq!(frame(Format::Json, text).0, [r#"1:{"a": 1}"#, "3:{}", "4:[1, 2]", "5:said \"so", "6:7"]);
     }
 
     #[test]

@@ -1,0 +1,93 @@
+//! The files that an operator writes: capturing those that are its outputs, and noticing the others.
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind},
+    path::{Path, PathBuf},
+};
+
+use prober_proto::v1::Format;
+
+use crate::{
+    Operator, OutputFile,
+    capture::Tap,
+    command::Words,
+    fingerprint::{Fingerprint, Stamp, stamp},
+    saved::{is_binary, peek, unpack},
+};
+
+/// How many files are named in a warning.
+const MOST_NAMED: usize = 5;
+
+/// How files were before an operator ran.
+pub(crate) struct Before {
+    words: Words,
+    files: Vec<(PathBuf, Option<Stamp>)>,
+}
+
+/// What an output file turned out to hold.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Contents {
+    Records,
+    Binary,
+}
+
+fn stamp_of(path: &Path) -> Option<Stamp> {
+    fs::metadata(path).ok().filter(|found| found.is_file()).as_ref().map(stamp)
+}
+
+impl Before {
+    /// Looks at its outputs or, if it has none, at whatever its command and scripts name.
+    pub(crate) fn new(operator: &Operator, fingerprint: &Fingerprint) -> Self {
+        let words = Words::of(operator);
+        let mut files: Vec<PathBuf> = operator.outputs.iter().map(|output| output.file.clone()).collect();
+        if files.is_empty() {
+            files.extend(fingerprint.named_files.iter().cloned());
+        }
+        let files = files.into_iter().map(|file| (stamp_of(&words.resolve_path(&file)), file));
+        Self { files: files.map(|(was, file)| (file, was)).collect(), words }
+    }
+
+    fn changed(&self) -> impl Iterator<Item = &Path> {
+        let is_changed = |(file, was): &&(PathBuf, _)| stamp_of(&self.words.resolve_path(file)) != *was;
+        self.files.iter().filter(is_changed).map(|(file, _)| file.as_path())
+    }
+
+    /// For an operator that wrote no records: the files that it seems to have written instead.
+    pub(crate) fn uncaptured(&self, operator: &Operator) -> Vec<String> {
+        let is_filled = |file: &&Path| fs::metadata(self.words.resolve_path(file)).is_ok_and(|it| it.len() > 0);
+        uncaptured(operator, self.changed().filter(is_filled))
+    }
+
+    /// Once the operator has ended: gives the records of one of its outputs to `tap`.
+    pub(crate) fn capture(&self, operator: &str, output: &OutputFile, tap: Tap) -> io::Result<Contents> {
+        let path = self.words.resolve_path(&output.file);
+        if stamp_of(&path).is_none() {
+            tap.give_up("an output file is missing");
+            return Err(io::Error::new(ErrorKind::NotFound, "no such file was written: check the path"));
+        }
+        if self.changed().all(|file| file != output.file) {
+            let file = output.file.display();
+            tracing::warn!("{operator} did not write {file}, so its earlier contents are taken for its output");
+        }
+        let (head, input) = peek(unpack(File::open(path)?)?)?;
+        if output.layout.format == Format::Lines && is_binary(&head) {
+            return Ok(Contents::Binary);
+        }
+        tap.read_all(input).map(|()| Contents::Records)
+    }
+}
+
+/// Those of the files that an operator changed that may be its results.
+pub(crate) fn uncaptured<'a>(operator: &Operator, changed: impl Iterator<Item = &'a Path>) -> Vec<String> {
+    let words = Words::of(operator);
+    let is_result = |file: &&Path| {
+        let is_hidden = |part: &str| part == "__pycache__" || (part.starts_with('.') && !matches!(part, "." | ".."));
+        let mut inputs = operator.inputs.iter().filter_map(|input| input.file.as_deref());
+        !file.iter().any(|part| is_hidden(&part.to_string_lossy()))
+            && file.extension().is_none_or(|extension| ["err", "lock", "log", "pid"].iter().all(|it| extension != *it))
+            && !inputs.any(|input| words.is_same(input, file))
+    };
+    let results = changed.filter(|_| operator.outputs.is_empty()).filter(is_result);
+    results.take(MOST_NAMED).map(|file| file.display().to_string()).collect()
+}
