@@ -57,9 +57,13 @@ fn an_operator_that_finds_its_file_by_itself_is_not_said_to_need_no_input() {
     site.folder.write("data", "a\nb\n");
     site.folder.write("op.sh", "cat data");
     site.sh("wrap op --input data=data -- sh op.sh");
-    let _replica = site.serve("op", "--input data=data -- sh op.sh");
+    let untold = site.serve("op", "-- sh op.sh");
     let answer = site.why("op:1");
     assert!(answer["complete"] == false && messages(&answer).contains("$PROBER_IN_DATA"), "{answer}");
+    drop(untold);
+    eventually("it to detach", || (site.dataset("op").replicas == 0).then_some(()));
+    let _replica = site.serve("op", "--input data=data -- sh op.sh");
+    assert_eq!(first_set(&site.why("op:1")), ["a"]);
 }
 
 #[test]
@@ -151,7 +155,7 @@ fn replays_end_with_the_question_the_collector_or_the_sidecar() {
 #[test]
 fn a_replica_returns_after_the_collector_does_and_keeps_to_its_bounds() {
     let mut site = Site::new();
-    let script = "mkdir lock || touch overlapped; cat; sleep 0.02; nice >niceness; rmdir lock";
+    let script = "mkdir lock || touch overlapped; cat; sleep 0.02; nice >>niceness; rmdir lock";
     site.sh(&format!("seq 200 | wrap op --input in -- sh -c '{script}'"));
     let usual: i32 = site.folder.read("niceness").trim().parse().unwrap();
     let _replica = site.serve("op", &format!("--replay-jobs 1 --replay-cache 1KiB -- sh -c '{script}'"));
@@ -159,5 +163,5 @@ fn a_replica_returns_after_the_collector_does_and_keeps_to_its_bounds() {
     eventually("it to return", || (site.dataset("op").replicas == 1).then_some(()));
     assert_eq!(site.sh("ask why op 7 --limit 8 --jobs 4").matches("\"complete\":true").count(), 8);
     assert!(!site.folder.path("overlapped").exists());
-    assert_eq!(site.folder.read("niceness").trim().parse(), Ok((usual + 5).min(19)));
+    assert_eq!(site.sh("tail -n 1 niceness").trim().parse(), Ok((usual + 5).min(19)));
 }

@@ -1,94 +1,13 @@
 //! A replay runs the command that was captured, and finds the subset wherever that command looks for its input.
 
+mod project;
 mod stored;
 
 use std::{fs, process::Output};
 
-use prober_tests::{Scratch, eventually, ids, programs, warnings};
-use serde_json::Value;
+use prober_tests::{eventually, ids, warnings};
+use project::{LINES, Project, USERS, User, assert_doubted};
 use stored::{Site, is_running};
-
-const LINES: &str = "db1 rotated app.txt\ndb1 full\nweb1 up\nweb2 up\n";
-
-/// Runs a command as a user who is not root, and for whom the kernel refuses mount namespaces.
-const CONFINE: &str = r#"unshare -Ur sh -c 'echo 0 >/proc/sys/user/max_mnt_namespaces &&
-    exec unshare --map-user=1000 --map-group=1000 "$@"' -"#;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum User {
-    Own,
-    NotRoot,
-    WithoutNamespaces,
-}
-
-const USERS: [User; 3] = [User::Own, User::NotRoot, User::WithoutNamespaces];
-
-/// A pipeline in the folder `home/work`, whose one operator `op` reads the source `app`.
-struct Project {
-    folder: Scratch,
-    /// What a command starts with, to be run by the user.
-    launcher: String,
-    has_namespaces: bool,
-    source: String,
-}
-
-impl Project {
-    /// `ROOT` in `path` and `command` stands for the scratch folder.
-    fn run(user: User, path: &str, command: &str) -> Self {
-        let folder = Scratch::new();
-        let [path, command] = [path, command].map(|text| text.replace("ROOT/", &folder.path("").display().to_string()));
-        let toml = format!(
-            "name = 'p'\n[sources.app]\npath = '{path}'\n[operators.op]\ninputs = ['app']\ncommand = '''{command} '''\n"
-        );
-        let source = if path.starts_with('/') { path } else { format!("home/work/{path}") };
-        folder.write("home/work/pipeline.toml", toml);
-        folder.write("home/above.sh", "cat \"$1\"");
-        folder.write(&source, LINES);
-        // Another user may be unable to reach the build folder.
-        let (built, program) = (programs().join("prober"), folder.path("prober"));
-        fs::hard_link(&built, &program).or_else(|_| fs::copy(&built, &program).map(drop)).unwrap();
-        folder.sh("mkdir tmp && chmod 755 .");
-
-        let mut launcher = String::new();
-        if user != User::Own && rustix::process::geteuid().is_root() {
-            folder.sh("chown -R 65534:65534 home tmp");
-            launcher += "setpriv --reuid 65534 --regid 65534 --clear-groups ";
-        }
-        let mut has_namespaces = folder.try_sh(&format!("{launcher} unshare -Urm true")).status.success();
-        if user == User::WithoutNamespaces && has_namespaces {
-            (launcher, has_namespaces) = (launcher + CONFINE, false);
-        }
-        let project = Self { folder, launcher, has_namespaces, source };
-        project.prober("run");
-        project
-    }
-
-    fn script(&self, arguments: &str) -> String {
-        format!("export TMPDIR=$PWD/tmp; cd home/work; exec {} ../../prober {arguments}", self.launcher)
-    }
-
-    fn prober(&self, arguments: &str) -> String {
-        self.folder.sh(&self.script(arguments))
-    }
-
-    fn why(&self, question: &str) -> Value {
-        let before = self.folder.read(&self.source);
-        let answer = serde_json::from_str(&self.prober(&format!("why {question} --json"))).unwrap();
-        assert_eq!(self.folder.read(&self.source), before, "the source was changed");
-        assert_eq!(self.folder.sh("ls -A tmp"), "", "a replay left its files");
-        answer
-    }
-
-    fn assert_sets(&self, question: &str, wanted: &[&str], case: &str) {
-        let answer = self.why(&format!("{question} --kind all"));
-        let sets: Vec<String> = answer["sets"].as_array().unwrap().iter().map(|set| ids(set).join(" ")).collect();
-        assert!(sets == wanted && answer["complete"] == true, "{case}: {answer}");
-    }
-}
-
-fn assert_doubted(answer: &Value, said: &str) {
-    assert!(answer["complete"] == false && answer["warnings"].to_string().contains(said), "{answer}");
-}
 
 #[test]
 fn a_word_that_equals_the_files_name_keeps_its_meaning() {
@@ -111,6 +30,8 @@ fn the_subset_lies_at_every_spelling_of_the_path() {
             ("app.txt", "cat \"$PWD/app.txt\""),
             ("app.txt", "cat ROOT/home/work/app.txt"),
             ("app.txt", "sh ../above.sh app.txt"),
+            ("app.txt", "cd / && cat ROOT/home/*/a[p]p.*"),
+            ("app.txt", "ln -sf work/app.txt ../link; cat ../link"),
             ("../data/app.txt", "cat ../data/app.txt"),
             ("day one/my app.txt", "cat './day one/my app.txt'"),
             ("ROOT/home/data/app.txt", "cat <ROOT/home/data/app.txt"),
@@ -133,24 +54,20 @@ fn a_replay_that_writes_to_its_input_writes_to_the_subset() {
 }
 
 #[test]
-fn a_replay_that_renames_over_its_input_is_right_or_no_evidence() {
+fn a_replay_may_rename_over_its_input() {
     for user in USERS {
         let project = Project::run(user, "app.txt", "LC_ALL=C sed -i /rotated/d app.txt; cut -d' ' -f1 app.txt");
-        if project.has_namespaces {
-            assert_doubted(&project.why("op:1"), "rename or remove");
-        } else {
-            project.assert_sets("op:1", &["app:2"], &format!("{user:?}"));
-        }
+        project.assert_sets("op:1", &["app:2"], &format!("{user:?}"));
     }
 }
 
 #[test]
-fn a_replay_keeps_its_user_and_with_namespaces_its_folder() {
+fn a_replay_keeps_its_user_and_its_folder() {
     for user in USERS {
         let project = Project::run(user, "app.txt", "id -u >>users; pwd -P >>folders; cat app.txt");
         project.assert_sets("op:2", &["app:2"], &format!("{user:?}"));
         let distinct = |log: &str| project.folder.sh(&format!("sort -u home/work/{log}")).lines().count();
-        assert_eq!((distinct("users"), distinct("folders") == 1), (1, project.has_namespaces), "{user:?}");
+        assert_eq!((distinct("users"), distinct("folders")), (1, 1), "{user:?}");
     }
 }
 
@@ -169,10 +86,9 @@ fn parallel_replays_create_and_append_to_their_logs() {
 }
 
 #[test]
-fn without_namespaces_what_cannot_be_served_is_not_answered() {
-    let confined = |path, command| Project::run(User::WithoutNamespaces, path, command).why("op:1");
-    assert_doubted(&confined("app.txt", "cd ROOT/home/work && cat app.txt"), "opened the real");
-    assert_doubted(&confined("ROOT/home/app.txt", "grep -vF ROOT/home/app.txt"), "as text");
+fn an_absolute_path_that_is_only_text_keeps_its_meaning() {
+    let project = Project::run(User::WithoutNamespaces, "ROOT/home/app.txt", "sed 's|$| ROOT/home/app.txt|'");
+    project.assert_sets("op:1", &["app:1"], "");
 }
 
 #[test]

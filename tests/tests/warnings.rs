@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 26] = [
+const CASES: [Case; 27] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("bad_spec", true, || {
         ask("seq 3", &[("op", r#"cat; echo '{"output":1,"inputs":{"src":[9]}}' >>"$PROBER_SPEC""#, "")], "why op:1")
@@ -39,7 +39,7 @@ const CASES: [Case; 26] = [
         );
         site.why("op:1")
     }),
-    ("input_ignored", false, || two_inputs("cat ./[a].txt", "", "why op:1")),
+    ("input_ignored", false, || two_inputs("echo fixed", "", "why op:1")),
     ("large_set", true, || ask("seq 600 | sed 's/.*/same/'", &[("op", "uniq -c", "")], "why op:1")),
     ("non_monotonic", false, || ask("seq 20", &[("op", "head -n 3", "")], "why op:1 --kind all")),
     ("nondeterministic", false, || ask("seq 3", &[("op", "cat; od -An -N8 /dev/urandom", "")], "why op:1")),
@@ -58,6 +58,7 @@ const CASES: [Case; 26] = [
         let _replicas = [site.serve("key", "-- cut -c1"), site.serve("op", "-- cat")];
         site.why("op:1 --kind all")
     }),
+    ("uncaptured_file", false, || ask("seq 3", &[("op", "sort -o sorted", "")], "trace src:1")),
     ("unfinished", false, || {
         let site = Site::new();
         let (mut sidecar, _input) = stream(&site, 3);
