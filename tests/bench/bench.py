@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import capture_rows
+import containment_rows
 import example_rows
 import proxy_rows
 import question_rows
@@ -25,6 +26,7 @@ ROWS = {
     "growth": question_rows.growth,
     "crowd": capture_rows.crowd,
     "replicas": replica_rows.replicas,
+    "containment": containment_rows.containment,
 }
 NEED_DATA = ("store", "replay")
 VERDICTS = {True: "met", False: "**missed**", None: ""}

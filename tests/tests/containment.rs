@@ -3,8 +3,8 @@
 mod project;
 mod stored;
 
-use project::{Project, USERS, User, assert_doubted};
 use prober_tests::{checkout, ids};
+use project::{Project, USERS, User, assert_doubted};
 use stored::Site;
 
 /// Only replays do it, so that the files are still there when the question is asked.

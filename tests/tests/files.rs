@@ -61,7 +61,7 @@ fn an_operator_writes_several_datasets_and_its_stdout_is_a_log() {
     assert!(run.stdout.is_empty() && String::from_utf8_lossy(&run.stderr).contains("split │ working"), "{run:?}");
     assert_eq!(sure_set(&here, "odd --where \"r.n == '77'\""), ["numbers:77"]);
     assert_eq!(sure_set(&here, "pairs '100 101'"), ["numbers:100", "numbers:101"]);
-    assert_eq!(sure_set(&here, "pairs '100 101' --back-to even"), ["even:50", "numbers:101"].map(String::from));
+    assert_eq!(sure_set(&here, "pairs '100 101' --back-to even"), ["numbers:101", "even:50"]);
 
     let record = here.json("prober records even:3 --json").remove(0);
     assert_eq!((&record["file"], &record["line"]), (&"out/even.txt".into(), &3.into()));
@@ -97,7 +97,8 @@ fn mistakes_in_outputs_are_named() {
         ("outputs = { b = 'x' }\nformat = 'csv'", "only a log"),
         ("outputs = { b = 'x' }\n[operators.next]\ninputs = ['op']\ncommand = 'cat'", "name one of those: b"),
     ] {
-        let here = project("", &format!("[sources.a]\npath = 'a'\n[operators.op]\ninputs = ['a']\ncommand = 'cat'\n{keys}"));
+        let here =
+            project("", &format!("[sources.a]\npath = 'a'\n[operators.op]\ninputs = ['a']\ncommand = 'cat'\n{keys}"));
         let said = said(&here, "prober run", 2);
         assert!(said.contains(wanted), "{keys}: {said}");
     }
@@ -105,7 +106,8 @@ fn mistakes_in_outputs_are_named() {
 
 #[test]
 fn a_file_written_in_place_of_stdout_is_told_of_even_under_a_computed_name() {
-    let table = |command: &str| format!("[sources.a]\npath = 'a'\n[operators.op]\ninputs = ['a']\ncommand = '{command}'");
+    let table =
+        |command: &str| format!("[sources.a]\npath = 'a'\n[operators.op]\ninputs = ['a']\ncommand = '{command}'");
     let named = project("seq 3 >a", &table("sort -o sorted.txt"));
     assert!(said(&named, "prober run", 0).contains(r#"outputs = { op = "sorted.txt" }"#));
     let computed = project("seq 3 >a", &table("split -l 9"));
@@ -143,9 +145,14 @@ fn a_subset_is_saved_at_its_path_as_the_source_was() {
         ("seq 9 | jq '{n: .}' >a.json", "path = 'a.json'", "jq .n a.json"),
         ("seq 9 | iconv -t utf-16 >a", "path = 'a'", "head -c2 a | grep -qv [0-9] && iconv -f utf-16 a"),
         ("seq 9 | sed 's/$/é/' | iconv -f utf-8 -t latin1 >a", "path = 'a'\nencoding = 'latin1'", "cut -b1,3 a"),
-        ("mkdir -p a/b; for n in $(seq 9); do echo $n >a/b/$n; done", "path = 'a'", "find a -type f | sort | xargs -r cat"),
+        (
+            "mkdir -p a/b; for n in $(seq 9); do echo $n >a/b/$n; done",
+            "path = 'a'",
+            "find a -type f | sort | xargs -r cat",
+        ),
     ] {
-        let here = project(make, &format!("[sources.a]\n{keys}\n[operators.op]\ninputs = ['a']\ncommand = '{command}'"));
+        let here =
+            project(make, &format!("[sources.a]\n{keys}\n[operators.op]\ninputs = ['a']\ncommand = '{command}'"));
         assert_eq!(here.sh("prober run"), here.sh("seq 9"), "{command}");
         assert_eq!(sure_set(&here, "op:7"), ["a:7"], "{command}");
         assert_eq!(here.sh("prober export op:7 --repro bug && prober run -f bug"), "7\n", "{command}");
@@ -195,7 +202,10 @@ fn parquet_keeps_its_types_from_step_to_step() {
                 as events, nullif(i % 7, 0) as card from range(1, 61) rows(i)";
     let here = project("", tables);
     here.write("make.py", format!("import duckdb\nduckdb.sql({rows:?}).write_parquet('orders.parquet')"));
-    here.write("paid.py", "import polars\npolars.read_parquet('orders.parquet').drop_nulls().write_parquet('out/paid.parquet')");
+    here.write(
+        "paid.py",
+        "import polars\npolars.read_parquet('orders.parquet').drop_nulls().write_parquet('out/paid.parquet')",
+    );
     here.write(
         "totals.py",
         "import sys, pyarrow, pyarrow.parquet as pq\n\
@@ -207,7 +217,10 @@ fn parquet_keeps_its_types_from_step_to_step() {
     assert_eq!(first["value"].to_string(), r#"{"id":2,"shop":0,"total":2.50,"events":[{"at":"2024-01-03"}],"card":2}"#);
     assert_eq!(sure_set(&here, "totals --where 'r.shop == 2'"), ["orders:6", "orders:8"]);
     here.sh("prober export totals --where 'r.shop == 2' --repro bug && prober run -f bug >/dev/null");
-    assert_eq!(here.json("prober records -f bug totals --json")[0]["value"].to_string(), r#"{"shop":2,"total_sum":17.50}"#);
+    assert_eq!(
+        here.json("prober records -f bug totals --json")[0]["value"].to_string(),
+        r#"{"shop":2,"total_sum":17.50}"#
+    );
     assert!(said(&here, "truncate -s -9 orders.parquet; prober run", 1).contains("the source `orders`"));
 }
 

@@ -10,7 +10,7 @@ use petgraph::{
     visit::{DfsEvent, depth_first_search},
 };
 
-use super::{CommandLine, Mistake, Named, Operator, Pipeline};
+use super::{CommandLine, Mistake, Named, Operator, Pipeline, SourceFormat};
 use crate::words;
 
 pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
@@ -19,6 +19,12 @@ pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
         return Err(pipeline.text.mistake(0..0, "the pipeline has no sources", remedy));
     }
     let names = check_names(pipeline)?;
+    for source in pipeline.sources.iter().filter(|source| source.header_row == Some(0)) {
+        if source.format.or(SourceFormat::of(source.written_path())) != Some(SourceFormat::Xlsx) {
+            let remedy = r#"lines count from 1; a file with no header is read with format = "lines""#;
+            return Err(pipeline.text.mistake(source.name.span(), "only a sheet may have header_row = 0", remedy));
+        }
+    }
     for operator in &pipeline.operators {
         check_inputs(pipeline, operator, &names)?;
         check_command(pipeline, operator)?;

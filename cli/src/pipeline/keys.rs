@@ -64,8 +64,8 @@ pub(crate) struct Source {
     /// The character between the cells of a table. By default it is detected.
     #[schemars(with = "Option<char>")]
     pub(crate) delimiter: Option<Delimiter>,
-    /// The line, from 1, that holds a table's column names. By default it is detected.
-    pub(crate) header_row: Option<std::num::NonZeroU32>,
+    /// The line, from 1, that holds a table's column names. By default it is detected. A sheet may have 0.
+    pub(crate) header_row: Option<u32>,
     /// The name of a workbook's sheet. By default, the first.
     pub(crate) sheet: Option<String>,
     /// Dotted paths of fields to mask before anything is stored, throughout the pipeline.

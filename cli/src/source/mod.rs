@@ -161,7 +161,7 @@ impl Prepared {
             SourceFormat::Csv | SourceFormat::Tsv => {
                 self.layout = if format == SourceFormat::Csv { Format::Csv } else { Format::Tsv }.into();
                 self.layout.delimiter = source.delimiter.map(|delimiter| delimiter.0);
-                self.layout.header_row = source.header_row.map(|row| row.get().into());
+                self.layout.header_row = source.header_row.map(Into::into);
                 self.warnings.extend(table::settle(&self.copy, &mut self.layout)?);
             }
         }
@@ -170,7 +170,7 @@ impl Prepared {
 
     /// Replaces the copy of a workbook by the rows of one sheet.
     fn read_sheet(&mut self, source: &Source) -> Result<(), Problem> {
-        let header_row = source.header_row.map(|row| row.get().into());
+        let header_row = source.header_row.map(Into::into);
         let sheet = xlsx::Reader::open(File::open(&self.copy)?, source.sheet.as_deref(), header_row)?;
         self.warnings.extend_from_slice(sheet.warnings());
         self.schema = sheet.schema().to_vec();

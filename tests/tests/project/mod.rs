@@ -106,4 +106,3 @@ impl Project {
 pub(crate) fn assert_doubted(answer: &Value, said: &str) {
     assert!(answer["complete"] == false && answer["warnings"].to_string().contains(said), "{answer}");
 }
-

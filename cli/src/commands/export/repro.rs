@@ -9,7 +9,7 @@ use std::{
 use prober_proto::v1::{Dataset, Record};
 use prober_sidecar::{
     Container, Layout,
-    internal::{Rows, names_file},
+    internal::{Rows, SERIES, names_file},
 };
 use serde_json::json;
 use tempfile::NamedTempFile;
@@ -204,14 +204,15 @@ fn write_source(
         table.insert("encoding".into(), encoding.as_str().into());
     }
     let saved_format = match saved.container {
-        Container::JsonArray => Some("json"),
+        Container::JsonArray if dataset.schema != SERIES => Some("json"),
         Container::Workbook => Some("xlsx"),
         _ => own_path.map(|_| format.name()),
     };
     table.extend(saved_format.map(|name| ("format".into(), name.into())));
-    let header_row = pipeline.source(&dataset.name).and_then(|source| source.header_row);
-    table
-        .extend(header_row.filter(|_| saved_format == Some("xlsx")).map(|row| ("header_row".into(), row.get().into())));
+    if let Some(source) = pipeline.source(&dataset.name).filter(|_| saved.container == Container::Workbook) {
+        table.extend(source.sheet.as_deref().map(|sheet| ("sheet".into(), sheet.into())));
+        table.extend(source.header_row.map(|row| ("header_row".into(), row.into())));
+    }
     if !pipeline.redacted().is_empty() {
         table.insert("redact".into(), pipeline.redacted().into());
     }
@@ -220,9 +221,15 @@ fn write_source(
     let rows = |file: &NamedTempFile| Rows { path: file.path().into(), schema: dataset.schema.to_vec() };
     fs::write(&lines, bytes)?;
     rows(&lines).encode(format, fed.as_file())?;
-    folder.join(&file).parent().map_or(Ok(()), fs::create_dir_all)?;
+    let file = folder.join(file);
+    file.parent().map_or(Ok(()), fs::create_dir_all)?;
+    // Another source may be a sheet of the same workbook. The original's other sheets are not given away.
+    if file.is_file() {
+        fs::rename(&file, &lines)?;
+        return saved.write(&[rows(&fed)], lines.path(), true, &file).map(|()| table);
+    }
     let like = own_path.map(|path| pipeline.folder.join(path)).unwrap_or_default();
-    saved.write(&[rows(&fed)], &like, false, &folder.join(file)).map(|()| table)
+    saved.write(&[rows(&fed)], &like, false, &file).map(|()| table)
 }
 
 /// The command, with absolute paths for the `files` that are not copied because they are hidden or outside the folder.

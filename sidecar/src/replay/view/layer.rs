@@ -96,11 +96,11 @@ impl Layer {
         fs::symlink_metadata(self.place(path)).ok()
     }
 
-    /// Whether the names in a real folder differ for the replay.
+    /// Whether the names in a real folder, or their kinds, differ for the replay.
     pub(super) fn changes_names_in(&self, folder: &Path) -> bool {
-        let is_there = |path: &Path| fs::symlink_metadata(path).is_ok();
+        let kind = |path: &Path| fs::symlink_metadata(path).ok().map(|found| kind(found.file_type()));
         let mut children = self.marked_below(folder).filter(|path| path.parent() == Some(folder));
-        !self.is_private(folder) && children.any(|path| is_there(path) != is_there(&self.twin(path)))
+        !self.is_private(folder) && children.any(|path| kind(path) != kind(&self.twin(path)))
     }
 
     /// What the replay finds in a folder.
