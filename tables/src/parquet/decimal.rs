@@ -33,11 +33,18 @@ pub(super) fn unscaled(number: &str, scale: usize, precision: usize) -> Option<S
 
 /// The digits of a big-endian two's complement integer.
 pub(super) fn from_bytes(bytes: &[u8]) -> Option<String> {
+    if let (Some(&first), ..=16) = (bytes.first(), bytes.len()) {
+        let sign = i128::from(first.cast_signed() >> 7);
+        return Some(bytes.iter().fold(sign, |value, &byte| (value << 8) | i128::from(byte)).to_string());
+    }
     (bytes.len() <= DECIMAL_DIGITS).then(|| BigInt::from_signed_bytes_be(bytes).to_string())
 }
 
 /// An integer in big-endian two's complement, in `width` bytes if there is a width.
 pub(super) fn to_bytes(digits: &str, width: Option<usize>) -> Option<Vec<u8>> {
+    if let (Ok(value), Some(width @ 1..=16)) = (digits.parse::<i128>(), width) {
+        return matches!(value >> (8 * width - 1), 0 | -1).then(|| value.to_be_bytes()[16 - width..].to_vec());
+    }
     let bytes = digits.parse::<BigInt>().ok()?.to_signed_bytes_be();
     let padding = width.filter(|&width| width <= DECIMAL_DIGITS).unwrap_or(bytes.len()).checked_sub(bytes.len())?;
     let padded = [vec![if digits.starts_with('-') { 0xff } else { 0 }; padding], bytes].concat();
@@ -47,6 +54,16 @@ pub(super) fn to_bytes(digits: &str, width: Option<usize>) -> Option<Vec<u8>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn integers_of_any_width_come_back() {
+        for (digits, width) in [("-128", 1), ("127", 1), ("-1", 16), ("255", 32), (&format!("-{}", "9".repeat(76)), 32)]
+        {
+            let bytes = to_bytes(digits, Some(width)).unwrap();
+            assert_eq!((bytes.len(), from_bytes(&bytes).unwrap()), (width, digits.to_owned()));
+        }
+        assert_eq!((to_bytes("128", Some(1)), to_bytes("128", None)), (None, Some(vec![0, 128])));
+    }
 
     #[test]
     fn equal_numbers_scale_alike() {
