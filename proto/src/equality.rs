@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 use crate::{
     limits::MAX_JSON_DEPTH,
     path::DottedPath,
-    text::{split_row, text_of},
+    text::{as_indexed, split_row, text_of},
     v1::Header,
 };
 
@@ -31,7 +31,8 @@ impl Equality {
     /// Leaves out the fields at the dotted paths in `ignore`. A table gives its `header`.
     pub fn new(ignore: &[String], header: Option<&Header>) -> Self {
         let ignored_columns = header.map(|header| {
-            let columns = header.columns.iter().enumerate().filter(|(_, name)| ignore.contains(name));
+            let is_ignored = |name: &str| ignore.iter().any(|path| path == name || *path == as_indexed(name));
+            let columns = header.columns.iter().enumerate().filter(|(_, name)| is_ignored(name));
             (header.delimiter as u8, columns.map(|(index, _)| index).collect::<Vec<_>>())
         });
         Self { ignore: ignore.to_vec(), ignored_columns: ignored_columns.filter(|(_, columns)| !columns.is_empty()) }
@@ -43,7 +44,7 @@ impl Equality {
         if let Some((delimiter, ignored)) = &self.ignored_columns {
             let cells = split_row(text, *delimiter).into_iter().enumerate();
             let kept = cells.filter(|(index, _)| !ignored.contains(index));
-            return Digest(kept.fold(0, |row, (_, cell)| pair(ARRAY, row, xxh3_128(cell.as_bytes()))));
+            return Digest(kept.fold(0, |row, (_, cell)| pair(ARRAY, row, xxh3_128(as_indexed(&cell).as_bytes()))));
         }
         let ignore: Vec<_> = self.ignore.iter().map(|path| DottedPath(path)).collect();
         Digest(json_digest(text, &ignore).unwrap_or_else(|| xxh3_128(text)))
@@ -243,6 +244,7 @@ mod tests {
         let table = Equality::new(&["at".into()], Some(&header));
         assert_eq!(table.digest(b"1,x"), table.digest(b"1,y"));
         assert_ne!(table.digest(b"1,x"), table.digest(b"2,x"));
+        assert_eq!(table.digest(b"\"a\r\nb\",x"), table.digest(b"\"a\nb\",x"));
     }
 
     #[test]

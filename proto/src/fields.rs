@@ -43,7 +43,7 @@ mod tests {
     fn no_cell_is_lost() {
         let header = Header { columns: vec!["a".into(), "a".into()], delimiter: b';'.into(), ..Header::default() };
         let fields = fields_of(b"\"x;\r\ny\";2;3;\r", Some(&header)).unwrap();
-        assert_eq!(Value::Object(fields), json!({"a": "x;\ny", "column2": "2", "column3": "3"}));
+        assert_eq!(Value::Object(fields), json!({"a": "x;\r\ny", "column2": "2", "column3": "3"}));
     }
 
     #[test]

@@ -1,12 +1,19 @@
 //! Reading a record's text, and the cells of a row.
 
+use std::borrow::Cow;
+
 /// A record less what only marks how its file was saved: a byte-order mark and the "\r" of a CRLF.
 pub fn text_of(record: &[u8]) -> &[u8] {
     let record = record.strip_prefix(b"\xef\xbb\xbf").unwrap_or(record);
     record.strip_suffix(b"\r").unwrap_or(record)
 }
 
-/// The cells of one CSV or TSV row, unquoted. A line break inside a cell reads as "\n", however it was saved.
+/// A cell as digests and key indexes take it, with "\n" for a CRLF. That is part of the store's format.
+pub fn as_indexed(cell: &str) -> Cow<'_, str> {
+    if cell.contains("\r\n") { cell.replace("\r\n", "\n").into() } else { cell.into() }
+}
+
+/// The cells of one CSV or TSV row, unquoted. A line break inside a cell stays as it was saved.
 pub fn split_row(row: &[u8], delimiter: u8) -> Vec<String> {
     let row = text_of(row);
     let text = |cell: &[u8]| String::from_utf8_lossy(cell).into_owned();
@@ -20,7 +27,7 @@ pub fn split_row(row: &[u8], delimiter: u8) -> Vec<String> {
         .buffer_capacity(row.len() + 1)
         .from_reader(row);
     match reader.byte_records().next() {
-        Some(Ok(cells)) => cells.iter().map(|cell| text(cell).replace("\r\n", "\n")).collect(),
+        Some(Ok(cells)) => cells.iter().map(text).collect(),
         _ => vec![text(row)],
     }
 }

@@ -52,10 +52,40 @@ fn operators_get_utf8_without_a_mark() {
 }
 
 #[test]
+fn a_crlf_inside_a_cell_stays_in_the_value_and_still_serves_as_a_key() {
+    let text = TABLE.replace('\n', "\r\n");
+    let folder = folder_with("data.csv", &text, "");
+    let (fed, values, _) = read(&folder);
+    assert_eq!((fed, &values[1]["name"]), (text, &json!("Smith, J\r\nand son")));
+    assert_eq!(folder.json(r#"prober records src --where 'r.name.contains("\r\n")' --json"#).len(), 1);
+
+    folder.write("lf.jsonl", r#"{"name": "Smith, J\nand son"}"#);
+    folder.write("crlf.jsonl", r#"{"name": "Smith, J\r\nand son"}"#);
+    for (source, written, format, cause) in [
+        ("data.csv", "data.csv", "csv", "src:2"),
+        ("data.csv", "crlf.jsonl", "jsonl", "src:2"),
+        ("crlf.jsonl", "data.csv", "csv", "src:1"),
+        ("lf.jsonl", "data.csv", "csv", "src:1"),
+    ] {
+        let keys = "replay = false\nforeign_keys = [{ field = 'name', references = 'src.name' }]";
+        let operator = format!("inputs = ['src']\ncommand = 'cat - >/dev/null; cat ./{written}'\nformat = '{format}'");
+        folder.write(
+            "pipeline.toml",
+            format!("name = 't'\nsources.src.path = '{source}'\n[operators.op]\n{operator}\n{keys}"),
+        );
+        let answer = folder.json("prober run >&2; prober why op Smith --json").remove(0);
+        assert_eq!(
+            (ids(&answer["sets"][0]), &answer["steps"][0]["method"]),
+            (vec![cause.into()], &json!("foreign_key"))
+        );
+    }
+}
+
+#[test]
 fn layout_changes_neither_the_records_nor_the_bytes() {
     let with = |delimiter: &str| TABLE.replace(", ", "\0").replace(',', delimiter).replace('\0', ", ");
     for (text, keys, lines) in [
-        (TABLE.replace('\n', "\r\n"), "", [2, 3]),
+        (TABLE.replace('\n', "\r\n").replace("J\r", "J"), "", [2, 3]),
         (TABLE.trim_end().into(), "", [2, 3]),
         (with(";"), "", [2, 3]),
         (with("\t"), "", [2, 3]),

@@ -9,7 +9,7 @@ use std::{num::NonZeroUsize, sync::Arc};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use prober_proto::{Digest, Equality, field_at, v1};
+use prober_proto::{Digest, Equality, field_at, internal::as_indexed, v1};
 use prost::Message;
 use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
@@ -61,7 +61,9 @@ impl Index {
             By::Value(equality) => visit(equality.digest(record)),
             By::Key(path) => {
                 let fields = fields_on(std::slice::from_ref(path), record, header).unwrap_or_default();
-                field_at(&fields, path).into_iter().filter_map(key_text).for_each(|key| visit(Self::key_digest(&key)));
+                for key in field_at(&fields, path).into_iter().filter_map(key_text) {
+                    visit(Self::key_digest(&if header.is_some() { as_indexed(&key) } else { key.as_str().into() }));
+                }
             }
         }
     }

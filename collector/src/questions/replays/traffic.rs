@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
-use prober_proto::v1;
+use prober_proto::{internal::as_indexed, v1};
 use prober_provenance::{
     DatasetId, ExecutionId, Fed, RecordId, Stop,
     internal::{Digest, Records},
@@ -30,6 +30,11 @@ pub(super) struct Traffic {
     novel_bytes: usize,
 }
 
+/// Earlier versions stored a column's name with "\n" for a CRLF.
+fn is_alike(left: &v1::Header, right: &v1::Header) -> bool {
+    left.columns.iter().map(|name| as_indexed(name)).eq(right.columns.iter().map(|name| as_indexed(name)))
+}
+
 impl Traffic {
     /// The digests of what a replay wrote, or why they cannot be read.
     pub(super) fn digests(
@@ -42,8 +47,7 @@ impl Traffic {
         let captured = self.captured.entry(id).or_insert_with(|| outline.outputs.iter().copied().collect());
         // A pivot's columns depend on its input, and the same cells under other columns are another record.
         let own = execution.capture.ports[0].header.as_ref();
-        let header =
-            output.header.clone().filter(|header| own.is_some_and(|own| own.columns != header.columns)).map(Rc::new);
+        let header = output.header.clone().filter(|header| own.is_some_and(|own| !is_alike(own, header))).map(Rc::new);
         let (salt, mut digests) = (header.as_ref().map_or(0, |header| xxh3_128(&header.raw)), Vec::new());
         for block in &output.blocks {
             let block = match block.unpack() {

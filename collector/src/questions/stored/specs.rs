@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, rc::Rc};
 
 use foldhash::HashMap;
-use prober_proto::{field_at, fields_of, v1};
+use prober_proto::{field_at, fields_of, internal::as_indexed, v1};
 use prober_provenance::{Declared, ExecutionId, Input, Method, Spec, Written};
 use serde_json::Value;
 
@@ -183,7 +183,13 @@ fn keyed(catalog: &mut Catalog, id: ExecutionId, key: &v1::ForeignKey, text: &st
     let Some((port, dataset)) = capture.port_of(&key.dataset).zip(catalog.graph.id(&key.dataset)) else {
         return Ok(Vec::new());
     };
-    let found = catalog.look_up(&Index::by_key(capture.ports[port].stream, &key.key), Index::key_digest(text))?;
+    let (index, indexed) = (Index::by_key(capture.ports[port].stream, &key.key), as_indexed(text));
+    let is_table = |port: usize| capture.ports[port].header.is_some();
+    let mut found = catalog.look_up(&index, Index::key_digest(if is_table(port) { &indexed } else { text }))?;
+    // A writer of CSV may have turned the key's own "\n" into a CRLF.
+    if found.is_empty() && is_table(0) && indexed != text {
+        found = catalog.look_up(&index, Index::key_digest(&indexed))?;
+    }
     let own = found.iter().filter(|(entry, _)| entry.capture == capture.number).map(|(entry, at)| entry.local(*at));
     let own = own.filter(|local| call.as_ref().is_none_or(|call| call_range(call, 1).contains(local)));
     Ok(own.map(|position| Input { dataset, position }).collect())
