@@ -96,6 +96,7 @@ declare namespace Api {
     incidental: boolean;
     nextFlags: string[];
     nextCommand: string[];
+    ignore: string[];
   }
 
   interface Basis {

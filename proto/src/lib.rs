@@ -20,7 +20,10 @@ pub use text::{split_row, text_of};
 /// For Prober's own crates. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::{path::DottedPath, text::as_indexed};
+    pub use crate::{
+        path::{DottedPath, ignore_line},
+        text::as_indexed,
+    };
 }
 
 /// The messages and services of `prober.v1`.

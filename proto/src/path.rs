@@ -74,6 +74,13 @@ impl<'a> DottedPath<'a> {
     }
 }
 
+/// The line of a pipeline file that ignores these paths.
+pub fn ignore_line(paths: &[String]) -> String {
+    // TOML reads a JSON string, except that it forbids a bare DEL.
+    let quoted = paths.iter().map(|path| Value::from(path.as_str()).to_string().replace('\x7f', "\\u007f"));
+    format!("ignore = [{}]", Vec::from_iter(quoted).join(", "))
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;

@@ -66,6 +66,8 @@ pub enum Doubt {
     Unavailable(String),
     /// So many replays failed, the first in this way.
     Failed(u64, String),
+    /// It crashes when this input is empty, and what it would write then had to be known.
+    NeedsInput(DatasetId),
     /// A subset that had to be tested could not be. Another doubt says why.
     Undecided,
     /// A specification was taken on trust although the question asked for none to be.
@@ -221,6 +223,7 @@ impl Ledger {
             Doubt::Changed | Doubt::Unavailable(_) | Doubt::Failed(..) | Doubt::BadSpec(_) => (false, false),
             Doubt::DeclaredOnly | Doubt::PartialKeys(_) | Doubt::WrongShape | Doubt::Redacted => (false, false),
             Doubt::Unlinked | Doubt::RouteUntold | Doubt::LargeSet | Doubt::Present(_) => (false, false),
+            Doubt::NeedsInput(_) => (false, false),
         };
         let complete =
             claim != Claim::Partial && !(everything && unproven) && !doubts.iter().any(|(_, doubt)| harm(doubt).0);
@@ -233,7 +236,7 @@ impl Ledger {
                 Doubt::NonMonotonic if is_chance(*dataset) => return None,
                 Doubt::Expired(_) if complete => return None,
                 Doubt::NonMonotonic => (complete && (!unproven || *has_filler)) || claim == Claim::Samples,
-                Doubt::Failed(..) => complete && !unproven,
+                Doubt::Failed(..) | Doubt::NeedsInput(_) => complete && !unproven,
                 Doubt::WrongShape | Doubt::GuessedInVain { known_monotonic: true } => true,
                 _ => false,
             };

@@ -123,6 +123,8 @@ pub enum Attempt {
     Fresh,
     /// Only a second attempt, which is how chance shows.
     Second,
+    /// None at all, since it matters when the replay is made.
+    Third,
 }
 
 /// Whether an operator can be run now.
@@ -139,6 +141,16 @@ pub enum Readiness {
 pub trait Executor {
     /// Runs an execution's operator on each feed, or recalls having done so.
     fn execute(&self, execution: ExecutionId, feeds: &[Vec<Fed>], attempt: Attempt) -> Result<Vec<Outcome>>;
+
+    /// Whether a replay that failed ended by itself with an error, and did not time out or get killed.
+    fn has_crashed(&self, _execution: ExecutionId, _feed: &[Fed]) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Keeps a replay that failed from being reported as a failure.
+    fn excuse(&self, _execution: ExecutionId, _feed: &[Fed]) -> Result<()> {
+        Ok(())
+    }
 
     fn readiness(&self, execution: ExecutionId) -> Readiness;
 

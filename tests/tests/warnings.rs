@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 26] = [
+const CASES: [Case; 27] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("bad_spec", true, || {
         ask("seq 3", &[("op", r#"cat; echo '{"output":1,"inputs":{"src":[9]}}' >>"$PROBER_SPEC""#, "")], "why op:1")
@@ -41,6 +41,7 @@ const CASES: [Case; 26] = [
     }),
     ("input_ignored", false, || two_inputs("cat ./[a].txt", "", "why op:1")),
     ("large_set", true, || ask("seq 600 | sed 's/.*/same/'", &[("op", "uniq -c", "")], "why op:1")),
+    ("needs_input", false, || ask("seq 1", &[("op", "awk '1; END { exit !NR }'", "")], "trace src:1")),
     ("non_monotonic", false, || ask("seq 20", &[("op", "head -n 3", "")], "why op:1 --kind all")),
     ("nondeterministic", false, || ask("seq 3", &[("op", "cat; od -An -N8 /dev/urandom", "")], "why op:1")),
     ("not_reproducible", false, || ask("seq 3", &[("op", "od -An -N8 /dev/urandom", "")], "why op:1")),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use console::style;
+use prober_proto::internal::ignore_line;
 use prober_proto::v1::{Basis, Method, Step, Warning};
 
 use super::{aside, next};
@@ -104,7 +105,10 @@ pub(crate) fn warn(basis: &Basis) {
             true => terminal::warning(&warning.message),
             false => terminal::warning(&format!("{}: {}", warning.operator, warning.message)),
         }
-        suggested.extend(next_command(warning).filter(|command| !suggested.contains(command)));
+        // A message is wrapped, so the key comes again on a line that can be copied.
+        let key = (!warning.ignore.is_empty())
+            .then(|| format!("in [operators.{}], set {}", warning.operator, ignore_line(&warning.ignore)));
+        suggested.extend(key.or_else(|| next_command(warning)).filter(|command| !suggested.contains(command)));
     }
     suggested.iter().for_each(|command| suggest(command));
 }

@@ -71,6 +71,9 @@ pub(crate) fn answer(mut object: Value, basis: &Basis, run: &str) -> Value {
         if warning.incidental {
             object["incidental"] = true.into();
         }
+        if !warning.ignore.is_empty() {
+            object["ignore"] = warning.ignore.clone().into();
+        }
         set_text(&mut object, "next", &basis::next_command(warning).unwrap_or_default());
         object
     });

@@ -17,6 +17,7 @@ const WARNINGS = new Map([
   ["not_reproducible", "Running it again did not give this record"],
   ["replay_unavailable", "An operator could not be run again"],
   ["replay_failed", "A replay crashed or timed out"],
+  ["needs_input", "An operator fails on empty input"],
   ["bad_spec", "A specification could not be used"],
   ["budget", "The search was cut short"],
   ["environment_differs", "A replay had another environment"],

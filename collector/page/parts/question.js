@@ -134,10 +134,13 @@ function stepsTable(steps, assumes) {
 }
 
 /** @param {Api.Warning} warning */
-function warningBox({ code, operator, message, nextFlags, nextCommand }) {
+function warningBox({ code, operator, message, nextFlags, nextCommand, ignore }) {
   const title = `${warningTitle(code)}${operator ? ` (${operator})` : ""}. `;
   const next = askAgain(nextFlags) ?? (nextCommand.length > 0 && h("code", {}, commandLine(nextCommand)));
-  const words = [h("strong", {}, title), sentence(message), next && ". Next: ", next];
+  // A message that offers fields to ignore ends with the key, which is set apart to be copied.
+  const keyAt = ignore.length > 0 ? message.indexOf("ignore = [") : -1;
+  const said = keyAt < 0 ? [sentence(message)] : [sentence(message.slice(0, keyAt)), h("code", {}, message.slice(keyAt))];
+  const words = [h("strong", {}, title), ...said, next && ". Next: ", next];
   return h("p.warning", { role: "alert", "data-code": code }, words);
 }
 

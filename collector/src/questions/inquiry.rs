@@ -1,6 +1,9 @@
 //! One answer in the making: what the provenance algorithms are given, and what their ledger comes to.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use prober_proto::{
     ErrorCode,
@@ -79,11 +82,13 @@ pub(super) struct Inquiry<'a> {
     stored: &'a Stored<'a>,
     ledger: &'a Ledger,
     pub(super) replays: Replays<'a>,
+    /// An operator that sampling showed not to be deterministic. It is warned of only if there are fields to offer.
+    pub(super) refuted: Option<DatasetId>,
 }
 
 impl<'a> Inquiry<'a> {
     pub(super) fn new(allowance: &'a Allowance<'a>, stored: &'a Stored<'a>, ledger: &'a Ledger) -> Self {
-        Self { allowance, stored, ledger, replays: Replays::new(allowance, stored, ledger) }
+        Self { allowance, stored, ledger, replays: Replays::new(allowance, stored, ledger), refuted: None }
     }
 
     pub(super) fn host(&self) -> Host<'_> {
@@ -96,8 +101,19 @@ impl<'a> Inquiry<'a> {
         let doubted = |sought: &[Doubt]| {
             Vec::from_iter(so_far.warnings.iter().filter(|it| sought.contains(&it.doubt)).filter_map(|it| it.dataset))
         };
+        let is_full = self.replays.is_full();
         so_far.methods.keys().for_each(|&dataset| self.replays.cost(dataset, |_| ()));
+        // The fields are an aside, and failing to find them must not cost the answer.
+        let unsteady = BTreeSet::from_iter(
+            doubted(&[Doubt::Nondeterministic, Doubt::NotReproducible]).into_iter().chain(self.refuted),
+        );
+        let varying = BTreeMap::from_iter(
+            unsteady.into_iter().map(|at| (at, self.replays.varying_fields(at).unwrap_or_default())),
+        );
         let costs = self.replays.finish(&doubted(&[Doubt::Nondeterministic]));
+        if let Some(dataset) = self.refuted.filter(|dataset| !varying[dataset].is_empty()) {
+            self.ledger.doubt(dataset, Doubt::Nondeterministic);
+        }
         // Where a trail ran out, any capture of that operator may have lost the record.
         doubted(&[Doubt::Unlinked, Doubt::Lost]).into_iter().for_each(|dataset| self.doubt_captures(dataset, true));
         for dataset in doubted(&[Doubt::Unlinked]) {
@@ -119,7 +135,8 @@ impl<'a> Inquiry<'a> {
             allowance: self.allowance,
             graph,
             has_condition: self.stored.condition.is_some(),
-            is_full: self.replays.is_full(),
+            is_full,
+            varying,
         };
         let assumes = assumes.into_iter().map(|(dataset, assumption)| v1::Assumption {
             code: match assumption {

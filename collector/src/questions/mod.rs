@@ -10,6 +10,7 @@ mod inquiry;
 mod replays;
 mod sampling;
 mod stored;
+mod varying;
 mod why;
 mod wording;
 

@@ -46,10 +46,11 @@ fn for_each_operator<R>(
 
 impl Answer for v1::ProfileRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
-        for_each_operator(asking, &self.operator, send, |inquiry, _, id| {
+        for_each_operator(asking, &self.operator, send, |mut inquiry, _, id| {
             let ((profile, claim), dataset) =
                 (provenance::profile(inquiry.host(), id).map_err(failure)?, asking.run.graph().get(id));
             let (monotonic, deterministic, samples) = (profile.monotonic, profile.deterministic, profile.samples);
+            inquiry.refuted = (deterministic == Some(false)).then_some(id);
             let properties = v1::Properties { monotonic, deterministic, shape: shape(profile.shape).into(), samples };
             let counter_examples = profile.refutations.iter().map(|found| counter_example(asking, &inquiry, id, found));
             let (counter_examples, basis) = (counter_examples.collect::<Result<_, _>>()?, inquiry.conclude(claim).0);

@@ -3,11 +3,11 @@
 //! Keys such as `ignore`, `properties` and `foreign_keys` are captured with a run, so advice to change one says that
 //! the pipeline must be run again.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use prober_proto::v1;
+use prober_proto::{internal::ignore_line, v1};
 use prober_provenance::{
-    Method,
+    DatasetId, Method,
     internal::{Doubt, Warning},
 };
 
@@ -33,6 +33,22 @@ pub(super) struct Wording<'a> {
     pub(super) has_condition: bool,
     /// Replays wrote more new records than are held.
     pub(super) is_full: bool,
+    /// The output fields of each operator that were seen to differ between executions on the same input.
+    pub(super) varying: BTreeMap<DatasetId, Vec<String>>,
+}
+
+/// The words for a doubt that `varying` fields explain, and all that the operator's `ignore` should list.
+fn offer(doubt: &Doubt, operator: &v1::Operator, varying: &[String]) -> Option<(String, Vec<String>)> {
+    let (name, fields, ignore) = (&operator.name, varying.join(", "), [&operator.ignore, varying].concat());
+    let cause = match doubt {
+        Doubt::Nondeterministic => {
+            format!("{name} wrote other values of {fields} when it was given the same input again")
+        }
+        Doubt::NotReproducible => format!("{name} no longer yields the record, since it does not repeat {fields}"),
+        _ => return None,
+    };
+    let remedy = "To compare records by their other fields, give the operator this key and run the pipeline again";
+    Some((format!("{cause}. {remedy}: {}", ignore_line(&ignore)), ignore))
 }
 
 impl Wording<'_> {
@@ -41,11 +57,17 @@ impl Wording<'_> {
         for Warning { dataset, doubt, incidental } in warnings {
             let operator = dataset.map(|dataset| &self.graph.get(dataset).operator).cloned().unwrap_or_default();
             let Some((code, message)) = self.words(doubt, &operator) else { continue };
+            let varying = dataset.and_then(|dataset| self.varying.get(&dataset)).filter(|fields| !fields.is_empty());
+            let (message, ignore) =
+                varying.and_then(|fields| offer(doubt, &operator, fields)).unwrap_or((message, Vec::new()));
             if worded.iter().all(|other| (&*other.code, &other.operator) != (code, &operator.name)) {
                 let is_unlike = |it: &Warning| it.dataset == *dataset && matches!(it.doubt, Doubt::OtherEnvironment(_));
-                let (next_flags, next_command) = self.next(doubt, &operator, warnings.iter().any(is_unlike));
+                let (next_flags, next_command) = match ignore.is_empty() {
+                    true => self.next(doubt, &operator, warnings.iter().any(is_unlike)),
+                    false => Default::default(),
+                };
                 let (code, operator, incidental) = (code.into(), operator.name, *incidental);
-                worded.push(v1::Warning { code, operator, message, incidental, next_flags, next_command });
+                worded.push(v1::Warning { code, operator, message, incidental, next_flags, next_command, ignore });
             }
         }
         worded
@@ -104,6 +126,14 @@ impl Wording<'_> {
                     "{name} failed on {count} of the subsets, which shows nothing about them, so the answer may hold \
                      more than it need. The first failure: {}",
                     first.chars().take(LONGEST_FAILURE).collect::<String>()
+                ),
+            ),
+            Doubt::NeedsInput(input) => (
+                "needs_input",
+                format!(
+                    "{name} fails when {} is empty, so what it would write then is not known. Make it accept an empty \
+                     input, and run the pipeline again",
+                    self.graph.get(*input).name()
                 ),
             ),
             Doubt::Window => (

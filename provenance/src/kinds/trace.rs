@@ -64,7 +64,8 @@ fn follow(flow: &mut Flow, from: DatasetId, loss: &mut Loss) -> Result<Claim> {
                 missing.iter().map(|output| RecordId::new(dataset, captured.output_positions[output as usize])),
             );
         }
-        if flow.certainty > Certainty::Windowed {
+        if flow.certainty > Certainty::Windowed || flow.lack.is_some() {
+            flow.doubt_lack();
             return Ok(Claim::Partial);
         }
         loss.lost.extend(lost);

@@ -6,7 +6,7 @@ use crate::{
     evidence::Claim,
     host::{Attempt, Host},
     model::{DatasetId, Digest, ExecutionId, Goal, Outcome, RecordId, Result, Written, difference, excess},
-    operator::{Explainer, Terms, Trail, Want, feed_of},
+    operator::{Explainer, Terms, Trail, Want, feed_of, replay},
     sets::Subset,
 };
 
@@ -94,7 +94,8 @@ impl Sampler<'_, '_> {
     /// `None` if any of the executions failed.
     fn run(&mut self, subsets: &[Subset], attempt: Attempt) -> Result<Option<Vec<Rc<[Digest]>>>> {
         let feeds: Vec<_> = subsets.iter().map(feed_of).collect();
-        let outcomes = self.host.executor.execute(self.execution, &feeds, attempt)?.into_iter();
+        let replays = replay(self.host, self.execution, &*self.explainer.captured(None)?, &feeds, attempt)?;
+        let outcomes = replays.into_iter().map(|replay| replay.outcome);
         let outputs: Vec<_> =
             outcomes.filter_map(|o| if let Outcome::Wrote(all) = o { Some(all) } else { None }).collect();
         self.profile.samples += outputs.len() as u64;

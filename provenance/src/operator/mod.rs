@@ -8,6 +8,7 @@
 
 mod captured;
 mod declared;
+mod emptiness;
 mod filler;
 mod guesses;
 mod happened;
@@ -22,12 +23,14 @@ use std::{cell::Cell, rc::Rc};
 
 pub(crate) use self::{
     captured::{Captured, every, feed_of},
+    emptiness::replay,
     monitor::{Conduct, Monitor},
     want::{Step, Trail, Want},
 };
 use self::{
     captured::{captured_in, subset_of},
     declared::Simulation,
+    emptiness::Replay,
     replayed::Replayed,
     want::Finding,
 };
@@ -306,10 +309,11 @@ impl<'a> Explainer<'a> {
             }
         }
         let captured = self.captured(None)?;
-        Ok(match self.monitor()?.run_one(feed.to_vec())? {
+        let Replay { outcome, lacked } = self.monitor()?.replay(&[feed.to_vec()])?.swap_remove(0);
+        Ok(match outcome {
             Outcome::Wrote(outputs) => {
                 let preferred = self.route.iter().filter_map(|&position| captured.output_at(position)).collect();
-                Yield { kept: captured.kept(feed, &outputs, &preferred), outputs, doubt: None }
+                Yield { kept: captured.kept(feed, &outputs, &preferred), outputs, doubt: lacked.map(Doubt::NeedsInput) }
             }
             Outcome::Unavailable if captured.is_all(feed) => Yield::of(&captured),
             Outcome::Unavailable => self.simulate(feed, needs_new_records)?,

@@ -1,8 +1,16 @@
 //! Every replay of an execution goes through here, and is held against the capture and against earlier replays.
 
-use std::{cell::Cell, collections::BTreeMap, ops::Range, rc::Rc};
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+    rc::Rc,
+};
 
-use super::captured::{Captured, feed_of, subset_of};
+use super::{
+    captured::{Captured, feed_of, subset_of},
+    emptiness::{Replay, emptied, replay},
+};
 use crate::{
     evidence::{Assumption, Doubt},
     host::{Attempt, Host, Readiness},
@@ -56,6 +64,10 @@ pub(crate) struct Monitor<'a> {
     seen: BTreeMap<Goal, Seen>,
     /// The stretches of equal inputs, if the input is mostly that, as it is after a sort.
     stretches: Vec<Range<u32>>,
+    /// The inputs for want of which it has crashed.
+    needed: BTreeSet<DatasetId>,
+    /// The inputs without which it has written something.
+    spared: BTreeSet<DatasetId>,
 }
 
 impl<'a> Monitor<'a> {
@@ -73,7 +85,8 @@ impl<'a> Monitor<'a> {
         if stretches.len() > MOST_STRETCHES || captured.len() <= CHECKED_INPUT.max(2 * stretches.len() as u32) {
             stretches.clear();
         }
-        Self { host, execution, captured, conduct, verify, state: State::Unchecked, seen: BTreeMap::new(), stretches }
+        let (seen, needed, spared) = Default::default();
+        Self { host, execution, captured, conduct, verify, state: State::Unchecked, seen, stretches, needed, spared }
     }
 
     pub(super) fn dataset(&self) -> DatasetId {
@@ -100,6 +113,12 @@ impl<'a> Monitor<'a> {
     pub(crate) fn convict(&self, doubt: Doubt) {
         self.conduct.set(Conduct::Erratic);
         self.doubt(doubt);
+    }
+
+    /// Whether a subset has none of an input for want of which the operator has crashed.
+    pub(super) fn lacks_input(&self, subset: &Subset) -> bool {
+        let mut needed = self.captured.ports.iter().filter(|port| self.needed.contains(&port.dataset));
+        needed.any(|port| subset.range_cardinality(port.indexes.clone()) == 0)
     }
 
     /// Whether a failure that was seen implies this one.
@@ -152,24 +171,29 @@ impl<'a> Monitor<'a> {
     }
 
     pub(super) fn run(&mut self, feeds: &[Vec<Fed>]) -> Result<Vec<Outcome>> {
+        Ok(self.replay(feeds)?.into_iter().map(|replay| replay.outcome).collect())
+    }
+
+    pub(super) fn replay(&mut self, feeds: &[Vec<Fed>]) -> Result<Vec<Replay>> {
         if self.is_unavailable() || feeds.is_empty() {
-            return Ok(vec![Outcome::Unavailable; feeds.len()]);
+            return Ok(feeds.iter().map(|_| Replay { outcome: Outcome::Unavailable, lacked: None }).collect());
         }
         let spent = self.host.budget.spent();
-        let outcomes = self.host.executor.execute(self.execution, feeds, Attempt::First)?;
+        let replays = replay(self.host, self.execution, &self.captured, feeds, Attempt::First)?;
         // A partition that is only ever given nothing, and writes nothing, is not worth replaying whole.
-        let tells = |(feed, outcome): (&Vec<Fed>, &Outcome)| matches!(outcome, Outcome::Wrote(outputs) if !(feed.is_empty() && outputs.is_empty()));
-        if feeds.iter().zip(&outcomes).any(tells) {
+        let tells = |(feed, replay): (&Vec<Fed>, &Replay)| matches!(&replay.outcome, Outcome::Wrote(outputs) if !(feed.is_empty() && outputs.is_empty()));
+        if feeds.iter().zip(&replays).any(tells) {
             self.check_against_capture(self.host.budget.spent() > spent)?;
         }
-        for (feed, outcome) in feeds.iter().zip(&outcomes) {
+        for (feed, Replay { outcome, lacked }) in feeds.iter().zip(&replays) {
+            self.needed.extend(lacked.filter(|_| !feed.is_empty()));
             match outcome {
                 Outcome::Wrote(outputs) => self.inspect(feed, outputs)?,
                 Outcome::Failed => {}
                 Outcome::Unavailable => self.state = State::Unavailable,
             }
         }
-        Ok(outcomes)
+        Ok(replays)
     }
 
     /// Subsets can look innocent although the operator no longer does what it did. Only the whole input shows that.
@@ -197,6 +221,13 @@ impl<'a> Monitor<'a> {
         } else if properties.monotonic == Some(false) {
             self.convict(Doubt::NonMonotonic);
         }
+        if !outputs.is_empty() {
+            self.spared.extend(emptied(&captured, feed).iter().map(|port| port.dataset));
+        }
+        // It writes nothing from the whole of its other inputs, and something from a part of them.
+        if !self.needed.is_disjoint(&self.spared) {
+            self.convict(Doubt::NonMonotonic);
+        }
         let Some(subset) = subset_of(feed) else { return Ok(()) };
         if captured.whole && subset.len() == captured.len().into() {
             if difference(outputs, &captured.outputs).is_some() {
@@ -213,8 +244,9 @@ impl<'a> Monitor<'a> {
         {
             // That is either chance or a real effect of having less.
             self.convict(Doubt::NonMonotonic);
-            let again = self.host.executor.execute(self.execution, &[feed.to_vec()], Attempt::Second)?;
-            if matches!(&again[..], [Outcome::Wrote(again)] if difference(again, outputs).is_some()) {
+            let again = replay(self.host, self.execution, &captured, &[feed.to_vec()], Attempt::Second)?;
+            if matches!(&again[..], [Replay { outcome: Outcome::Wrote(again), .. }] if difference(again, outputs).is_some())
+            {
                 self.convict(Doubt::Nondeterministic);
             }
         } else if captured.whole && outputs.len() > 1 && self.conduct.get() == Conduct::Regular {

@@ -104,6 +104,11 @@ impl<'m, 'a> Search<'m, 'a> {
             let twins = Guess::twins(&self.monitor.captured, way, &allowed);
             for guess in twins.iter().chain(&guesses[..cheap(&guesses)]) {
                 self.monitor.test(self.goal, &[way & &allowed | Subset::from_iter(&guess.inputs)], true)?;
+                // It may be only the rest of the way that makes the operator crash without this member.
+                if self.monitor.lacks_input(&allowed) {
+                    let alone = guess.inputs.iter().take(SMALL_GUESS).map(|&index| Subset::from([index]));
+                    self.monitor.test(self.goal, &Vec::from_iter(alone), true)?;
+                }
             }
         }
         Ok(())

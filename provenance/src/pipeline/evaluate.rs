@@ -50,7 +50,10 @@ impl<'p, 'a> World<'p, 'a> {
         }
         // What is not known was left out. That may hide the target, or remove what blocks it.
         let seeks_blockers = goal == Goal::Wanted && (self.flow.is_all_but() || example.is_none());
-        Ok(match (found, self.flow.certainty) {
+        // A pipeline that crashes for want of input does not yield the target, but the crash may hide a blocker.
+        let lack = self.flow.lack.map(|lack| lack.certainty);
+        let lack = lack.filter(|&certainty| found || (seeks_blockers && certainty == Certainty::Failed));
+        let verdict = match (found, self.flow.certainty.max(lack.unwrap_or(Certainty::Sure))) {
             (true, Certainty::Sure) => Verdict::Yes,
             (false, Certainty::Sure | Certainty::Windowed) => Verdict::No,
             (true, Certainty::Guessed | Certainty::Failed) if seeks_blockers => Verdict::Unknown,
@@ -60,7 +63,11 @@ impl<'p, 'a> World<'p, 'a> {
                 Verdict::Yes
             }
             (false, _) => Verdict::Unknown,
-        })
+        };
+        if verdict == Verdict::Unknown && lack.is_some() {
+            self.flow.doubt_lack();
+        }
+        Ok(verdict)
     }
 
     /// A copy of the target that is still written: the one pointed at, if that is.

@@ -31,6 +31,15 @@ pub(crate) enum Certainty {
     Failed,
 }
 
+/// An operator crashed because an input was empty, and is taken to have written nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Lack {
+    /// How sure it is that the operator would have written nothing, had it not crashed.
+    pub(super) certainty: Certainty,
+    operator: DatasetId,
+    input: DatasetId,
+}
+
 /// How a dataset differs from the baseline, which is nothing at all or, for [`Flow::without`], the capture.
 #[derive(Default)]
 struct Change {
@@ -53,6 +62,8 @@ struct Known {
 pub(crate) struct Flow<'p, 'a> {
     pub(crate) pipeline: &'p mut Pipeline<'a>,
     pub(crate) certainty: Certainty,
+    /// The worst so far. It is not part of `certainty`, because the crash is what the pipeline really does.
+    pub(crate) lack: Option<Lack>,
     /// Sorted: the only records present or, if `all_but`, the only ones absent.
     records: &'p [RecordId],
     all_but: bool,
@@ -63,7 +74,15 @@ pub(crate) struct Flow<'p, 'a> {
 
 impl<'p, 'a> Flow<'p, 'a> {
     pub(crate) fn of(pipeline: &'p mut Pipeline<'a>, records: &'p [RecordId]) -> Self {
-        Self { pipeline, certainty: Certainty::Sure, records, all_but: false, end: None, known: Known::default() }
+        Self {
+            pipeline,
+            certainty: Certainty::Sure,
+            lack: None,
+            records,
+            all_but: false,
+            end: None,
+            known: Known::default(),
+        }
     }
 
     pub(crate) fn without(pipeline: &'p mut Pipeline<'a>, records: &'p [RecordId]) -> Self {
@@ -88,6 +107,13 @@ impl<'p, 'a> Flow<'p, 'a> {
 
     pub(super) fn lower(&mut self, certainty: Certainty) {
         self.certainty = self.certainty.max(certainty);
+    }
+
+    /// Says that an answer falls short for the sake of the `lack`, if there is one.
+    pub(crate) fn doubt_lack(&self) {
+        if let Some(Lack { operator, input, .. }) = self.lack {
+            self.pipeline.host.ledger.doubt(operator, Doubt::NeedsInput(input));
+        }
     }
 
     pub(super) fn has_reached(&self, dataset: DatasetId) -> bool {
@@ -199,8 +225,12 @@ impl<'p, 'a> Flow<'p, 'a> {
             let before = self.baseline(execution)?;
             (wrote.kept, wrote.doubt) = (captured.lost(&(before.kept - wrote.kept)), wrote.doubt.or(before.doubt));
         }
+        let certainty = if feed.is_empty() { Certainty::Guessed } else { Certainty::Failed };
         match wrote.doubt.clone() {
-            Some(Doubt::Undecided) => self.lower(if feed.is_empty() { Certainty::Guessed } else { Certainty::Failed }),
+            Some(Doubt::Undecided) => self.lower(certainty),
+            Some(Doubt::NeedsInput(input)) => {
+                self.lack = self.lack.max(Some(Lack { certainty, operator: dataset, input }))
+            }
             Some(Doubt::UnknownOrder) => self.pipeline.doubt_order(dataset, self.end)?,
             doubt => doubt.into_iter().for_each(|doubt| self.pipeline.host.ledger.doubt(dataset, doubt)),
         }

@@ -233,6 +233,10 @@ impl Executor for Captured<'_> {
         outcomes.collect()
     }
 
+    fn has_crashed(&self, execution: ExecutionId, _: &[Fed]) -> Result<bool> {
+        Ok(matches!(self.stage(execution.dataset).quirk, Quirk::CrashesBelow(_) | Quirk::NeedsEachInput))
+    }
+
     fn readiness(&self, execution: ExecutionId) -> Readiness {
         if self.stage(execution.dataset).quirk == Quirk::NeverReplayed {
             Readiness::Unavailable

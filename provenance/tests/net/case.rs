@@ -14,6 +14,8 @@ pub(crate) enum Quirk {
     Specified,
     /// It fails, and writes nothing, on fewer inputs than this.
     CrashesBelow(usize),
+    /// It fails, and writes nothing, if any of its inputs is empty.
+    NeedsEachInput,
     /// One replay in so many times out.
     TimesOut(u64),
     NeverReplayed,
@@ -30,6 +32,7 @@ pub(crate) fn any_quirk() -> BoxedStrategy<Quirk> {
         6 => Just(Quirk::None),
         2 => Just(Quirk::Specified),
         1 => (1..3usize).prop_map(Quirk::CrashesBelow),
+        1 => Just(Quirk::NeedsEachInput),
         1 => (2..9u64).prop_map(Quirk::TimesOut),
         1 => Just(Quirk::NeverReplayed),
         1 => (3..9usize).prop_map(Quirk::Windowed),
@@ -61,7 +64,8 @@ impl Stage {
 
     /// `None` if it crashes.
     pub(crate) fn run(&self, inputs: &[Vec<Row>]) -> Option<Vec<Row>> {
-        let crashes = matches!(self.quirk, Quirk::CrashesBelow(least) if inputs.concat().len() < least);
+        let crashes = matches!(self.quirk, Quirk::CrashesBelow(least) if inputs.concat().len() < least)
+            || (self.quirk == Quirk::NeedsEachInput && inputs.iter().any(Vec::is_empty));
         (!crashes).then(|| self.tool.run(&inputs[0], &inputs[inputs.len() - 1]))
     }
 

@@ -1,5 +1,7 @@
 //! Running operators again within a question's budget: the [`Executor`] that the provenance algorithms use.
 
+mod comparison;
+mod failures;
 mod memory;
 mod setting;
 mod traffic;
@@ -21,7 +23,7 @@ use prober_provenance::{
 };
 use tracing::{Span, field::Empty, info_span};
 
-use self::{memory::Memory, setting::Setting, traffic::Traffic};
+use self::{comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, traffic::Traffic};
 use super::{
     asking::{Allowance, Result},
     stored::Stored,
@@ -42,7 +44,7 @@ pub(super) struct Cost {
     pub(super) records_fed: u64,
     pub(super) remembered: u64,
     pub(super) span: Span,
-    failures: Option<(u64, String)>,
+    failures: Failures,
     /// It was found that it cannot be run.
     is_obstructed: bool,
 }
@@ -65,12 +67,13 @@ pub(super) struct Replays<'a> {
     /// What came of this question's replays, failures included, and whether it ran them itself.
     recalled: RefCell<HashMap<u128, (Outcome, bool)>>,
     recalled_records: Cell<usize>,
+    suspects: RefCell<HashMap<DatasetId, Suspect>>,
     reported: Cell<Instant>,
 }
 
 impl<'a> Replays<'a> {
     pub(super) fn new(allowance: &'a Allowance<'a>, stored: &'a Stored<'a>, ledger: &'a Ledger) -> Self {
-        let (costs, venues, traffic, recalled, recalled_records) = Default::default();
+        let (costs, venues, traffic, recalled, recalled_records, suspects) = Default::default();
         Self {
             allowance,
             stored,
@@ -80,6 +83,7 @@ impl<'a> Replays<'a> {
             traffic,
             recalled,
             recalled_records,
+            suspects,
             reported: Cell::new(Instant::now()),
         }
     }
@@ -105,7 +109,14 @@ impl<'a> Replays<'a> {
                 prober.executions = Empty,
                 prober.records_fed = Empty,
             );
-            Cost { executions: 0, records_fed: 0, remembered: 0, span, failures: None, is_obstructed: false }
+            Cost {
+                executions: 0,
+                records_fed: 0,
+                remembered: 0,
+                span,
+                failures: Failures::default(),
+                is_obstructed: false,
+            }
         }))
     }
 
@@ -117,7 +128,7 @@ impl<'a> Replays<'a> {
             let Some(cost) = costs.get(&venue.dataset) else { continue };
             let (doubt, misbehaved) =
                 (|doubt| self.ledger.doubt(venue.dataset, doubt), misbehaved.contains(&venue.dataset));
-            cost.failures.iter().for_each(|(count, first)| doubt(Doubt::Failed(*count, first.clone())));
+            cost.failures.doubt().into_iter().for_each(doubt);
             if cost.executions + cost.remembered == 0 {
                 continue;
             }
@@ -178,8 +189,20 @@ impl<'a> Replays<'a> {
         Outcome::Unavailable
     }
 
+    /// What to send a replica, and the key that its outcome is known by.
+    fn task(&self, id: ExecutionId, venue: &Venue, feed: &[Fed], attempt: Attempt) -> Result<(u128, Task)> {
+        let environment = venue.setting.as_ref().and_then(|setting| setting.environment.clone());
+        let task = Task { environment, ..self.traffic.borrow().task(self.stored, id, feed)? };
+        let number = match attempt {
+            Attempt::First | Attempt::Fresh => 0,
+            Attempt::Second => 1,
+            Attempt::Third => 2,
+        };
+        Ok((venue.memory.key(&task, number), task))
+    }
+
     fn recall(&self, id: ExecutionId, memory: &Memory, key: u128, attempt: Attempt) -> Result<Option<Outcome>> {
-        let must_be_own = attempt == Attempt::Fresh || self.allowance.asking.limits.fresh;
+        let must_be_own = matches!(attempt, Attempt::Fresh | Attempt::Third) || self.allowance.asking.limits.fresh;
         if let Some((outcome, is_own)) = self.recalled.borrow().get(&key) {
             return Ok((*is_own || !must_be_own).then(|| outcome.clone()));
         }
@@ -206,7 +229,7 @@ impl<'a> Replays<'a> {
 
     /// A failure is kept only for this question, since it may have been bad luck.
     fn take_failure(&self, id: ExecutionId, key: u128, message: String) -> Outcome {
-        self.cost(id.dataset, |cost| cost.failures.get_or_insert((0, message)).0 += 1);
+        self.cost(id.dataset, |cost| cost.failures.add(key, message));
         self.recalled.borrow_mut().insert(key, (Outcome::Failed, true));
         Outcome::Failed
     }
@@ -257,9 +280,7 @@ impl Executor for Replays<'_> {
     fn execute(&self, id: ExecutionId, feeds: &[Vec<Fed>], attempt: Attempt) -> Result<Vec<Outcome>> {
         let (venue, mut keys, mut outcomes, mut tasks) = (self.venue(id)?, Vec::new(), HashMap::default(), Vec::new());
         for feed in feeds {
-            let environment = venue.setting.as_ref().and_then(|setting| setting.environment.clone());
-            let task = Task { environment, ..self.traffic.borrow().task(self.stored, id, feed)? };
-            let key = venue.memory.key(&task, (attempt == Attempt::Second).into());
+            let (key, task) = self.task(id, &venue, feed, attempt)?;
             if !keys.contains(&key) {
                 match self.recall(id, &venue.memory, key, attempt)? {
                     Some(outcome) => drop(outcomes.insert(key, outcome)),
@@ -302,7 +323,23 @@ impl Executor for Replays<'_> {
                 return Err(Stop::Budget);
             }
         }
-        Ok(keys.iter().map(|key| outcomes.get(key).cloned().unwrap_or(Outcome::Unavailable)).collect())
+        let outcomes =
+            Vec::from_iter(keys.iter().map(|key| outcomes.get(key).cloned().unwrap_or(Outcome::Unavailable)));
+        feeds.iter().zip(&outcomes).try_for_each(|(feed, outcome)| self.note_suspect(id, feed, attempt, outcome))?;
+        Ok(outcomes)
+    }
+
+    fn has_crashed(&self, id: ExecutionId, feed: &[Fed]) -> Result<bool> {
+        let (key, _) = self.task(id, &*self.venue(id)?, feed, Attempt::First)?;
+        Ok(self.cost(id.dataset, |cost| cost.failures.is_crash(key)))
+    }
+
+    fn excuse(&self, id: ExecutionId, feed: &[Fed]) -> Result<()> {
+        for attempt in [Attempt::First, Attempt::Second] {
+            let (key, _) = self.task(id, &*self.venue(id)?, feed, attempt)?;
+            self.cost(id.dataset, |cost| cost.failures.excuse(key));
+        }
+        Ok(())
     }
 
     fn readiness(&self, id: ExecutionId) -> Readiness {
