@@ -98,6 +98,7 @@ declare namespace Api {
     incidental: boolean;
     nextFlags: string[];
     nextCommand: string[];
+    ignore: string[];
   }
 
   interface Basis {
