@@ -45,7 +45,9 @@ def main():
         content = bytearray(parts[name])
         values = [at for at, byte in enumerate(content) if chr(byte).isdigit()]
         at = seeded.choice(values) if number % 2 else seeded.randrange(len(content))
-        content[at : at + seeded.randrange(3)] = seeded.choice([b"", b"0", b"9" * 20, b"-", b"ZZZZZZZZ", b"e308", b"\xff"])
+        content[at : at + seeded.randrange(3)] = seeded.choice(
+            [b"", b"0", b"9" * 20, b"-", b"ZZZZZZZZ", b"e308", b"\xff"]
+        )
         save(f"mutated/{number}.xlsx", parts, {name: bytes(content)})
 
 

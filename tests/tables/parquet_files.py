@@ -85,7 +85,9 @@ def make():
         pq.write_table(long_table(900), f"{codec}.parquet", compression=codec, row_group_size=400, data_page_size=99)
     encodings = {"n": "DELTA_BINARY_PACKED", "word": "DELTA_BYTE_ARRAY", "label": "DELTA_LENGTH_BYTE_ARRAY"}
     encodings["ratio"] = "BYTE_STREAM_SPLIT"
-    pq.write_table(long_table(300), "delta.parquet", use_dictionary=False, column_encoding=encodings, compression="none")
+    pq.write_table(
+        long_table(300), "delta.parquet", use_dictionary=False, column_encoding=encodings, compression="none"
+    )
     frame = pd.DataFrame({"kind": pd.Categorical(["a", "b", "a"]), "n": pd.array([1, None, 3], "Int64"), "x": NAN})
     frame.to_parquet("pandas.parquet")
     frame.set_axis(pd.Index([7, 8, 9], name="key")).to_parquet("pandas-index.parquet")

@@ -40,7 +40,7 @@ def make():
 
 def cells(path, **options):
     book = openpyxl.load_workbook(path, **options)
-    typed = lambda row: [(cell.value, cell.data_type) for cell in row]  # noqa: E731
+    typed = lambda row: [(cell.value, cell.data_type) for cell in row]
     return {sheet.title: [typed(row) for row in sheet.iter_rows()] for sheet in book}
 
 
@@ -51,7 +51,7 @@ def check():
         del expected["orders"][3]
         assert cells("all.xlsx", **options) == expected, cells("all.xlsx", **options)
         assert cells("mac-copy.xlsx", **options) == cells("mac.xlsx", **options)
-    outline = lambda book: [(sheet.title, sheet.sheet_state, sheet is book.active) for sheet in book]  # noqa: E731
+    outline = lambda book: [(sheet.title, sheet.sheet_state, sheet is book.active) for sheet in book]
     assert outline(openpyxl.load_workbook("some.xlsx")) == outline(openpyxl.load_workbook("book.xlsx"))
     whole = pd.read_excel("book.xlsx").dropna(how="all").reset_index(drop=True)
     pd.testing.assert_frame_equal(pd.read_excel("all.xlsx"), whole, check_dtype=False)

@@ -34,7 +34,7 @@ impl Shape<'_> {
     pub(super) fn value(&self, record: &[u8]) -> Option<Value> {
         match self.header {
             Some(_) => fields_of(record, self.header).map(Value::Object),
-            None => serde_json::from_slice(text_of(record)).ok().filter(|value| holds_objects(value)),
+            None => serde_json::from_slice(text_of(record)).ok().filter(holds_objects),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use prober_provenance::internal::Doubt;
 
-/// How a sidecar's message begins for a program that exited with an error. It has other words for a signal or a timeout.
+/// How a sidecar's message begins for a program that exited with an error. A signal or a timeout has other words.
 const EXITED: &str = "it ended with exit status";
 
 #[derive(Clone, Default)]
