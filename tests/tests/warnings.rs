@@ -41,7 +41,7 @@ const CASES: [Case; 27] = [
     }),
     ("input_ignored", false, || two_inputs("cat ./[a].txt", "", "why op:1")),
     ("large_set", true, || ask("seq 600 | sed 's/.*/same/'", &[("op", "uniq -c", "")], "why op:1")),
-    ("needs_input", false, || ask("seq 1", &[("op", "awk '1; END { exit !NR }'", "")], "trace src:1")),
+    ("needs_input", false, || ask("seq 1", &[("op", "awk '1; END { exit NR ? 0 : 3 }'", "")], "trace src:1")),
     ("non_monotonic", false, || ask("seq 20", &[("op", "head -n 3", "")], "why op:1 --kind all")),
     ("nondeterministic", false, || ask("seq 3", &[("op", "cat; od -An -N8 /dev/urandom", "")], "why op:1")),
     ("not_reproducible", false, || ask("seq 3", &[("op", "od -An -N8 /dev/urandom", "")], "why op:1")),

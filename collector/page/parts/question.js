@@ -139,7 +139,7 @@ function warningBox({ code, operator, message, nextFlags, nextCommand, ignore })
   const next = askAgain(nextFlags) ?? (nextCommand.length > 0 && h("code", {}, commandLine(nextCommand)));
   // A message that offers fields to ignore ends with the key, which is set apart to be copied.
   const keyAt = ignore.length > 0 ? message.indexOf("ignore = [") : -1;
-  const [said, key] = keyAt < 0 ? [message, false] : [message.slice(0, keyAt), h("code", {}, message.slice(keyAt))];
+  const [said, key] = keyAt < 0 ? [message, ""] : [message.slice(0, keyAt), h("code", {}, message.slice(keyAt))];
   const words = [h("strong", {}, title), sentence(said), key, next && ". Next: ", next];
   return h("p.warning", { role: "alert", "data-code": code }, words);
 }
