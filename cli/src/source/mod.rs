@@ -5,6 +5,7 @@
 
 mod decode;
 mod folder;
+mod header;
 mod json;
 mod table;
 
@@ -18,6 +19,7 @@ use std::{
 use prober_proto::v1::Format;
 use prober_sidecar::{CaptureSettings, Captured, Layout};
 
+pub(crate) use self::table::evident_header;
 use crate::{
     encoding::Encoding,
     failure::{Failure, Result},

@@ -9,7 +9,7 @@ use std::{
 use prober_proto::{split_row, text_of, v1::Format};
 use prober_sidecar::{Framed, Framer, Layout};
 
-use super::Problem;
+use super::{Problem, header};
 use crate::words;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -41,6 +41,16 @@ pub(super) fn settle(path: &Path, layout: &mut Layout) -> Result<Vec<String>, Pr
     }
     warnings.extend(check_rows(path, *layout)?);
     Ok(warnings)
+}
+
+/// The line of a table's header, if its first bytes give evidence of one. See [`header::is_evident`].
+pub(crate) fn evident_header(sample: &[u8], format: Format, code: &str) -> Option<u64> {
+    let has_sep_line = sample.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"sep="));
+    let rows = |delimiter| Row::sample(sample, 1 + u64::from(has_sep_line), delimiter);
+    let rows = rows(find_delimiter(format, rows).ok()?.unwrap_or(b','));
+    let (first, below) = rows.get(find_header(&rows).ok()?..)?.split_first()?;
+    let below: Vec<&[String]> = below.iter().map(|row| row.cells.as_slice()).collect();
+    header::is_evident(&first.cells, &below, code).then_some(first.line)
 }
 
 /// A row that is not empty.

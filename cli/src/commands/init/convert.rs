@@ -2,7 +2,13 @@
 
 use std::path::Path;
 
-use super::shell::{self, Word};
+use super::{
+    contents::Sample,
+    keys::{self, EFFECTFUL, ISOLATE, NO_HEADER, NO_REPLAY, quoted},
+    names::{self, Names},
+    shell::{self, Word},
+    unconvertible,
+};
 use crate::{
     encoding::{self, Encoding},
     pipeline::SourceFormat,
@@ -25,9 +31,10 @@ const SCRIPTED: [&str; 18] = [
     "awk", "bash", "egrep", "fgrep", "gawk", "grep", "jq", "mawk", "node", "perl", "php", "python", "python3", "rg",
     "ruby", "sed", "sh", "zgrep",
 ];
-/// Programs that are usually run for their effects.
-const EFFECTFUL: [&str; 11] =
-    ["aws", "curl", "kubectl", "mail", "mysql", "parallel", "psql", "sqlite3", "ssh", "tee", "xargs"];
+/// Programs that run whatever they are given, which may have any effect.
+const RUNNERS: [&str; 2] = ["parallel", "xargs"];
+
+const USE_WATCH: &str = "use `prober init --watch`, which runs the command once and sees what it reads and writes";
 
 struct Stage {
     name: String,
@@ -39,6 +46,13 @@ struct Stage {
 pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), String> {
     let mut commands = shell::stages(pipeline)?;
     let output = commands.last_mut().and_then(|last| take_value(last, ">"));
+    for (index, words) in commands.iter().enumerate().filter(|(_, words)| !words.is_empty()) {
+        let is_printed = index + 1 == commands.len() && output.is_none();
+        if let Some(cause) = unconvertible::stage(&program(words), words, is_printed, folder) {
+            return Err(format!("{cause}: {USE_WATCH}"));
+        }
+    }
+    let code = code_of(pipeline, &commands, folder);
     let mut names = Names::default();
     let mut first = commands.remove(0);
     let encoding = leave_decoding_to_source(&mut first);
@@ -57,6 +71,8 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
             } else {
                 text += "format = \"lines\"  # without this, an array's items would arrive as JSON Lines\n";
             }
+        } else if Sample::of(&folder.join(path)).format(&code, true).is_some() {
+            text += NO_HEADER;
         }
     }
     if files.len() > 1 && LABELLERS.contains(&program(&first).as_str()) {
@@ -78,6 +94,12 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
     Ok((text, inputs.remove(0)))
 }
 
+/// The pipeline's own text, with that of the scripts that it names.
+fn code_of(pipeline: &str, commands: &[Vec<Word>], folder: &Path) -> String {
+    let scripts = commands.iter().flatten().map(Word::value).filter(|value| names::is_script(value));
+    scripts.map(|script| Sample::of(&folder.join(script)).text().into_owned()).chain([pipeline.into()]).collect()
+}
+
 fn is_array(path: &Path) -> bool {
     let text = std::fs::read(path).ok().and_then(|bytes| encoding::unicode_text(&bytes).ok());
     text.is_some_and(|text| text.trim_start().starts_with('['))
@@ -86,18 +108,13 @@ fn is_array(path: &Path) -> bool {
 impl Stage {
     fn table(&self) -> String {
         let command = self.words.iter().map(|word| word.written.as_str()).collect::<Vec<_>>().join(" ");
-        let inputs = self.inputs.iter().map(|input| quoted(input)).collect::<Vec<_>>().join(", ");
-        let mut table = format!("\n[operators.{}]\ninputs = [{inputs}]\ncommand = {}\n", self.name, quoted(&command));
-        let writes = self.words.windows(2).any(|pair| pair[0].written.ends_with('>') && pair[1].value() != "/dev/null");
-        if writes || EFFECTFUL.contains(&program(&self.words).as_str()) {
-            table += "replay = false  # it may have side effects; remove this if it is safe to run again\n";
+        let mut table = format!("\n{}{ISOLATE}", keys::operator(&self.name, &self.inputs, &command));
+        let program = program(&self.words);
+        if EFFECTFUL.iter().chain(&RUNNERS).any(|effectful| *effectful == program) {
+            table += NO_REPLAY;
         }
         table
     }
-}
-
-fn quoted(text: &str) -> String {
-    toml::Value::from(text).to_string()
 }
 
 /// The index of the word that names the program, past `LC_ALL=C` and the like.
@@ -114,9 +131,7 @@ fn program(words: &[Word]) -> String {
 
 /// The script's name where an interpreter runs one, else the program's.
 fn operator_name(words: &[Word]) -> String {
-    let is_script =
-        |value: &String| [".py", ".js", ".rb", ".pl", ".sh", ".php", ".R"].iter().any(|end| value.ends_with(end));
-    words.iter().map(Word::value).find(is_script).unwrap_or_else(|| program(words))
+    words.iter().map(Word::value).find(|value| names::is_script(value)).unwrap_or_else(|| program(words))
 }
 
 /// Removes a redirection or an option, and gives the word that followed it.
@@ -187,8 +202,8 @@ fn take_files(words: &mut Vec<Word>, folder: &Path, names: &mut Names) -> Result
     match found.as_slice() {
         [] => {
             return Err(format!(
-                "found no file that `{program}` reads: name each file in full, from the pipeline file's folder, or save \
-                 that command's output and start with `cat FILE`"
+                "found no file that `{program}` reads: name each file in full, from the pipeline file's folder, or \
+                 {USE_WATCH}"
             ));
         }
         [(index, ..)] if FILTERS.contains(&program.as_str()) => _ = words.remove(*index),
@@ -200,22 +215,4 @@ fn take_files(words: &mut Vec<Word>, folder: &Path, names: &mut Names) -> Result
         }
     }
     Ok(found.into_iter().map(|(_, name, path)| (name, path)).collect())
-}
-
-#[derive(Default)]
-struct Names(Vec<String>);
-
-impl Names {
-    /// A dataset name that is not taken, from the name of a file or a program.
-    fn fresh(&mut self, path: &str) -> String {
-        let stem = path.rsplit('/').next().and_then(|file| file.split('.').find(|part| !part.is_empty())).unwrap_or("");
-        let letters =
-            stem.chars().take(40).map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' });
-        let base = letters.collect::<String>().trim_matches('_').to_owned();
-        let base = if base.is_empty() { "data".into() } else { base };
-        let spellings = (1..).map(|number| if number == 1 { base.clone() } else { format!("{base}{number}") });
-        let name = spellings.into_iter().find(|name| !self.0.contains(name)).expect("numbers do not run out");
-        self.0.push(name.clone());
-        name
-    }
 }

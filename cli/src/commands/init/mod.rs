@@ -1,7 +1,11 @@
 //! `prober init`.
 
+mod contents;
 mod convert;
+mod keys;
+mod names;
 mod shell;
+mod unconvertible;
 
 use std::{fs, path::Path};
 

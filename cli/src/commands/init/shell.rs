@@ -54,7 +54,8 @@ pub(super) fn stages(pipeline: &str) -> Result<Vec<Vec<Word>>, String> {
             (None, '&') if word.ends_with('>') => {}
             (None, '\n') if words.is_empty() && word.is_empty() => continue,
             (None, '|' | '&' | ';' | '\n') => {
-                return Err("this is more than one pipeline: join commands with | alone, or put them in ( )".into());
+                let remedy = "join commands with | alone, put them in ( ), or use `prober init --watch`";
+                return Err(format!("this is more than one pipeline: {remedy}"));
             }
             (None, '<' | '>') if !matches!(chars.peek(), Some('(' | '&')) => {
                 if !word.bytes().all(|byte| byte.is_ascii_digit()) {
