@@ -64,15 +64,20 @@ pub(crate) struct Common {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Write a pipeline file, from a shell pipeline if you give one
+    /// Write a pipeline file, from a shell pipeline or by watching a command
     #[command(after_help = "\
 Examples:
   prober init
+  prober init --watch 'make report.txt'
+  prober init --watch ./nightly.sh
   prober init 'grep ERROR app.log | cut -d\" \" -f3 | sort | uniq -c'")]
     Init {
         /// A shell pipeline whose first command reads a file
         #[arg(value_name = "SHELL_PIPELINE")]
         shell: Option<String>,
+        /// Run this shell command once, and write an operator for each program in it that handles data
+        #[arg(long, value_name = "COMMAND", conflicts_with = "shell")]
+        watch: Option<String>,
         /// Overwrite the pipeline file if it exists
         #[arg(long)]
         force: bool,

@@ -23,7 +23,7 @@ use crate::{
 
 pub(crate) async fn dispatch(context: &Context, command: Command) -> Result {
     match command {
-        Command::Init { shell, force } => init::init(context, shell.as_deref(), force),
+        Command::Init { shell, watch, force } => init::init(context, shell.as_deref(), watch.as_deref(), force).await,
         Command::Run { sources } => run::run(context, &sources).await,
         Command::Runs => runs::runs(context).await,
         Command::Records(selection) => records::records(context, &selection).await,

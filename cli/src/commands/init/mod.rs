@@ -6,10 +6,11 @@ mod keys;
 mod names;
 mod shell;
 mod unconvertible;
+mod watch;
 
 use std::{fs, path::Path};
 
-use serde_json::json;
+use serde_json::{Map, json};
 
 use crate::{
     failure::{Failure, Result},
@@ -19,7 +20,7 @@ use crate::{
 
 const TEMPLATE: &str = include_str!("template.toml");
 
-pub(super) fn init(context: &Context, shell: Option<&str>, force: bool) -> Result {
+pub(super) async fn init(context: &Context, shell: Option<&str>, watched: Option<&str>, force: bool) -> Result {
     let file = context.file();
     let shown = file.display();
     if file.exists() && !force {
@@ -28,21 +29,34 @@ pub(super) fn init(context: &Context, shell: Option<&str>, force: bool) -> Resul
     let folder = file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     let name = context.common.pipeline.clone().unwrap_or_else(|| name_for(folder));
     prober_proto::check_name("pipeline", &name).map_err(|error| Failure::Usage(error.to_string()))?;
-    let (contents, next) = match shell {
-        Some(shell) => {
-            let (tables, last) = convert::tables(shell, folder).map_err(Failure::Usage)?;
-            let origin: String = shell.lines().map(|line| format!("#   {}\n", terminal::harmless(line))).collect();
-            let help = "# Rename the datasets as you like. `prober schema` describes every key.";
-            let contents = format!("# Made from:\n{origin}{help}\nname = \"{name}\"\n{tables}");
-            (contents, format!("Next: `prober run`, then `prober why {last} TEXT`."))
+    let heading = |origin: &str| {
+        let origin: String = origin.lines().map(|line| format!("#   {}\n", terminal::harmless(line))).collect();
+        let help = "# Rename the datasets as you like. `prober schema` describes every key.";
+        format!("# Made from:\n{origin}{help}\nname = \"{name}\"\n")
+    };
+    let ask = |last: &str| format!("Next: `prober run`, then `prober why {last} TEXT`.");
+    let mut summary = Map::from_iter([("file".into(), shown.to_string().into()), ("pipeline".into(), json!(name))]);
+    let (contents, next) = match (watched, shell) {
+        (Some(command), _) => {
+            let found = watch::watch(context, command, folder).await?;
+            if !context.common.json {
+                terminal::status(&found.text);
+            }
+            summary.extend(found.json);
+            let origin = if found.is_quotable { command } else { "a command with a secret in it" };
+            (heading(origin) + &found.tables, ask(&found.last))
         }
-        None => {
+        (None, Some(shell)) => {
+            let (tables, last) = convert::tables(shell, folder).map_err(Failure::Usage)?;
+            (heading(shell) + &tables, ask(&last))
+        }
+        (None, None) => {
             (TEMPLATE.replace("my-pipeline", &name), "Put in your own sources and operators, then `prober run`.".into())
         }
     };
     fs::create_dir_all(folder).and_then(|()| fs::write(&file, contents)).map_err(Failure::file("write", &file))?;
     if context.common.json {
-        return terminal::print_json(&json!({"file": shown.to_string(), "pipeline": name}));
+        return terminal::print_json(&summary.into());
     }
     terminal::note(&format!("Wrote {shown}. {next}"));
     Ok(())
