@@ -16,8 +16,8 @@ use super::{
 };
 
 /// Variables that shells and `make` keep for themselves.
-const BOOKKEEPING: [&str; 9] =
-    ["_", "MAKELEVEL", "MAKEOVERRIDES", "MAKE_TERMERR", "MAKE_TERMOUT", "MFLAGS", "OLDPWD", "PWD", "SHLVL"];
+const BOOKKEEPING: [&str; 10] =
+    ["_", "MAKELEVEL", "MAKEOVERRIDES", "MAKE_TERMERR", "MAKE_TERMOUT", "MFLAGS", "OLDPWD", "PS1", "PWD", "SHLVL"];
 /// Linux allows 128 KiB in the one word that `sh -c` gets.
 const LONGEST_COMMAND: usize = 100 << 10;
 

@@ -5,22 +5,10 @@ use std::{
     path::{Component, Path, PathBuf},
 };
 
-const SYSTEM: [&str; 14] = [
-    "/bin",
-    "/boot",
-    "/etc",
-    "/gnu",
-    "/lib",
-    "/lib32",
-    "/lib64",
-    "/nix",
-    "/run",
-    "/sbin",
-    "/snap",
-    "/usr",
-    "/var/cache",
-    "/var/lib",
-];
+const SYSTEM: [&str; 11] =
+    ["/bin", "/boot", "/etc", "/gnu", "/lib", "/lib32", "/lib64", "/nix", "/sbin", "/snap", "/usr"];
+/// These mostly hold software and its state, but people also keep tables there.
+const MIXED: [&str; 4] = ["/opt", "/run", "/var/cache", "/var/lib"];
 const KERNEL: [&str; 3] = ["/dev", "/proc", "/sys"];
 /// Folders of libraries and caches, wherever they are.
 const MANAGED: [&str; 6] = [".git", ".prober", "__pycache__", "dist-packages", "node_modules", "site-packages"];
@@ -92,9 +80,9 @@ impl Places {
         if self.own_part(path).iter().any(|part| MANAGED.iter().any(|managed| part == *managed)) {
             return true;
         }
-        let is_elsewhere = SYSTEM.iter().any(|system| path.starts_with(system))
-            || self.is_hidden(path)
-            || (path.starts_with("/opt") && !has_extension(path, &RECORDS));
+        let is_in = |folders: &[&str]| folders.iter().any(|folder| path.starts_with(folder));
+        let is_elsewhere =
+            is_in(&SYSTEM) || ((is_in(&MIXED) || self.is_hidden(path)) && !has_extension(path, &RECORDS));
         let is_environment = |above: &Path| {
             let is_marked = || ENVIRONMENT_MARKS.iter().any(|mark| above.join(mark).exists());
             *self.environments.entry(above.into()).or_insert_with(is_marked)

@@ -20,6 +20,9 @@ use super::{
 /// A longer here-document is not worth copying into a command.
 const TEXT_BYTES: u64 = 16 << 10;
 
+/// They make private folders as `mktemp` does, but under names that they were given.
+const COPIERS: [&str; 6] = ["cp", "install", "mkdir", "mv", "rsync", "tar"];
+
 #[derive(Default)]
 pub(super) struct Recorder {
     history: History,
@@ -142,7 +145,8 @@ impl Recorder {
         match FileCall::of(call)? {
             FileCall::Make(named) if result == 0 || result == -i64::from(libc::EEXIST) => {
                 let folder = path(named).filter(|path| path.is_dir())?;
-                if result == 0 && call.arguments[named.argument + 1] as u32 == 0o700 {
+                let is_private = result == 0 && call.arguments[named.argument + 1] as u32 == 0o700;
+                if is_private && !COPIERS.contains(&self.history.programs[program].binary.as_str()) {
                     self.history.random.insert(folder.clone(), program);
                 }
                 self.history.folders.entry(folder).or_insert(program);

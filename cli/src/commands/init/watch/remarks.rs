@@ -124,9 +124,11 @@ fn notes(flow: &Flow, plan: &Plan) -> Vec<String> {
 
 /// Why a command gave no operator, with the remedy.
 pub(super) fn nothing_found(flow: &Flow, remarks: &Remarks) -> String {
-    if flow.survey.history.programs.iter().any(Program::is_make)
-        && !remarks.left_out.contains_key(&Omission::MadeWithoutData)
-    {
+    if remarks.left_out.contains_key(&Omission::MadeWithoutData) {
+        return "no program read a data file that it had not made itself: make or download the data first, and watch \
+                the command that reads it"
+            .into();
+    } else if flow.survey.history.programs.iter().any(Program::is_make) {
         return "`make` ran no step that reads a data file, probably because everything was up to date: watch `make -B`, \
                 which runs every step"
             .into();

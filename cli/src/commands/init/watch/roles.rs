@@ -2,9 +2,10 @@
 
 use std::{
     collections::{BTreeSet, HashSet},
+    env,
     ffi::OsStr,
     fs,
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use super::{
@@ -151,15 +152,15 @@ fn named_by_user(history: &History, directs: &[bool]) -> HashSet<PathBuf> {
 
 /// Whether its path was drawn by `mktemp`, or holds a process id as from `$$`.
 fn is_random(history: &History, file: &Channel) -> bool {
-    let name = file.path.file_name().unwrap_or_default().to_string_lossy();
+    let name = file.path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     let has_id = |program: ProgramId| {
         let id = history.programs[program].process.to_string();
-        // Small ids, which are usual in a container, are as likely to be a day or a part's number.
-        (id.len() > 2 || file.path.parent() == Some(Path::new("/tmp")))
-            && name.split(|c: char| !c.is_ascii_digit()).any(|number| number == id)
+        name.split(|c: char| !c.is_ascii_digit()).any(|number| number == id)
     };
+    // In any other name, a year or a part's number could equal the id by chance.
+    let is_scratch = name.contains("tmp") || name.contains("temp") || file.path.parent() == Some(&env::temp_dir());
     file.path.ancestors().any(|above| history.random.contains_key(above))
-        || file.created_by.is_some_and(|creator| history.lineage(creator).any(has_id))
+        || (is_scratch && file.created_by.is_some_and(|creator| history.lineage(creator).any(has_id)))
 }
 
 /// A file named `.log` is still data if it is all that a program makes, as with `grep ERROR app.log > errors.log`.
