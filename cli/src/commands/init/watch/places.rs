@@ -34,7 +34,10 @@ pub(super) fn is_log(path: &Path) -> bool {
 }
 
 pub(super) fn is_kernels(path: &Path) -> bool {
-    KERNEL.iter().any(|folder| path.starts_with(folder)) && !path.starts_with("/dev/shm")
+    // People keep files in shared memory, where the C library keeps semaphores.
+    let is_users =
+        path.strip_prefix("/dev/shm").is_ok_and(|name| !name.as_os_str().as_encoded_bytes().starts_with(b"sem."));
+    KERNEL.iter().any(|folder| path.starts_with(folder)) && !is_users
 }
 
 fn is_dotted(part: Component) -> bool {
