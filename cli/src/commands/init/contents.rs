@@ -1,13 +1,9 @@
 //! What the start of a file says of how to read it.
 
-use std::{
-    borrow::Cow,
-    fs::File,
-    io::{self, BufRead, BufReader, Read},
-    path::Path,
-};
+use std::{borrow::Cow, fs::File, io::Read, path::Path};
 
 use prober_proto::v1::Format;
+use prober_sidecar::internal::unpack;
 use serde::de::IgnoredAny;
 
 use crate::{encoding, pipeline::SourceFormat, source};
@@ -34,7 +30,7 @@ impl<'a> Sample<'a> {
         let mut bytes = Vec::new();
         // Opening a named pipe would disturb it.
         if path.is_file() {
-            let _ = decompressed(path).and_then(|file| file.take(SAMPLE_BYTES).read_to_end(&mut bytes));
+            let _ = File::open(path).and_then(unpack).and_then(|file| file.take(SAMPLE_BYTES).read_to_end(&mut bytes));
         }
         Self { path, bytes }
     }
@@ -103,15 +99,4 @@ fn json_shape(text: &str) -> Json {
     } else {
         Json::Document
     }
-}
-
-fn decompressed(path: &Path) -> io::Result<Box<dyn Read>> {
-    let mut file = BufReader::new(File::open(path)?);
-    Ok(match file.fill_buf()? {
-        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Box::new(zstd::Decoder::with_buffer(file)?)
-        }
-        _ => Box::new(file),
-    })
 }
