@@ -1,6 +1,6 @@
 //! `prober init --watch`: from a command as people write it to a right answer, on made-up data.
 
-use std::{io::Read, net::TcpListener, os::unix::process::CommandExt, process::Stdio};
+use std::{fs, io::Read, net::TcpListener, os::unix::process::CommandExt, process::Stdio};
 
 use prober_tests::{Process, Scratch, eventually, ids, why};
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -23,11 +23,13 @@ fn folder() -> Scratch {
 
 /// Watches a command, and checks that a run makes the same files from nothing. Gives the report.
 fn watch(here: &Scratch, command: &str) -> Value {
-    here.sh("find . | sort > .before");
-    here.write(".command", command);
-    let report = here.json(r#"prober init --json --watch "$(cat .command)""#).remove(0);
+    let before = here.sh("find .");
+    let report = here.json(&format!("prober init --json --watch '{command}'")).remove(0);
     let made = here.sh(FILES);
-    here.sh("find . ! -name pipeline.toml ! -name .command | sort | comm -13 .before - | xargs -rd '\\n' rm -rf");
+    let is_new = |path: &&str| *path != "./pipeline.toml" && !before.lines().any(|old| old == *path);
+    for path in here.sh("find . -depth").lines().filter(is_new).map(|path| here.path(path)) {
+        fs::remove_file(&path).or_else(|_| fs::remove_dir(&path)).unwrap();
+    }
     // The second run finds the files of the first.
     for _ in 0..2 {
         here.sh("prober run");
@@ -115,6 +117,19 @@ fn a_makefile_of_three_steps() {
 }
 
 #[test]
+fn a_make_that_is_kept_whole_does_its_work_in_every_run() {
+    let here = folder();
+    here.write(
+        "Makefile",
+        "WORD := $(shell head -1 other.txt)\nout.txt:\n\tgrep -e '$(WORD)x*$$' -e pear in.txt > $@\n",
+    );
+    let report = watch(&here, "make");
+    assert_eq!(of_operators(&report, "kept_whole"), ["it reads what `head` prints, as in `$(shell …)`"]);
+    assert_eq!(behind(&here, "out pear"), ["in:1"]);
+    assert_eq!(here.sh("echo 'pear 9' > in.txt; prober run; cat out.txt"), "pear 9\n");
+}
+
+#[test]
 fn scripts_are_taken_apart() {
     for (script, operators) in [
         ("mkdir -p a/b; cd a; sort < ../in.txt > b/s.txt; cd b; uniq s.txt ../../out.txt", "sort uniq"),
@@ -154,7 +169,10 @@ fn what_cannot_be_taken_apart_is_kept_whole_within_the_rest() {
         ("d=$(mktemp -d); cat s.txt > $d/t; uniq $d/t > out.txt; rm -r $d", "temporary file"),
         ("sed -n 'w new' s.txt; mv new out.txt", "`new` is renamed to `out.txt`"),
         ("if grep -q pear s.txt; then cat s.txt > out.txt; fi", "whether `grep` succeeds"),
-        ("cat s.txt | { sed -u 1q > first.txt; cat > out.txt; }", "several programs read one pipe"),
+        (
+            "cat s.txt | { sed -u 1q > first.txt; cat > rest.txt; }; cat first.txt rest.txt > out.txt",
+            "several programs read one pipe",
+        ),
         ("seq 1 | cat - s.txt > out.txt", "`seq` reads no data file"),
         ("mkfifo p; cat s.txt > p & cat p > out.txt; wait; rm p", "`p` is a named pipe"),
         ("sed 'w copy.txt' s.txt | cat > out.txt", "`sed` writes both a file and a pipe"),

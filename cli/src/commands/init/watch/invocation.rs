@@ -130,6 +130,10 @@ impl<'a> Builder<'a> {
         &self.flow.survey.history.programs[self.step]
     }
 
+    fn has_make(&self) -> bool {
+        self.flow.survey.history.family(self.step).into_iter().any(Program::is_make)
+    }
+
     fn add(&mut self, text: impl Into<String>) {
         self.pieces.push(Piece::Text(text.into()));
     }
@@ -159,10 +163,12 @@ impl<'a> Builder<'a> {
         let implied: BTreeSet<&Path> = needed.iter().flat_map(|folder| folder.ancestors().skip(1)).collect();
         self.add_for_each("mkdir -p", &needed - &implied)?;
 
+        // `make` would find them up to date, and do nothing.
+        let has_make = self.has_make();
         let expects_none = |id: &ChannelId| {
             let file = &history.channels[*id];
             let replaces = file.emptied_by.iter().chain(&file.moved_by).any(|&by| flow.actor_of[by] == step);
-            !replaces && !file.is_old && !self.program().streams.contains(&Some(*id))
+            (has_make || !replaces) && !file.is_old && !self.program().streams.contains(&Some(*id))
         };
         let stale = flow.outputs(step).into_iter().filter(expects_none).map(|id| history.channels[id].path.as_path());
         self.add_for_each("rm -f", stale.collect())
@@ -212,8 +218,7 @@ impl<'a> Builder<'a> {
                 // Only a `make` has use for these, and the job slots belonged to the one that was watched.
                 let flags = value.split(' ').filter(|flag| !flag.starts_with("--jobserver"));
                 let flags = flags.collect::<Vec<_>>().join(" ");
-                let has_make = self.flow.survey.history.family(self.step).into_iter().any(Program::is_make);
-                if has_make && !flags.trim().is_empty() {
+                if self.has_make() && !flags.trim().is_empty() {
                     self.add(format!("{name}={}", quoted(&flags)));
                 }
             }

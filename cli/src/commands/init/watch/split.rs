@@ -55,6 +55,9 @@ fn handles_data(flow: &Flow, launcher: ProgramId) -> Option<String> {
     }
     let input = flow.inputs(launcher).next()?;
     Some(match (survey.roles[input], flow.producer(input)) {
+        (Role::Pipe, Some(producer)) if program.is_make() => {
+            format!("it reads what {} prints, as in `$(shell …)`", name(flow, producer))
+        }
         (Role::Pipe, Some(producer)) => {
             format!("it reads what {} prints, as in a `while read` loop or in `$(…)`", name(flow, producer))
         }
