@@ -90,7 +90,7 @@ fn among(flow: &Flow, programs: impl IntoIterator<Item = ProgramId>, reason: Str
 }
 
 /// Operators run at the same time, so no two may write under one name.
-fn reused_names<'a>(flow: &'a Flow) -> impl Iterator<Item = Obstacle> {
+fn reused_names(flow: &Flow) -> impl Iterator<Item = Obstacle> {
     let mut writers: BTreeMap<&Path, BTreeMap<ChannelId, ProgramId>> = BTreeMap::new();
     for step in flow.operators() {
         for &id in &flow.written[step] {
