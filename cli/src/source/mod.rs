@@ -5,6 +5,7 @@
 
 mod decode;
 mod folder;
+mod header;
 mod json;
 mod table;
 
@@ -22,6 +23,7 @@ use prober_sidecar::{
 };
 use prober_tables::{parquet, xlsx};
 
+pub(crate) use self::table::evident_header;
 use crate::{
     encoding::Encoding,
     failure::{Failure, Result},
