@@ -6,7 +6,11 @@
 use std::{borrow::Cow, sync::Arc};
 
 use memchr::memmem;
-use prober_proto::{internal::DottedPath, split_row, text_of, v1::Header};
+use prober_proto::{
+    internal::{DottedPath, as_indexed},
+    split_row, text_of,
+    v1::Header,
+};
 use serde_json::Value;
 
 const PREFIX: &str = "redacted-";
@@ -95,7 +99,7 @@ impl Redactor {
     }
 
     fn mask_row(&self, row: &[u8], header: &Header) -> Option<Vec<u8>> {
-        let is_masked = |column: &String| self.covers(column.trim());
+        let is_masked = |column: &String| self.covers(column.trim()) || self.covers(&as_indexed(column.trim()));
         if !header.columns.iter().any(is_masked) {
             return None;
         }
@@ -109,7 +113,7 @@ impl Redactor {
                 masked.push(delimiter);
             }
             if !cell.is_empty() && (is_ragged || is_masked(&header.columns[index])) {
-                masked.extend(self.token(cell.as_bytes()).bytes());
+                masked.extend(self.token(as_indexed(cell).as_bytes()).bytes());
             } else if cell.starts_with('"') || cell.bytes().any(|byte| [delimiter, b'\n', b'\r'].contains(&byte)) {
                 masked.extend(format!("\"{}\"", cell.replace('"', "\"\"")).bytes());
             } else {

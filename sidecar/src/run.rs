@@ -55,6 +55,8 @@ pub struct Outcome {
     pub captured: Captured,
     /// Its datasets that turned out to be binary data, and so were not captured. See [`Operator::before`].
     pub binary: Vec<String>,
+    /// Its output files that it did not write, whose earlier contents were captured.
+    pub untouched: Vec<PathBuf>,
     /// If it wrote no records: files that it seems to have written instead.
     pub uncaptured_files: Vec<String>,
 }
@@ -87,6 +89,10 @@ pub fn run_operator(
     described.environment = Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()));
     for input in &mut described.inputs {
         (input.verbatim, input.by_name) = (true, operator.steps().any(|step| step.inputs.len() > 1));
+        // A replica that is not told of an input's file is refused, which is needless if nothing names the file.
+        if !fingerprint.names(input.file.as_ref()) {
+            input.file.clear();
+        }
     }
 
     let (runtime, ended, specs) = (background::runtime()?, Latch::new()?, SpecFile::new(&described.inputs));
@@ -97,8 +103,7 @@ pub fn run_operator(
     let subject = Subject { operator: described, is_held, ..Subject::default() };
     let captures = Captures::start(settings, subject, operator, execution)?;
 
-    let (mut tail, mut copied, mut binary) = (Tail::default(), Ok(Contents::Records), Vec::new());
-    let ending = thread::scope(|scope| {
+    let outcome = thread::scope(|scope| {
         for (index, (input, file)) in readers.enumerate() {
             let tap = captures.tap(index + 1, input.layout);
             scope.spawn(move || match input.layout.format {
@@ -119,42 +124,63 @@ pub fn run_operator(
         });
         let ending = runtime.block_on(supervise(group, drained, operator.timeout, cancel));
         ended.set();
-        tail = errors.join().unwrap_or_default();
-        copied = output.join().unwrap_or_else(|_| Err(io::Error::other("its reader ended abruptly")));
-        let ending = ending.map_err(Error::io(format!("wait for {}", operator.name))).and_then(|(status, killed)| {
-            let accepted = copied.is_ok() && status.code().is_some_and(|it| operator.accepts(it, !tail.is_empty()));
-            let verdict = killed.unwrap_or(if accepted { Verdict::Succeeded } else { Verdict::Failed });
-            let mut unread = Ok(());
-            for (file, capture) in operator.outputs.iter().zip(captures.iter()).filter(|_| accepted) {
-                match before.capture(&operator.name, file, capture.tap(0, file.layout).watched(&file.dataset, false)) {
-                    Ok(Contents::Records) => {}
-                    Ok(Contents::Binary) => {
-                        capture.discard();
-                        binary.push(file.dataset.clone());
-                    }
-                    Err(error) => unread = Err(Error::io(format!("read its output {}", file.file.display()))(error)),
-                }
-            }
-            Ok((status, verdict, unread))
+        let tail = errors.join().unwrap_or_default();
+        let copied = output.join().unwrap_or_else(|_| Err(io::Error::other("its reader ended abruptly")));
+        let outcome = ending.map(|(status, killed)| {
+            let mut outcome = Outcome::new(operator, status, killed, &tail);
+            let taken = outcome.take_outputs(operator, copied, &captures, &before);
+            (outcome, taken)
         });
         // The inputs' readers may be waiting for room.
         captures.iter().for_each(Capture::release);
-        ending
+        outcome
     });
 
-    let (status, verdict, unread) = ending?;
-    binary.extend(matches!(copied, Ok(Contents::Binary)).then(|| operator.name.clone()));
-    let uncaptured_files =
-        if verdict == Verdict::Succeeded { captures.note_uncaptured(|| before.uncaptured(operator)) } else { vec![] };
-    let reports = captures.finish(verdict == Verdict::Succeeded && unread.is_ok(), exit_code(status), || false);
-    copied.map_err(Error::io(format!("take the output of {}", operator.name)))?;
-    unread?;
-    let mut captured = Captured::default();
+    let (mut outcome, taken) = outcome.map_err(Error::io(format!("wait for {}", operator.name)))?;
+    let succeeded = outcome.verdict == Verdict::Succeeded && taken.is_ok();
+    let reports = captures.finish(succeeded, exit_code(outcome.status), || false);
+    taken?;
     for report in reports {
         let Captured { records, lost } = report.into_result()?;
-        captured = Captured { records: captured.records + records, lost: captured.lost + lost };
+        outcome.captured.records += records;
+        outcome.captured.lost += lost;
     }
-    Ok(Outcome { verdict, status, stderr: tail.text(), captured, binary, uncaptured_files })
+    Ok(outcome)
+}
+
+impl Outcome {
+    fn new(operator: &Operator, status: ExitStatus, killed: Option<Verdict>, stderr: &Tail) -> Self {
+        let accepted = status.code().is_some_and(|code| operator.accepts(code, !stderr.is_empty()));
+        let verdict = killed.unwrap_or(if accepted { Verdict::Succeeded } else { Verdict::Failed });
+        let (captured, binary, untouched, uncaptured_files) = Default::default();
+        Self { verdict, status, stderr: stderr.text(), captured, binary, untouched, uncaptured_files }
+    }
+
+    /// Captures the output files of an operator that succeeded, and notes what became of each output.
+    fn take_outputs(
+        &mut self,
+        operator: &Operator,
+        stdout: io::Result<Contents>,
+        captures: &Captures,
+        before: &Before,
+    ) -> Result<(), Error> {
+        if stdout.map_err(Error::io(format!("take the output of {}", operator.name)))? == Contents::Binary {
+            self.binary.push(operator.name.clone());
+        }
+        if self.verdict != Verdict::Succeeded {
+            return Ok(());
+        }
+        for (output, capture) in operator.outputs.iter().zip(captures.iter()) {
+            self.untouched.extend(before.is_untouched(output).then(|| output.file.clone()));
+            let contents = before.capture(output, capture.tap(0, output.layout).watched(&output.dataset, false));
+            if contents.map_err(Error::io(format!("read its output {}", output.file.display())))? == Contents::Binary {
+                capture.discard();
+                self.binary.push(output.dataset.clone());
+            }
+        }
+        self.uncaptured_files = captures.note_uncaptured(|| before.uncaptured(operator));
+        Ok(())
+    }
 }
 
 /// Gives the operator, with its stdout and its stderr.

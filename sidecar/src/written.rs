@@ -59,16 +59,17 @@ impl Before {
         uncaptured(operator, self.changed().filter(is_filled))
     }
 
+    /// Whether an output file is there, and is as it was.
+    pub(crate) fn is_untouched(&self, output: &OutputFile) -> bool {
+        self.words.resolve_path(&output.file).is_file() && self.changed().all(|file| file != output.file)
+    }
+
     /// Once the operator has ended: gives the records of one of its outputs to `tap`.
-    pub(crate) fn capture(&self, operator: &str, output: &OutputFile, tap: Tap) -> io::Result<Contents> {
+    pub(crate) fn capture(&self, output: &OutputFile, tap: Tap) -> io::Result<Contents> {
         let path = self.words.resolve_path(&output.file);
         if stamp_of(&path).is_none() {
             tap.give_up("an output file is missing");
             return Err(io::Error::new(ErrorKind::NotFound, "no such file was written: check the path"));
-        }
-        if self.changed().all(|file| file != output.file) {
-            let file = output.file.display();
-            tracing::warn!("{operator} did not write {file}, so its earlier contents are taken for its output");
         }
         let (head, input) = peek(unpack(File::open(path)?)?)?;
         if output.layout.format == Format::Lines && is_binary(&head) {

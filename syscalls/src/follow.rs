@@ -5,7 +5,7 @@
 //! - Only that thread may wait for the command's processes, because any wait would take their stops.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{HashMap, HashSet, hash_map::Entry},
     io::{self, PipeReader, PipeWriter, Read, Write},
     os::unix::process::ExitStatusExt,
     process::{Command, ExitStatus},
@@ -257,8 +257,8 @@ impl<O: Observer> Follower<O> {
     fn stop(&mut self, task: i32, status: i32) -> io::Result<()> {
         const CALL: i32 = libc::SIGTRAP | 0x80;
         self.family.lock().add(task);
-        if !self.tasks.contains_key(&task) {
-            self.tasks.insert(task, State::Unannounced);
+        if let Entry::Vacant(unknown) = self.tasks.entry(task) {
+            unknown.insert(State::Unannounced);
             return Ok(());
         }
         match (status >> 16, libc::WSTOPSIG(status)) {

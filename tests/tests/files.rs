@@ -82,7 +82,7 @@ fn an_output_that_was_not_written_is_told_of() {
     let table = "[sources.a]\npath = 'a'\n[operators.op]\ninputs = ['a']\ncommand = 'cat'\noutputs = { b = 'b.txt' }";
     let here = project("seq 3 >a", table);
     assert!(said(&here, "prober run", 1).contains("cannot read its output b.txt: no such file was written"));
-    assert!(said(&here, "echo old >b.txt; prober run", 0).contains("op did not write b.txt"));
+    assert!(said(&here, "echo old >b.txt; prober run", 0).contains("`op` did not write b.txt"));
     assert_eq!(why(&here, "b:1")["complete"], false);
 }
 

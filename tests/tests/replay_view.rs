@@ -155,6 +155,14 @@ fn a_live_command_that_does_not_open_its_fifo_by_name_is_not_rewritten() {
 }
 
 #[test]
+fn an_input_that_was_a_descriptor_is_found_under_the_same_name() {
+    let (site, flags) = (Site::new(), "--input in=/dev/fd/7 -- grep -v 1 /dev/fd/7");
+    site.sh(&format!("wrap op {flags} 7< <(seq 3)"));
+    let _replica = site.serve("op", flags);
+    assert_eq!(ids(&site.why("op:2")["sets"][0]), ["in:3"]);
+}
+
+#[test]
 fn a_reproduction_has_the_records_where_its_command_opens_them() {
     let stderr = |output: Output| String::from_utf8(output.stderr).unwrap();
     for path in ["app.txt", "./logs/app.txt", ".hidden/app.txt"] {

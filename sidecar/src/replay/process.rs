@@ -166,9 +166,10 @@ impl Process {
         if status.code().is_some_and(|code| step.accepts(code, !tail.is_empty())) {
             return Ok(view);
         }
-        let who = if step.name == self.operator.name { "it" } else { &step.name };
+        let place = if step.name == self.operator.name { String::new() } else { format!(" in {}", step.name) };
         let said = if tail.is_empty() { String::new() } else { format!(": {}", tail.text().trim_end()) };
-        Err(Failure::failed(format!("{who} ended with {status}{said}")))
+        // The collector knows a crash by these first words.
+        Err(Failure::failed(format!("it ended with {status}{place}{said}")))
     }
 
     /// The files that it wrote in its folder, or that its command names.

@@ -98,6 +98,9 @@ pub(super) fn place_all(
             // Writing a file for each record cannot be put off, so it is done only where they seem to be read.
             continue;
         }
+        if file.starts_with("/dev/fd") && operator.steps().any(|step| Words::of(step).mentions(file)) {
+            view.alias(file, &subset.path);
+        }
         // A path that leads nowhere for the sidecar does not for the replay either.
         if let Ok(path) = view.locate(&folder.resolve_path(file)) {
             by_path.entry(path).or_insert((saved.clone(), Vec::new())).1.push(subset.rows(&subset.path));
@@ -127,7 +130,7 @@ pub(super) fn place_all(
             )));
         }
     }
-    let home = view.locate(&folder.resolve(b"."))?;
+    let home = view.locate(&folder.resolve(b".")).unwrap_or_default();
     for (path, (saved, fed)) in by_path {
         match is_folder(saved.as_ref()) {
             // The operator's own scripts are in there.

@@ -141,7 +141,10 @@ impl Wrap {
 fn capture_files(operator: &Operator, captures: &Captures, before: &Before) {
     for (output, capture) in operator.outputs.iter().zip(captures.iter()) {
         let (tap, file) = (capture.tap(0, output.layout).watched(&output.dataset, true), output.file.display());
-        match before.capture(&operator.name, output, tap) {
+        if before.is_untouched(output) {
+            tracing::warn!("{} did not write {file}, so its earlier contents are taken for its output", operator.name);
+        }
+        match before.capture(output, tap) {
             Ok(Contents::Records) => {}
             Ok(Contents::Binary) => {
                 capture.tap(0, output.layout).give_up("an output file is binary data");

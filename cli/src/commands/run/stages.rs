@@ -193,6 +193,12 @@ impl Stages {
             let hint = if is_read && start == *b"PAR1" { r#". To see its rows, set format = "parquet""# } else { "" };
             warn(format!("`{dataset}` is binary data, which has no records, so {fate}{hint}"));
         }
+        for file in &outcome.untouched {
+            warn(format!(
+                "`{name}` did not write {}, so its earlier contents are taken for its output",
+                file.display()
+            ));
+        }
         if let [first, ..] = &outcome.uncaptured_files[..] {
             let (files, path) = (outcome.uncaptured_files.join(", "), toml::Value::from(first.as_str()));
             warn(format!(

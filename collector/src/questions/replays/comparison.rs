@@ -95,7 +95,7 @@ impl Replays<'_> {
         let texts = digests.iter().map(|digest| match positions.get(digest) {
             Some(&&position) => Ok(Some(self.stored.record(RecordId::new(dataset, position))?.1)),
             None => {
-                let (text, header) = self.traffic.borrow().text(self.stored, dataset, *digest)?;
+                let (text, header, _) = self.traffic.borrow().text(self.stored, dataset, *digest)?;
                 Ok(header.is_none().then_some(text))
             }
         });

@@ -27,6 +27,7 @@ pub(super) struct Guard {
     /// The first reason why what the replay wrote is no evidence.
     pub(super) refusal: Option<String>,
     pub(super) exit: Option<oneshot::Sender<ExitStatus>>,
+    pub(super) aliases: HashMap<PathBuf, PathBuf>,
     walker: Walker,
     listings: Listings,
     /// The real file that each task is making.
@@ -43,8 +44,8 @@ struct Argument {
 
 impl Guard {
     pub(super) fn new(rules: Rules) -> Self {
-        let (walker, listings, creating) = Default::default();
-        Self { rules, refusal: None, exit: None, walker, listings, creating }
+        let (aliases, walker, listings, creating) = Default::default();
+        Self { rules, refusal: None, exit: None, aliases, walker, listings, creating }
     }
 
     /// Where a path of the sidecar's own settings leads.
@@ -54,6 +55,9 @@ impl Guard {
     }
 
     fn reach(&mut self, task: Task, from: i32, path: &Path, follows: bool) -> Result<Reached, Denial> {
+        if let Some(alias) = self.aliases.get(path) {
+            return Ok(Reached { path: alias.clone(), is_diverted: true });
+        }
         let start = if path.is_absolute() { PathBuf::new() } else { fs::read_link(task.descriptor(from))? };
         let reached = self.walker.walk(&self.rules.layer, Some(task), &start, path, follows)?;
         self.rules.layer.fill(&reached.path).map(|()| reached)
@@ -71,7 +75,7 @@ impl Guard {
     }
 
     fn decide(&mut self, task: Task, call: &Call, file_call: FileCall) -> Result<Action, Denial> {
-        let is_plain = self.rules.layer.is_empty();
+        let is_plain = self.rules.layer.is_empty() && self.aliases.is_empty();
         let named = match file_call {
             FileCall::Look(_) | FileCall::List(_) | FileCall::WorkingFolder if is_plain => return Ok(Action::Pass),
             FileCall::Open(_, flags) if is_plain && !opens_for_change(flags) => return Ok(Action::Pass),
@@ -91,9 +95,12 @@ impl Guard {
                 ));
             }
             FileCall::Rename { from, to, .. } | FileCall::Link { from, to } => {
-                let (Some(from), Some(to)) = (self.argument(task, call, from)?, self.argument(task, call, to)?) else {
-                    return Err(Denial::Error(libc::ENOENT));
-                };
+                let missing = || Denial::Error(libc::ENOENT);
+                let from = self.argument(task, call, from)?.ok_or_else(missing)?;
+                if matches!(file_call, FileCall::Link { .. }) {
+                    self.rules.layer.found(&from.reached.path).ok_or_else(missing)?;
+                }
+                let to = self.argument(task, call, to)?.ok_or_else(missing)?;
                 self.walker.forget();
                 let (old, new) = (&from.reached.path, &to.reached.path);
                 let ruling = match file_call {

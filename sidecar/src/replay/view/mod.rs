@@ -97,6 +97,11 @@ impl View {
         Ok(())
     }
 
+    /// Leads one spelling of a path to a scratch file. It is for a descriptor, whose path differs in each process.
+    pub(super) fn alias(&mut self, spelling: &Path, to: &Path) {
+        self.guard.aliases.insert(spelling.into(), to.into());
+    }
+
     /// As `place`, for a folder.
     pub(super) fn place_now(&mut self, path: &Path, filler: Filler) -> Result<(), Failure> {
         self.clear(path)?;

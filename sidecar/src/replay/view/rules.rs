@@ -166,8 +166,9 @@ impl Rules {
         match self.layer.found(to) {
             Some(_) if keeps_target => return fail(libc::EEXIST),
             None if swaps => return fail(libc::ENOENT),
-            _ if from == to => return Ok(Ruling::Done),
+            Some(there) if identity(&there) == identity(&moved) => return Ok(Ruling::Done),
             _ if to.starts_with(from) => return fail(libc::EINVAL),
+            _ if from.starts_with(to) => return fail(if swaps { libc::EINVAL } else { libc::ENOTEMPTY }),
             Some(_) if !swaps => self.check_replaceable(to, moved.is_dir())?,
             _ => self.check_folder_of(to)?,
         }
@@ -184,7 +185,6 @@ impl Rules {
     /// A second name for a real file would be a way to change it.
     pub(super) fn link(&mut self, from: &Path, to: &Path) -> Ruled {
         match (self.layer.found(from), self.layer.found(to)) {
-            (None, _) => return fail(libc::ENOENT),
             (_, Some(_)) => return fail(libc::EEXIST),
             (Some(found), _) if found.is_dir() => return fail(libc::EPERM),
             _ if self.is_free(from) && self.is_free(to) => return Ok(Ruling::Proceed),
