@@ -11,12 +11,13 @@ use std::{
     process::{Command, ExitStatus},
     sync::Arc,
     thread::{self, JoinHandle},
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use rustix::{
     io::retry_on_intr,
-    process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitOptions},
+    process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitOptions, WaitStatus},
 };
 
 use crate::{
@@ -24,6 +25,9 @@ use crate::{
     sys::{self, Registers, Request},
     task::{Call, Task},
 };
+
+/// How long the follower looks for the next call before it sleeps.
+const WAKEFUL: Duration = Duration::from_micros(100);
 
 /// Which calls the observer is shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -172,6 +176,20 @@ impl<O> Drop for Followed<O> {
     }
 }
 
+/// Waits for a task of this thread's to stop or end. `None` once there is none.
+fn next_event() -> Option<(Pid, WaitStatus)> {
+    let own = WaitOptions::from_bits_retain((libc::__WALL | libc::__WNOTHREAD) as u32);
+    // Calls come in bursts, and waking a core that has gone to sleep takes longer than the work on a call.
+    let began = Instant::now();
+    while began.elapsed() < WAKEFUL {
+        match process::wait(own | WaitOptions::NOHANG) {
+            Ok(None) => thread::yield_now(),
+            event => return event.ok()?,
+        }
+    }
+    retry_on_intr(|| process::wait(own)).ok()?
+}
+
 #[derive(Default)]
 enum State {
     #[default]
@@ -213,14 +231,13 @@ impl<O: Observer> Follower<O> {
     }
 
     fn run(&mut self, first: Pid) {
-        let own = WaitOptions::from_bits_retain((libc::__WALL | libc::__WNOTHREAD) as u32);
         while !self.observer.is_done() {
             // A process that fails to become the command is waited for by `Command::spawn`.
             let peek = || process::waitid(WaitId::Pid(first), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
             if self.first.is_none() && !retry_on_intr(peek).is_ok_and(|seen| seen.is_some_and(|it| it.trapped())) {
                 return;
             }
-            let Ok(Some((task, status))) = retry_on_intr(|| process::wait(own)) else { return };
+            let Some((task, status)) = next_event() else { return };
             let (task, status) = (task.as_raw_nonzero().get(), status.as_raw());
             if !libc::WIFSTOPPED(status) {
                 self.end(task, status);
