@@ -22,7 +22,9 @@ def containment(rig: Rig) -> Iterator[Line]:
         folder = rig.folder()
         (folder / "source").write_text("a\nb\n")
         operator = f'{{ inputs = ["source"], command = {json.dumps(command)}, isolate = true }}'
-        (folder / "pipeline.toml").write_text(f'name = "bench"\nsources.source.path = "source"\noperators.op = {operator}')
+        (folder / "pipeline.toml").write_text(
+            f'name = "bench"\nsources.source.path = "source"\noperators.op = {operator}'
+        )
         output(["prober", "run"], folder)
         bare, replayed = [], []
         for _ in range(QUESTIONS):

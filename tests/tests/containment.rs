@@ -80,6 +80,13 @@ fn threads_pools_sockets_and_databases_work_in_isolation() {
     assert_eq!(project.snapshot(), before);
 }
 
+#[test]
+fn signals_and_job_control_reach_a_replay_as_they_would_otherwise() {
+    let stops = "sleep 600 & kill -STOP $!; until grep -q '^State:.[tT]' /proc/$!/status; do :; done; kill -CONT $!";
+    let traps = "trap 'seen=yes' 40; kill -40 $$; [ $seen = yes ] && kill $! && { wait $!; [ $? = 143 ]; }";
+    in_replays(User::Own, "", &format!("{stops}; {traps}"), "cat").assert_sets("op:2", &["app:2"], "");
+}
+
 /// The run makes random changes to real files. Its replays make the same ones, and must see all that it saw.
 #[test]
 fn random_changes_look_the_same_in_a_replay_and_leave_no_trace() {

@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 27] = [
+const CASES: [Case; 28] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("bad_spec", true, || {
         ask("seq 3", &[("op", r#"cat; echo '{"output":1,"inputs":{"src":[9]}}' >>"$PROBER_SPEC""#, "")], "why op:1")
