@@ -251,8 +251,8 @@ impl Replica {
                 let Some(pending) = pending.remove(&done.replay) else { return };
                 let _ = pending.done.send(match done.result() {
                     v1::ReplayResult::Succeeded if pending.bytes <= MOST_OUTPUT_BYTES => {
-                        let v1::Done { header, schema, uncaptured_files, .. } = done;
-                        Ok(Replayed { header, schema, uncaptured_files, ..pending.output })
+                        let v1::Done { header, schema, uncaptured_files, unlisted_files, .. } = done;
+                        Ok(Replayed { header, schema, uncaptured_files, unlisted_files, ..pending.output })
                     }
                     v1::ReplayResult::Succeeded => {
                         Err(Failure::Failed("it wrote more than the collector takes".into()))

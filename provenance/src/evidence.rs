@@ -86,6 +86,8 @@ pub enum Doubt {
     UnknownOrder,
     /// It is not one-to-one or one-to-many, as was declared or learned.
     WrongShape,
+    /// As `IgnoresInput`, and it read this data, which is none of its inputs.
+    ReadsUnlisted(String),
     /// Given nothing, it wrote everything that it had written before.
     IgnoresInput { reads_by_name: bool },
     /// It was replayed on masked fields.
@@ -211,7 +213,7 @@ impl Ledger {
         // For each doubt: whether it makes the answer incomplete, and whether it makes its sets not minimal.
         let harm = |doubt: &Doubt| match doubt {
             Doubt::OutOfBudget | Doubt::NotReproducible | Doubt::Lagging | Doubt::Lost | Doubt::Gap(_) => (true, false),
-            Doubt::Missing { .. } => (true, false),
+            Doubt::Missing { .. } | Doubt::ReadsUnlisted(_) => (true, false),
             Doubt::IgnoresInput { reads_by_name } => (*reads_by_name, false),
             Doubt::GuessedInVain { known_monotonic } => (!known_monotonic, false),
             Doubt::Nondeterministic | Doubt::TellsEqualsApart | Doubt::UnknownOrder => (claim != Claim::Samples, true),

@@ -135,6 +135,15 @@ impl Fingerprint {
     }
 }
 
+/// Whether a file is a program, a library or their settings, as far as its name and mode tell.
+pub(crate) fn is_code(file: &Path) -> bool {
+    const OTHERS: [&str; 9] = ["cfg", "class", "ini", "mk", "pyc", "so", "toml", "yaml", "yml"];
+    let extension = file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    SCRIPT_EXTENSIONS.iter().chain(&OTHERS).any(|known| *known == extension)
+        || file.iter().any(|part| ["Makefile", "node_modules", "site-packages"].iter().any(|known| part == *known))
+        || fs::metadata(file).is_ok_and(|found| found.mode() & 0o111 != 0)
+}
+
 /// Whether an operator's command, or a script that it names, has a path with this file's name in it.
 pub fn names_file(operator: &Operator, file: &Path) -> bool {
     Fingerprint::of(operator).names(file)

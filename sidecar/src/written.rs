@@ -56,7 +56,7 @@ impl Before {
     /// For an operator that wrote no records: the files that it seems to have written instead.
     pub(crate) fn uncaptured(&self, operator: &Operator) -> Vec<String> {
         let is_filled = |file: &&Path| fs::metadata(self.words.resolve_path(file)).is_ok_and(|it| it.len() > 0);
-        uncaptured(operator, self.changed().filter(is_filled))
+        data_among(operator, self.changed().filter(|_| operator.outputs.is_empty()).filter(is_filled))
     }
 
     /// Whether an output file is there, and is as it was.
@@ -79,16 +79,15 @@ impl Before {
     }
 }
 
-/// Those of the files that an operator changed that may be its results.
-pub(crate) fn uncaptured<'a>(operator: &Operator, changed: impl Iterator<Item = &'a Path>) -> Vec<String> {
+/// A few of the files that an operator used, leaving out its inputs, logs and hidden files.
+pub(crate) fn data_among<'a>(operator: &Operator, files: impl Iterator<Item = &'a Path>) -> Vec<String> {
     let words = Words::of(operator);
-    let is_result = |file: &&Path| {
+    let is_data = |file: &&Path| {
         let is_hidden = |part: &str| part == "__pycache__" || (part.starts_with('.') && !matches!(part, "." | ".."));
         let mut inputs = operator.inputs.iter().filter_map(|input| input.file.as_deref());
         !file.iter().any(|part| is_hidden(&part.to_string_lossy()))
             && file.extension().is_none_or(|extension| ["err", "lock", "log", "pid"].iter().all(|it| extension != *it))
             && !inputs.any(|input| words.is_same(input, file))
     };
-    let results = changed.filter(|_| operator.outputs.is_empty()).filter(is_result);
-    results.take(MOST_NAMED).map(|file| file.display().to_string()).collect()
+    files.filter(is_data).take(MOST_NAMED).map(|file| file.display().to_string()).collect()
 }

@@ -63,6 +63,21 @@ fn logs_and_new_files_outlive_a_replay_unless_it_is_isolated() {
 }
 
 #[test]
+fn a_replay_that_is_killed_leaves_no_journal_beside_a_real_database() {
+    let sqlite = r#"import os, sqlite3; db = sqlite3.connect("app.db"); db.execute("pragma journal_mode=wal")"#;
+    let duckdb = r#"import os, duckdb; db = duckdb.connect("app.db")"#;
+    for open in [sqlite, duckdb] {
+        let empties = format!(r#"python3 -c '{open}; db.execute("delete from t"); db.commit(); os._exit(0)'"#);
+        let project = in_replays(User::Own, "", &format!("{empties} && echo ran >>../../calls"), "cat");
+        project.as_user(&format!(r#"python3 -c '{open}; db.execute("create table t as select 1 as n"); db.close()'"#));
+        let before = project.snapshot();
+        project.assert_sets("op:2", &["app:2"], open);
+        assert_eq!(project.snapshot(), before);
+        assert!(project.folder.read("calls").contains("ran"), "a log is still real");
+    }
+}
+
+#[test]
 fn parallel_isolated_replays_do_not_share_a_temporary_file() {
     let project = Project::run_with(User::Own, "app.txt", "sort >tmp; sleep 0.05; cat tmp; rm tmp", "isolate = true");
     let profile = project.prober("profile op --jobs 4 --json");

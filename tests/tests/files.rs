@@ -122,6 +122,17 @@ fn a_file_written_in_place_of_stdout_is_told_of_even_under_a_computed_name() {
 }
 
 #[test]
+fn an_output_that_comes_from_what_the_run_left_is_not_said_to_need_no_input() {
+    let table = "sources.a.path = 'a'\noperators.op = { inputs = ['a'], command = 'sh op.sh', isolate = true }";
+    let here = project(r#"seq 3 >a; echo "mkdir -p out; awk '{ print >\"out/\" \$1 }'; cat out/*" >op.sh"#, table);
+    assert_eq!(here.sh("prober run"), "1\n2\n3\n");
+    let answer = why(&here, "op:2");
+    assert!(answer["complete"] == false && answer["warnings"].to_string().contains("from out/1"), "{answer}");
+    here.sh("echo 'echo constant' >op.sh; prober run");
+    assert!(sure_set(&here, "op:1").is_empty());
+}
+
+#[test]
 fn wrap_captures_output_files_and_leaves_stdout_alone() {
     let site = Site::new();
     let flags = r#"--output-file small=small.txt --output-file large=large.dat --format large=jsonl -- awk '
@@ -249,5 +260,12 @@ fn two_sheets_of_a_workbook_are_fed_as_json_and_found_as_a_workbook() {
     assert_eq!(here.sh("python3 make.py && prober run"), "Ann Rome\nBo Oslo\n");
     assert_eq!(why(&here, "names Bo")["sets"][0][0]["line"], 4);
     assert_eq!(sure_set(&here, "homes Bo"), ["people:2", "towns:1"]);
+    let unlisted =
+        r#"sed '/^ *sources.towns/d; s/, "towns"//' pipeline.toml >part.toml; prober run -f part.toml --run part"#;
+    here.write("towns.py", "import openpyxl\nprint(list(openpyxl.load_workbook('book.xlsx')['Towns'].values))");
+    here.sh(&unlisted.replace("sed '", "sed 's/homes.py/towns.py/; "));
+    assert_eq!(warnings(&why(&here, "homes:1 -f part.toml --run part")), ["input_ignored"]);
+    here.sh("prober init --force --watch 'python3 homes.py' && prober run");
+    assert_eq!(sure_set(&here, "homes Bo"), ["book:2", "book_towns:1"]);
     assert_eq!(here.sh("prober export homes Bo --repro bug && prober run -f bug"), "Bo Oslo\n");
 }

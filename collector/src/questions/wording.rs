@@ -181,6 +181,14 @@ impl Wording<'_> {
                      assuming so"
                 ),
             ),
+            Doubt::ReadsUnlisted(file) => (
+                "input_ignored",
+                format!(
+                    "{name} writes all its output when given no input, and may be taking it from {file}. Make that \
+                     one of its inputs or, if the run left it there, have {name} remove it first. Then run the \
+                     pipeline again"
+                ),
+            ),
             Doubt::IgnoresInput { .. } => (
                 "input_ignored",
                 format!(

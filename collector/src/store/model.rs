@@ -199,6 +199,8 @@ pub(crate) struct Replayed {
     pub(crate) schema: Bytes,
     #[prost(string, repeated, tag = "4")]
     pub(crate) uncaptured_files: Vec<String>,
+    #[prost(string, repeated, tag = "5")]
+    pub(crate) unlisted_files: Vec<String>,
 }
 
 impl BlockEntry {

@@ -40,6 +40,7 @@ pub(crate) struct Output {
     pub(super) header: Option<Header>,
     pub(super) schema: Bytes,
     pub(super) uncaptured_files: Vec<String>,
+    pub(super) unlisted_files: Vec<String>,
 }
 
 impl Output {
@@ -62,6 +63,7 @@ impl Output {
             header,
             schema,
             uncaptured_files,
+            unlisted_files: Vec::new(),
         }
     }
 

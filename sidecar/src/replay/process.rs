@@ -24,10 +24,10 @@ use super::{
     watchdog::Watchdog,
 };
 use crate::{
-    Layout, Operator, ReplaySettings,
+    Container, Input, Layout, Operator, ReplaySettings,
     command::{Words, set_variables},
     environment::Environment,
-    fingerprint::Fingerprint,
+    fingerprint::{Fingerprint, is_code},
     group::Tail,
     saved::Rows,
     scratch, written,
@@ -172,12 +172,23 @@ impl Process {
         Err(Failure::failed(format!("it ended with {status}{place}{said}")))
     }
 
-    /// The files that it wrote in its folder, or that its command names.
-    fn uncaptured(&self, view: &View) -> Vec<String> {
+    /// Those of the files that are in its folder or that its command names, and that may hold data.
+    fn data_among<'a>(&self, files: impl Iterator<Item = &'a Path>) -> Vec<String> {
         let words = Words::of(&self.operator);
         let folder = words.resolve(b".").canonicalize().unwrap_or_default();
-        let files = view.written().filter_map(|it| it.strip_prefix(&folder).ok().or(words.mentions(it).then_some(it)));
-        written::uncaptured(&self.operator, files)
+        let files = files.filter_map(|it| it.strip_prefix(&folder).ok().or(words.mentions(it).then_some(it)));
+        written::data_among(&self.operator, files)
+    }
+
+    /// What it read although it was given no records.
+    fn unlisted(&self, view: &mut View) -> Vec<String> {
+        let mut files = self.data_among(view.read().filter(|file| !is_code(file)));
+        // A workbook's other sheets are in its subsets too.
+        let is_workbook = |input: &&Input| input.saved.as_ref().is_some_and(|it| it.container == Container::Workbook);
+        let workbooks = self.operator.all_inputs().filter(is_workbook).filter_map(|input| input.file.as_ref());
+        let used = workbooks.filter(|file| view.has_used(&Words::of(&self.operator).resolve_path(file)));
+        files.extend(used.map(|file| format!("another sheet of {}", file.display())));
+        files
     }
 }
 
@@ -240,6 +251,10 @@ impl Replayer for Process {
         for subset in &mut subsets {
             subset.end().await?;
         }
+        let is_unfed = subsets.iter().all(|subset| !subset.has_records);
+        if is_unfed {
+            view.note_reads();
+        }
         let files = subsets.iter().map(|subset| (subset.wanted.dataset.clone(), subset.path.clone())).collect();
         let mut setting = Setting { scratch: folder.path(), traceparent, files };
         for step in &operator.before {
@@ -261,8 +276,10 @@ impl Replayer for Process {
         if !is_read {
             output.read_file(whole, layout, folder.path()).await?;
         }
-        if output.is_empty() {
-            output.uncaptured_files = self.uncaptured(&view);
+        if output.is_empty() && file.is_none() {
+            output.uncaptured_files = self.data_among(view.written());
+        } else if !output.is_empty() && is_unfed {
+            output.unlisted_files = self.unlisted(&mut view);
         }
         Ok(())
     }

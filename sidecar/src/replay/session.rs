@@ -157,8 +157,9 @@ impl<'a, R: Replayer> Session<'a, R> {
                 (result != ReplayResult::Succeeded && !cancel.is_cancelled()).then_some("error"),
             );
             drop(span);
-            let Output { header, schema, uncaptured_files, .. } = output;
-            let done = Done { replay, result: result.into(), message, header, schema, uncaptured_files };
+            let Output { header, schema, uncaptured_files, unlisted_files, .. } = output;
+            let done =
+                Done { replay, result: result.into(), message, header, schema, uncaptured_files, unlisted_files };
             let _ = requests.send(AttachRequest { part: Some(attach_request::Part::Done(done)) }).await;
             replay
         });

@@ -28,7 +28,7 @@ pub(super) struct Subset {
     /// The records, each on a line. It is `path` unless they have to be encoded.
     lines: PathBuf,
     writer: BufWriter<File>,
-    has_records: bool,
+    pub(super) has_records: bool,
 }
 
 impl Subset {

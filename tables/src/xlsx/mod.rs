@@ -24,5 +24,5 @@ mod sheet_xml;
 mod workbook;
 mod writer;
 
-pub use reader::Reader;
+pub use reader::{Reader, filled_sheets};
 pub use writer::{Subset, write};

@@ -68,6 +68,15 @@ impl Reader {
     }
 }
 
+/// The names of the sheets that are not empty, in order.
+pub fn filled_sheets(file: File) -> Result<Vec<String>, Error> {
+    let (mut workbook, mut filled) = (Workbook::open(file)?, Vec::new());
+    for name in Vec::from_iter(workbook.sheets.iter().map(|sheet| sheet.name.clone())) {
+        filled.extend(header::guess(&mut workbook, &name)?.map(|_| name));
+    }
+    Ok(filled)
+}
+
 fn choose_sheet(workbook: &Workbook, wanted: Option<&str>, warnings: &mut Vec<String>) -> Result<String, Error> {
     let names: Vec<&str> = workbook.sheets.iter().map(|sheet| sheet.name.as_str()).collect();
     let listed = |names: &[&str]| format!("`{}`", names.join("`, `"));

@@ -56,6 +56,7 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
     let mut names = Names::default();
     let mut first = commands.remove(0);
     let encoding = leave_decoding_to_source(&mut first);
+    let as_written = first.clone();
     let files = take_files(&mut first, folder, &mut names)?;
 
     let mut text = String::new();
@@ -75,7 +76,11 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
             text += NO_HEADER;
         }
     }
-    if files.len() > 1 && LABELLERS.contains(&program(&first).as_str()) {
+    let is_labelled = files.len() > 1 && LABELLERS.contains(&program(&first).as_str());
+    if is_labelled && !commands.is_empty() {
+        // Later stages may count on the names.
+        first = as_written;
+    } else if is_labelled {
         text += "\n# -h leaves out the files' names, which differ in each execution. Answers cite the file.";
         first.insert(program_index(&first) + 1, Word::new("-h"));
     }

@@ -1,7 +1,7 @@
 //! Pieces of the pipeline file that both ways of writing it share.
 
 /// Programs whose effects lie beyond files, where `isolate` does not reach.
-pub(super) const EFFECTFUL: [&str; 16] = [
+pub(super) const EFFECTFUL: [&str; 15] = [
     "aws",
     "curl",
     "gsutil",
@@ -15,7 +15,6 @@ pub(super) const EFFECTFUL: [&str; 16] = [
     "redis-cli",
     "scp",
     "sendmail",
-    "sqlite3",
     "ssh",
     "wget",
 ];

@@ -88,7 +88,8 @@ fn output_option(program: &str, values: &[String], folder: &Path) -> Option<Stri
     let mut options = values.iter().enumerate().skip(1).filter(|_| !NO_OUTPUT_OPTION.contains(&program));
     options.find_map(|(index, value)| {
         let next = || Some((value.strip_prefix('-')?, values.get(index + 1)?.as_str()));
-        let (option, file) = value.split_once('=').or_else(next)?;
+        let joined = || Some(("o", value.strip_prefix("-o").filter(|file| is_file_name(file, folder))?));
+        let (option, file) = value.split_once('=').or_else(joined).or_else(next)?;
         let is_output = option.split(['-', '_']).any(|part| OUTPUT_WORDS.contains(&part)) && !option.contains("-of");
         let is_folder = file.ends_with('/') || (file.len() > 1 && folder.join(file).is_dir());
         (is_output && !file.starts_with("/dev/") && (is_folder || is_file_name(file, folder))).then(|| file.into())

@@ -19,7 +19,7 @@ use futures::{StreamExt, stream};
 use prober_proto::v1;
 use prober_provenance::{
     DatasetId, ExecutionId, Fed, Outcome, Stop,
-    internal::{Attempt, Budget, Digest, Doubt, Executor, Ledger, Readiness},
+    internal::{Attempt, Budget, Digest, Doubt, Executor, Ledger, Readiness, Records},
 };
 use tracing::{Span, field::Empty, info_span};
 
@@ -220,6 +220,12 @@ impl<'a> Replays<'a> {
             Ok(digests) => digests,
             Err(message) => return Ok(self.take_failure(id, key, message)),
         };
+        // Given nothing, it wrote all that the run did. That is a real answer only if it read no other data.
+        if let Some(file) = output.unlisted_files.first()
+            && self.stored.outline(id, None)?.outputs[..] == digests[..]
+        {
+            self.ledger.doubt(id.dataset, Doubt::ReadsUnlisted(file.clone()));
+        }
         self.recalled_records.set(self.recalled_records.get() + digests.len() + 8);
         let recalled = &mut self.recalled.borrow_mut();
         if self.recalled_records.get() > MOST_RECALLED {

@@ -75,7 +75,7 @@ impl Guard {
     }
 
     fn decide(&mut self, task: Task, call: &Call, file_call: FileCall) -> Result<Action, Denial> {
-        let is_plain = self.rules.layer.is_empty() && self.aliases.is_empty();
+        let is_plain = self.rules.layer.is_empty() && self.aliases.is_empty() && self.rules.read.is_none();
         let named = match file_call {
             FileCall::Look(_) | FileCall::List(_) | FileCall::WorkingFolder if is_plain => return Ok(Action::Pass),
             FileCall::Open(_, flags) if is_plain && !opens_for_change(flags) => return Ok(Action::Pass),

@@ -11,7 +11,10 @@ use std::{
     fs::{self, File, Metadata, Permissions},
     io::{self, ErrorKind},
     ops::Bound,
-    os::unix::fs::{DirEntryExt, FileTypeExt, MetadataExt, PermissionsExt, symlink},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{DirEntryExt, FileTypeExt, MetadataExt, PermissionsExt, symlink},
+    },
     path::{Path, PathBuf},
 };
 
@@ -50,11 +53,13 @@ pub(super) struct Layer {
     /// Their twins are empty so far.
     unfilled: BTreeMap<PathBuf, Filler>,
     copied: u64,
+    /// How often a path has been made private.
+    pub(super) marks: u64,
 }
 
 impl Layer {
     pub(super) fn new(root: PathBuf) -> Self {
-        Self { root, marked: BTreeSet::new(), unfilled: BTreeMap::new(), copied: 0 }
+        Self { root, marked: BTreeSet::new(), unfilled: BTreeMap::new(), copied: 0, marks: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -76,6 +81,15 @@ impl Layer {
 
     pub(super) fn has_private_below(&self, folder: &Path) -> bool {
         self.marked_below(folder).next().is_some()
+    }
+
+    /// Whether its name is that of a private file beside it and more, as `app.db-wal` is of `app.db`.
+    pub(super) fn accompanies_private(&self, path: &Path) -> bool {
+        let name = path.file_name().unwrap_or_default().as_bytes();
+        let stems = (1..name.len()).filter(|&end| !name[end].is_ascii_alphanumeric()).map(|end| &name[..end]);
+        stems
+            .map(|stem| path.with_file_name(OsStr::from_bytes(stem)))
+            .any(|other| self.is_marked(&other) && !self.is_unfilled(&other) && self.twin(&other).is_file())
     }
 
     pub(super) fn twin(&self, path: &Path) -> PathBuf {
@@ -140,6 +154,7 @@ impl Layer {
             let below: Vec<PathBuf> = self.marked_below(path).cloned().collect();
             below.iter().for_each(|other| _ = self.marked.remove(other));
             self.marked.insert(path.into());
+            self.marks += 1;
         }
     }
 
@@ -167,6 +182,10 @@ impl Layer {
         File::create(self.twin(path)).map_err(no_room(path))?;
         self.unfilled.insert(path.into(), filler);
         Ok(())
+    }
+
+    pub(super) fn is_unfilled(&self, path: &Path) -> bool {
+        self.unfilled.contains_key(path)
     }
 
     pub(super) fn fill(&mut self, path: &Path) -> Result<(), Denial> {

@@ -12,6 +12,7 @@ mod rules;
 mod walk;
 
 use std::{
+    collections::BTreeSet,
     io,
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
@@ -129,9 +130,24 @@ impl View {
         rules.written.iter().map(PathBuf::as_path).filter(is_kept)
     }
 
+    /// Whether the replay has reached for a file that was placed.
+    pub(super) fn has_used(&mut self, file: &Path) -> bool {
+        self.guard.locate(file).is_ok_and(|path| !self.guard.rules.layer.is_unfilled(&path))
+    }
+
+    /// From now on, `read` gives the real files that the replay opens for reading.
+    pub(super) fn note_reads(&mut self) {
+        self.guard.rules.read = Some(BTreeSet::new());
+    }
+
+    pub(super) fn read(&self) -> impl Iterator<Item = &Path> {
+        self.guard.rules.read.iter().flatten().map(PathBuf::as_path).filter(|path| path.is_file())
+    }
+
     /// Starts the command as the leader of a process group. `set_up` gives it its variables and streams.
     pub(super) fn spawn(self, words: &Words, set_up: impl FnOnce(&mut Command)) -> Result<Running, Failure> {
         let Self { mut guard, scratch } = self;
+        guard.rules.marks_at_start = guard.rules.layer.marks;
         let mut command = words.command();
         set_up(&mut command);
         let unstarted = |cause| Failure::failed(words.unstarted(cause).to_string());

@@ -4,6 +4,9 @@
 //! Unless the replay is isolated, it is also real if it appends to a file, makes a new one, or changes one that the
 //! replay made. Before any other change, the path is made private.
 //!
+//! A real file must not depend on a private one: a database would take the journal of a private copy for its own. So
+//! once a replay has a private change, the files that it makes are private too, except for logs and folders.
+//!
 //! A path that was made private without its contents cannot be given back, so each rule first fails as the call would.
 
 use std::{
@@ -36,10 +39,14 @@ pub(super) struct Rules {
     pub(super) layer: Layer,
     scratch: PathBuf,
     is_isolated: bool,
+    /// How many of the layer's marks were made for the replay, and not by it.
+    pub(super) marks_at_start: u64,
     /// The real files that the replay made. A number is soon given to another file, so it goes with a time of birth.
     own: HashSet<(u64, u64, Option<SystemTime>)>,
     /// The paths that it wrote, other than by appending.
     pub(super) written: BTreeSet<PathBuf>,
+    /// If they are asked for: the real files that it opened for reading.
+    pub(super) read: Option<BTreeSet<PathBuf>>,
 }
 
 fn identity(file: &Metadata) -> (u64, u64, Option<SystemTime>) {
@@ -53,7 +60,15 @@ fn fail<T>(error: i32) -> Result<T, Denial> {
 impl Rules {
     pub(super) fn new(scratch: PathBuf, is_isolated: bool) -> Self {
         let layer = Layer::new(scratch.join("view"));
-        Self { layer, scratch, is_isolated, own: HashSet::new(), written: BTreeSet::new() }
+        Self {
+            layer,
+            scratch,
+            is_isolated,
+            marks_at_start: 0,
+            own: HashSet::new(),
+            written: BTreeSet::new(),
+            read: None,
+        }
     }
 
     pub(super) fn has_made(&mut self, path: &Path) {
@@ -71,9 +86,13 @@ impl Rules {
         fs::symlink_metadata(path).is_ok_and(|it| self.own.contains(&identity(&it)) && (!it.is_dir() || all_own()))
     }
 
+    fn has_private_change(&self) -> bool {
+        self.layer.marks > self.marks_at_start
+    }
+
     /// Whether the real path may be changed.
     fn is_free(&self, path: &Path) -> bool {
-        let is_new = || !self.is_isolated && fs::symlink_metadata(path).is_err();
+        let is_new = || !self.is_isolated && !self.has_private_change() && fs::symlink_metadata(path).is_err();
         let is_shared = !self.layer.is_private(path) && !self.layer.has_private_below(path);
         is_shared && (self.is_exempt(path) || is_new() || self.is_own(path))
     }
@@ -89,17 +108,21 @@ impl Rules {
 
     pub(super) fn open(&mut self, path: &Path, flags: i32) -> Ruled {
         if !opens_for_change(flags) {
+            if let Some(read) = self.read.as_mut().filter(|_| !self.layer.is_private(path)) {
+                read.insert(path.into());
+            }
             return Ok(Ruling::Proceed);
         }
         let appends = flags & (O_APPEND | O_TRUNC) == O_APPEND;
         if !appends {
             self.written.insert(path.into());
         }
+        let is_journal = || self.has_private_change() && self.layer.accompanies_private(path);
+        let is_log = appends && !self.is_isolated && !is_journal();
         let Some(found) = self.layer.found(path) else {
-            return if flags & O_CREAT == 0 { Ok(Ruling::Proceed) } else { self.make(path) };
+            return if flags & O_CREAT == 0 { Ok(Ruling::Proceed) } else { self.create(path, is_log) };
         };
         let fails_or_reads = flags & (O_CREAT | O_EXCL) == (O_CREAT | O_EXCL) || flags & (O_ACCMODE | O_TRUNC) == 0;
-        let is_log = appends && !self.is_isolated;
         if !found.is_file() || fails_or_reads || is_log || self.layer.is_private(path) || self.is_free(path) {
             return Ok(Ruling::Proceed);
         }
@@ -107,11 +130,16 @@ impl Rules {
         if flags & O_TRUNC == 0 { self.layer.copy(path) } else { self.layer.empty(path) }.map(|()| Ruling::Proceed)
     }
 
+    /// For a folder, a link or a special file.
     pub(super) fn make(&mut self, path: &Path) -> Ruled {
+        self.create(path, !self.is_isolated)
+    }
+
+    fn create(&mut self, path: &Path, may_be_real: bool) -> Ruled {
         if self.layer.found(path).is_some() || self.layer.is_private(path) {
             return Ok(Ruling::Proceed);
         }
-        if self.is_free(path) {
+        if may_be_real || self.is_free(path) {
             return Ok(Ruling::Create);
         }
         self.check_folder_of(path)?;

@@ -2,8 +2,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fs,
     path::Path,
 };
+
+use prober_tables::xlsx;
 
 use super::{
     flow::Flow,
@@ -17,6 +20,7 @@ use crate::{
         keys::EFFECTFUL,
         names::{self, Names},
     },
+    pipeline::SourceFormat,
     source,
 };
 
@@ -28,6 +32,7 @@ pub(super) struct Plan {
 }
 
 /// A dataset that is a file.
+#[derive(Clone)]
 pub(super) struct File {
     pub(super) channel: ChannelId,
     pub(super) name: String,
@@ -36,6 +41,7 @@ pub(super) struct File {
     pub(super) format: Option<&'static str>,
     /// It is a source in some other encoding than Unicode.
     pub(super) is_raw: bool,
+    pub(super) sheet: Option<String>,
 }
 
 pub(super) struct Operator {
@@ -69,7 +75,10 @@ impl Plan {
         let mut sources = Vec::new();
         for input in steps.iter().flat_map(|&step| flow.inputs(step)) {
             let is_source = flow.producer(input).is_none() && !namer.named.contains_key(&input);
-            sources.extend(is_source.then(|| namer.file(input, true)).transpose()?);
+            if is_source {
+                let file = namer.file(input, true)?;
+                sources.extend(namer.sheets(file));
+            }
         }
         let name_outputs = |&step: &ProgramId| flow.outputs(step).into_iter().map(|id| namer.file(id, false)).collect();
         let outputs: Vec<Vec<File>> = steps.iter().map(name_outputs).collect::<Result<_, _>>()?;
@@ -78,11 +87,13 @@ impl Plan {
         let mut operators = Vec::new();
         for ((step, name), mut outputs) in steps.into_iter().zip(names).zip(outputs) {
             let dataset_of = |channel| namer.named.get(&channel).cloned().unwrap_or_default();
+            let sheets = sources.iter().filter(|source| flow.inputs(step).any(|input| input == source.channel));
+            let inputs = flow.inputs(step).map(dataset_of).chain(sheets.map(|source| source.name.clone()));
             let family = history.family(step);
             let mut reasons = whole.iter().filter(|(kept, _)| flow.actor_of[**kept] == step);
             operators.push(Operator {
                 name,
-                inputs: flow.inputs(step).map(dataset_of).collect::<BTreeSet<_>>().into_iter().collect(),
+                inputs: inputs.collect::<BTreeSet<_>>().into_iter().collect(),
                 command: Invocation::of(flow, step)?.written(dataset_of),
                 copy: flow.teed_file(step).and_then(|_| outputs.pop()).map(|file| file.path),
                 outputs,
@@ -139,12 +150,25 @@ impl Namer<'_> {
             path: path.to_str().ok_or_else(not_text)?.into(),
             format: Sample::of(full).format(&self.code, is_source),
             is_raw: false,
+            sheet: None,
         };
         if is_source {
             settle(&mut file, full);
         }
         self.named.insert(channel, file.name.clone());
         Ok(file)
+    }
+
+    /// Which sheets a program reads cannot be seen, so each is a source. The first keeps the file's name.
+    fn sheets(&mut self, file: File) -> Vec<File> {
+        let path = &self.flow.survey.history.channels[file.channel].path;
+        let workbook = fs::File::open(path).ok().filter(|_| source::format_of(path) == Some(SourceFormat::Xlsx));
+        let sheets = workbook.and_then(|workbook| xlsx::filled_sheets(workbook).ok()).unwrap_or_default();
+        let mut named = |(index, sheet): (usize, String)| {
+            let name = if index == 0 { file.name.clone() } else { self.names.fresh(&format!("{}_{sheet}", file.name)) };
+            File { name, sheet: Some(sheet), ..file.clone() }
+        };
+        if sheets.is_empty() { vec![file.clone()] } else { sheets.into_iter().enumerate().map(&mut named).collect() }
     }
 
     fn operator(&mut self, step: ProgramId, outputs: &[File]) -> String {

@@ -8,7 +8,7 @@ use super::{
     plan::Plan,
     roles::Role,
 };
-use crate::commands::init::contents::Sample;
+use crate::{commands::init::contents::Sample, pipeline::SourceFormat, source};
 
 /// The kinds of thing that are left out, in the order in which they are listed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,9 +106,18 @@ fn notes(flow: &Flow, plan: &Plan) -> Vec<String> {
     }
     for operator in &plan.operators {
         let name = &operator.name;
-        let files = operator.outputs.iter().map(|file| (file.channel, &history.channels[file.channel]));
-        for (id, _) in files.filter(|(_, file)| file.is_appended_to && file.emptied_by.is_none()) {
-            notes.push(format!("The command appends to {}, but each run starts that file afresh.", survey.shown(id)));
+        for output in &operator.outputs {
+            let (file, shown) = (&history.channels[output.channel], survey.shown(output.channel));
+            if file.is_appended_to && file.emptied_by.is_none() {
+                notes.push(format!("The command appends to {shown}, but each run starts that file afresh."));
+            } else if file.emptied_by.is_none() && file.moved_by.is_empty() && operator.command.contains("rm -f") {
+                notes.push(format!(
+                    "Each run first removes {shown}, which was not there before. Keep nothing else in it."
+                ));
+            }
+            if source::format_of(&file.path) == Some(SourceFormat::Xlsx) {
+                notes.push(format!("A workbook is read only as a source, so {shown} has no records to ask about."));
+            }
         }
         if let Some(code) = operator.ok_exit_code {
             notes.push(format!(
@@ -124,7 +133,8 @@ fn notes(flow: &Flow, plan: &Plan) -> Vec<String> {
 
 /// Why a command gave no operator, with the remedy.
 pub(super) fn nothing_found(flow: &Flow, remarks: &Remarks) -> String {
-    if remarks.left_out.contains_key(&Omission::MadeWithoutData) {
+    let has = |omission| remarks.left_out.contains_key(&omission);
+    if has(Omission::MadeWithoutData) && !has(Omission::Configuration) {
         return "no program read a data file that it had not made itself: make or download the data first, and watch \
                 the command that reads it"
             .into();

@@ -13,6 +13,7 @@ pub(super) fn tables(plan: &Plan) -> String {
 fn source(file: &File) -> String {
     let mut table = format!("\n[sources.{}]\npath = {}\n", key(&file.name), quoted(&file.path));
     table.extend(file.format.map(|format| format!("format = \"{format}\"\n")));
+    table.extend(file.sheet.iter().map(|sheet| format!("sheet = {}\n", quoted(sheet))));
     table.extend(file.is_raw.then_some("encoding = \"binary\"  # it is not UTF-8; name its encoding if you know it\n"));
     table
 }
