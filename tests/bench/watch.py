@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 ROWS = 1_000_000
-ROUNDS = 5
+ROUNDS = 3
 PANDAS = "import pandas as pd; pd.read_csv('rows.csv').groupby('bus').sum().to_parquet('sums.parquet')"
 COMMANDS = {
     "line tools": "cut -d, -f1,2 rows.csv | sort -u | cut -d, -f1 | uniq -c > counts.txt",

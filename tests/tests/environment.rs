@@ -121,9 +121,9 @@ fn a_replica_that_cannot_give_an_exact_view_says_so_in_its_digest() {
     let flags = "--input in=in.txt -- cat in.txt";
     site.sh(&format!("wrap op {flags}"));
     let capture = stored(&site, "op").unwrap();
-    let has_namespaces = site.folder.try_sh("unshare -Urm true").status.success();
-    assert_eq!(offered(&site, "", flags) == capture, has_namespaces);
-    assert_ne!(offered(&site, "rm in.txt;", flags).digest, capture.digest);
+    assert_eq!(offered(&site, "rm in.txt;", flags), capture);
+    let traced = r#"exec() { builtin exec strace -D -f -o /dev/null -e trace=none "$@"; };"#;
+    assert_ne!(offered(&site, traced, flags).digest, capture.digest);
 }
 
 #[test]

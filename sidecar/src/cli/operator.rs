@@ -202,7 +202,7 @@ fn set<T: Copy>(
             Some(_) if operator.inputs.is_empty() => {}
             Some((dataset, _)) => match operator.inputs.iter_mut().find(|input| input.dataset == dataset) {
                 Some(input) => apply(&mut input.layout, value),
-                None => return Err(wrong(format!("no --input or --output-file is named {dataset}"))),
+                None => return Err(wrong(format!("no --input is named {dataset}, and no --output-file"))),
             },
         }
     }
