@@ -236,6 +236,7 @@ impl Replayer for Process {
             let path = view.locate(&Words::of(operator).resolve_path(&output.file))?;
             view.clear(&path)?;
         }
+        subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
         let layout = operator.output_file(&self.dataset).map_or(operator.output, |file| file.layout);
         Ok(Job { view, subsets, folder, layout: Layout { format: begin.output_format(), ..layout } })
     }
@@ -250,7 +251,6 @@ impl Replayer for Process {
         for subset in &mut subsets {
             subset.end().await?;
         }
-        subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
         let is_unfed = subsets.iter().all(|subset| !subset.has_records);
         if is_unfed {
             view.note_reads();

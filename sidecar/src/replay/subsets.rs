@@ -135,7 +135,7 @@ pub(super) fn place_all(
         match is_folder(saved.as_ref()) {
             // The operator's own scripts are in there.
             true if home.starts_with(&path) => {}
-            true => view.place_now(&path, filler(path.clone(), saved, fed))?,
+            true => view.place_folder(&path, filler(path.clone(), saved, fed))?,
             false => view.place(&path, filler(path.clone(), saved, fed))?,
         }
     }

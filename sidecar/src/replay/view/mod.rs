@@ -46,6 +46,8 @@ pub(super) fn can_follow() -> bool {
 pub(super) struct View {
     guard: Guard,
     scratch: PathBuf,
+    /// Those that are still to be written.
+    folders: Vec<(PathBuf, Filler)>,
 }
 
 /// A command that runs in a view. Dropping it kills all that it started.
@@ -71,7 +73,7 @@ impl View {
     /// It keeps its files in `scratch`, which must outlive it.
     pub(super) fn new(scratch: &Path, is_isolated: bool) -> Self {
         let scratch = scratch.canonicalize().unwrap_or_else(|_| scratch.into());
-        Self { guard: Guard::new(Rules::new(scratch.clone(), is_isolated)), scratch }
+        Self { guard: Guard::new(Rules::new(scratch.clone(), is_isolated)), scratch, folders: Vec::new() }
     }
 
     /// Fails if the replay is known to need a file of its own at `path`, and cannot have one.
@@ -103,10 +105,11 @@ impl View {
         self.guard.aliases.insert(spelling.into(), to.into());
     }
 
-    /// As `place`, for a folder.
-    pub(super) fn place_now(&mut self, path: &Path, filler: Filler) -> Result<(), Failure> {
+    /// As `place`, for a folder. It is written when the command starts, whether or not that looks there.
+    pub(super) fn place_folder(&mut self, path: &Path, filler: Filler) -> Result<(), Failure> {
         self.clear(path)?;
-        filler(&self.guard.rules.layer.twin(path)).map_err(Failure::refused)
+        self.folders.push((path.into(), filler));
+        Ok(())
     }
 
     /// Makes the replay find nothing at a path, in a folder that is there.
@@ -146,7 +149,10 @@ impl View {
 
     /// Starts the command as the leader of a process group. `set_up` gives it its variables and streams.
     pub(super) fn spawn(self, words: &Words, set_up: impl FnOnce(&mut Command)) -> Result<Running, Failure> {
-        let Self { mut guard, scratch } = self;
+        let Self { mut guard, scratch, folders } = self;
+        for (path, filler) in folders {
+            filler(&guard.rules.layer.twin(&path)).map_err(Failure::refused)?;
+        }
         guard.rules.marks_at_start = guard.rules.layer.marks;
         let mut command = words.command();
         set_up(&mut command);
@@ -199,6 +205,9 @@ impl Running {
                 }
             },
         };
-        guard.refusal.take().map_or(Ok(View { guard, scratch: self.1 }), |reason| Err(Failure::refused(reason)))
+        guard
+            .refusal
+            .take()
+            .map_or(Ok(View { guard, scratch: self.1, folders: Vec::new() }), |reason| Err(Failure::refused(reason)))
     }
 }
