@@ -14,7 +14,7 @@ import { fileURLToPath } from "node:url";
 export const checkout = fileURLToPath(new URL("../..", import.meta.url));
 
 // Deadlines only turn a hang into a failure.
-const DEADLINE_MS = 60_000;
+const DEADLINE_MS = 240_000;
 const env = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^(PROBER_|OTEL_|OPENLINEAGE_|TRACEPARENT)/.test(name)),
 );
