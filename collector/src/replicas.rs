@@ -52,7 +52,9 @@ pub(crate) struct Task {
 /// Why a replay gave no output.
 #[derive(Clone, Debug)]
 pub(crate) enum Failure {
-    /// It ran, and crashed or was stopped.
+    /// It ran, and exited with an error.
+    Exited(String),
+    /// It ran, and was killed or stopped.
     Failed(String),
     NoReplica,
     Changed,
@@ -62,7 +64,7 @@ pub(crate) enum Failure {
 impl Failure {
     pub(crate) fn label(&self) -> &'static str {
         match self {
-            Self::Failed(_) => "failed",
+            Self::Exited(_) | Self::Failed(_) => "failed",
             Self::Changed => "changed",
             Self::NoReplica | Self::Refused(_) => "refused",
         }
@@ -259,6 +261,7 @@ impl Replica {
                     }
                     v1::ReplayResult::Changed => Err(Failure::Changed),
                     v1::ReplayResult::Refused => Err(Failure::Refused(done.message)),
+                    v1::ReplayResult::Failed if done.exit_status.is_some() => Err(Failure::Exited(done.message)),
                     v1::ReplayResult::Failed | v1::ReplayResult::Unspecified => Err(Failure::Failed(done.message)),
                 });
             }

@@ -63,15 +63,20 @@ pub(crate) trait Replayer: Send + Sync + 'static {
 pub(crate) struct Failure {
     result: ReplayResult,
     message: String,
+    exit_status: Option<i32>,
 }
 
 impl Failure {
+    fn new(result: ReplayResult, message: impl Into<String>) -> Self {
+        Self { result, message: message.into(), exit_status: None }
+    }
+
     pub(crate) fn failed(message: impl Into<String>) -> Self {
-        Self { result: ReplayResult::Failed, message: message.into() }
+        Self::new(ReplayResult::Failed, message)
     }
 
     pub(crate) fn refused(message: impl Into<String>) -> Self {
-        Self { result: ReplayResult::Refused, message: message.into() }
+        Self::new(ReplayResult::Refused, message)
     }
 }
 

@@ -168,8 +168,7 @@ impl Process {
         }
         let place = if step.name == self.operator.name { String::new() } else { format!(" in {}", step.name) };
         let said = if tail.is_empty() { String::new() } else { format!(": {}", tail.text().trim_end()) };
-        // The collector knows a crash by these first words.
-        Err(Failure::failed(format!("it ended with {status}{place}{said}")))
+        Err(Failure { exit_status: status.code(), ..Failure::failed(format!("it ended with {status}{place}{said}")) })
     }
 
     /// Those of the files that are in its folder or that its command names, and that may hold data.

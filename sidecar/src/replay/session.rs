@@ -146,8 +146,8 @@ impl<'a, R: Replayer> Session<'a, R> {
                 let (job, _turn) = (job?, turns.acquire().await);
                 run(&*replayer, job, &begin.fingerprint, &traceparent, &mut output).await
             };
-            let Failure { result, message } = match cancel.run_until_cancelled(work).await {
-                Some(Ok(())) => Failure { result: ReplayResult::Succeeded, message: String::new() },
+            let Failure { result, message, exit_status } = match cancel.run_until_cancelled(work).await {
+                Some(Ok(())) => Failure::new(ReplayResult::Succeeded, ""),
                 Some(Err(failure)) => failure,
                 None => cancelled(),
             };
@@ -158,8 +158,16 @@ impl<'a, R: Replayer> Session<'a, R> {
             );
             drop(span);
             let Output { header, schema, uncaptured_files, unlisted_files, .. } = output;
-            let done =
-                Done { replay, result: result.into(), message, header, schema, uncaptured_files, unlisted_files };
+            let done = Done {
+                replay,
+                result: result.into(),
+                message,
+                header,
+                schema,
+                uncaptured_files,
+                unlisted_files,
+                exit_status,
+            };
             let _ = requests.send(AttachRequest { part: Some(attach_request::Part::Done(done)) }).await;
             replay
         });
@@ -192,12 +200,9 @@ async fn run<R: Replayer>(
     output: &mut Output,
 ) -> Result<(), Failure> {
     let check_unchanged = || {
-        (replayer.fingerprint() == captured).then_some(()).ok_or_else(|| Failure {
-            result: ReplayResult::Changed,
-            message: "its command, version or scripts are not those that were captured: \
-                      restore them, or run the pipeline again"
-                .into(),
-        })
+        let message = "its command, version or scripts are not those that were captured: \
+                       restore them, or run the pipeline again";
+        (replayer.fingerprint() == captured).then_some(()).ok_or_else(|| Failure::new(ReplayResult::Changed, message))
     };
     check_unchanged()?;
     let timeout = replayer.timeout();

@@ -2,9 +2,6 @@
 
 use prober_provenance::internal::Doubt;
 
-/// How a sidecar's message begins for a program that exited with an error. A signal or a timeout has other words.
-const EXITED: &str = "it ended with exit status";
-
 #[derive(Clone, Default)]
 pub(super) struct Failures(Vec<Failure>);
 
@@ -12,16 +9,18 @@ pub(super) struct Failures(Vec<Failure>);
 struct Failure {
     key: u128,
     message: String,
+    /// The program exited with an error, rather than being killed or timed out.
+    is_crash: bool,
     is_excused: bool,
 }
 
 impl Failures {
-    pub(super) fn add(&mut self, key: u128, message: String) {
-        self.0.push(Failure { key, message, is_excused: false });
+    pub(super) fn add(&mut self, key: u128, message: String, is_crash: bool) {
+        self.0.push(Failure { key, message, is_crash, is_excused: false });
     }
 
     pub(super) fn is_crash(&self, key: u128) -> bool {
-        self.0.iter().rfind(|failure| failure.key == key).is_some_and(|failure| failure.message.starts_with(EXITED))
+        self.0.iter().rfind(|failure| failure.key == key).is_some_and(|failure| failure.is_crash)
     }
 
     pub(super) fn excuse(&mut self, key: u128) {

@@ -218,7 +218,7 @@ impl<'a> Replays<'a> {
         }
         let digests = match self.traffic.borrow_mut().digests(self.stored, id, output)? {
             Ok(digests) => digests,
-            Err(message) => return Ok(self.take_failure(id, key, message)),
+            Err(message) => return Ok(self.take_failure(id, key, message, false)),
         };
         // Given nothing, it wrote all that the run did. That is a real answer only if it read no other data.
         if let Some(file) = output.unlisted_files.first()
@@ -237,8 +237,8 @@ impl<'a> Replays<'a> {
     }
 
     /// A failure is kept only for this question, since it may have been bad luck.
-    fn take_failure(&self, id: ExecutionId, key: u128, message: String) -> Outcome {
-        self.cost(id.dataset, |cost| cost.failures.add(key, message));
+    fn take_failure(&self, id: ExecutionId, key: u128, message: String, is_crash: bool) -> Outcome {
+        self.cost(id.dataset, |cost| cost.failures.add(key, message, is_crash));
         self.recalled.borrow_mut().insert(key, (Outcome::Failed, true));
         Outcome::Failed
     }
@@ -273,7 +273,10 @@ impl<'a> Replays<'a> {
             finished.push(done);
             std::future::ready(())
         }));
-        for (key, _) in finished.iter().filter(|(_, result)| !matches!(result, Ok(_) | Err(Failure::Failed(_)))) {
+        for (key, _) in finished
+            .iter()
+            .filter(|(_, result)| !matches!(result, Ok(_) | Err(Failure::Exited(_) | Failure::Failed(_))))
+        {
             started.remove(key);
         }
         self.allowance.spend(started.len() as u64);
@@ -318,7 +321,8 @@ impl Executor for Replays<'_> {
                     Ok(output) => self.take_output(id, key, &output, true).inspect(|outcome| {
                         matches!(outcome, Outcome::Wrote(_)).then(|| venue.memory.remember(key, &output));
                     })?,
-                    Err(Failure::Failed(message)) => self.take_failure(id, key, message),
+                    Err(Failure::Exited(message)) => self.take_failure(id, key, message, true),
+                    Err(Failure::Failed(message)) => self.take_failure(id, key, message, false),
                     Err(Failure::NoReplica) => self.obstruct(id.dataset, NO_REPLICA.into()),
                     Err(Failure::Refused(message)) => self.obstruct(id.dataset, message),
                     Err(Failure::Changed) => {
