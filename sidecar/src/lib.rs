@@ -52,8 +52,8 @@ pub use tokio_util::sync::CancellationToken;
 pub mod internal {
     pub use crate::{
         fingerprint::names_file,
-        framing::SERIES,
-        saved::{Rows, peek, unpack},
+        framing::{JsonShape, SERIES},
+        saved::{Rows, peek, unpack, unpacked_name},
         settings::extension_of,
     };
 }

@@ -12,7 +12,7 @@ use prober_proto::v1::Format;
 use prober_tables::{parquet, xlsx};
 use serde::Deserialize;
 
-use crate::{Container, Saved, framing::SERIES};
+use crate::{Container, Saved, framing::SERIES, redact::Redactor};
 
 const HEAD_BYTES: usize = 64 << 10;
 
@@ -32,13 +32,18 @@ impl Compression {
         }
     }
 
-    fn named(extension: &str) -> Option<Self> {
-        match extension {
+    fn named_by(path: &Path) -> Option<Self> {
+        match path.extension()?.to_ascii_lowercase().to_str()? {
             "gz" | "gzip" => Some(Self::Gzip),
             "zst" | "zstd" => Some(Self::Zstd),
             _ => None,
         }
     }
+}
+
+/// A path without its ".gz" or ".zst".
+pub fn unpacked_name(path: &Path) -> PathBuf {
+    if Compression::named_by(path).is_some() { unpacked_name(&path.with_extension("")) } else { path.into() }
 }
 
 /// The first bytes, and a reader that still has them. It works on a pipe too.
@@ -80,11 +85,16 @@ pub(crate) fn is_binary(head: &[u8]) -> bool {
 }
 
 /// Calls `each` with the schema and each row of a Parquet file, and gives the schema. An empty file has neither.
-pub(crate) fn read_parquet(file: File, mut each: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<Vec<u8>> {
+pub(crate) fn read_parquet(
+    file: File,
+    redactor: Option<&Redactor>,
+    mut each: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
+) -> io::Result<Vec<u8>> {
     if file.metadata()?.len() == 0 {
         return Ok(Vec::new());
     }
-    let reader = parquet::Reader::open(file).map_err(io::Error::other)?;
+    let is_secret = |column: &str| redactor.is_some_and(|redactor| redactor.covers(column));
+    let reader = parquet::Reader::open_guarding(file, &is_secret).map_err(io::Error::other)?;
     let schema = reader.schema().to_vec();
     reader.for_each(|row| each(&schema, row)).map_err(io::Error::other)?;
     Ok(schema)
@@ -141,7 +151,7 @@ impl Saved {
             (_, [rows]) => rows,
             _ => return Err(io::Error::other("it is the file of several inputs: give each its own")),
         };
-        let by_name = || Compression::named(&like.extension()?.to_string_lossy().to_lowercase());
+        let by_name = || Compression::named_by(like);
         let compression = original().and_then(|file| peek(file).ok()).map_or_else(by_name, |it| Compression::of(&it.0));
         let head = original().and_then(|file| peek(unpack(file).ok()?).ok()).map(|(head, _)| head).unwrap_or_default();
         let marked = self.encoding.as_ref().and(Encoding::for_bom(&head));

@@ -99,8 +99,7 @@ impl Saved {
 
 /// A file's extension in lower case, beneath any ".gz" or ".zst".
 pub fn extension_of(path: &Path) -> Option<String> {
-    let name = path.file_name()?.to_string_lossy().to_lowercase();
-    name.split('.').skip(1).filter(|part| !["gz", "gzip", "zst", "zstd"].contains(part)).last().map(str::to_owned)
+    Some(crate::saved::unpacked_name(path).extension()?.to_string_lossy().to_lowercase())
 }
 
 /// A file that an operator writes, and the dataset that it is.

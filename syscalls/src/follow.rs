@@ -69,11 +69,6 @@ pub trait Observer: Send + 'static {
 
     /// A task has ended. `is_first` says that it is the command's own process.
     fn ended(&mut self, _task: Task, _status: ExitStatus, _is_first: bool) {}
-
-    /// Whether to stop following although processes remain.
-    fn is_done(&self) -> bool {
-        false
-    }
 }
 
 /// Why a command was not started.
@@ -231,7 +226,7 @@ impl<O: Observer> Follower<O> {
     }
 
     fn run(&mut self, first: Pid) {
-        while !self.observer.is_done() {
+        loop {
             // A process that fails to become the command is waited for by `Command::spawn`.
             let peek = || process::waitid(WaitId::Pid(first), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
             if self.first.is_none() && !retry_on_intr(peek).is_ok_and(|seen| seen.is_some_and(|it| it.trapped())) {

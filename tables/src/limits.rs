@@ -19,6 +19,8 @@ pub const PAGE_BYTES: u64 = 256 * MIB;
 pub const OPEN_PAGES_BYTES: u64 = 1024 * MIB;
 /// Digits of a decimal. Arrow's widest has 76.
 pub const DECIMAL_DIGITS: usize = 300;
+/// The categories of one column that are kept with its schema. A subset of a column with more has those that it uses.
+pub const CATEGORY_BYTES: usize = 64 << 10;
 /// The values that the Parquet writer holds before it writes them as a row group.
 pub const ROW_GROUP_BYTES: u64 = 32 * MIB;
 

@@ -89,6 +89,10 @@ def make():
         long_table(300), "delta.parquet", use_dictionary=False, column_encoding=encodings, compression="none"
     )
     frame = pd.DataFrame({"kind": pd.Categorical(["a", "b", "a"]), "n": pd.array([1, None, 3], "Int64"), "x": NAN})
+    frame["size"] = pd.Categorical(["large", None, "small"], ["small", "medium", "large"], ordered=True)
+    frame["side"] = pd.Categorical(["left", "left", "left"], ["right", "left"])
+    frame["bin"] = pd.Categorical(["299", "7", "256"], [str(n) for n in range(300)], ordered=True)
+    frame["word"] = pd.Categorical(["z", "y", "x"])
     frame.to_parquet("pandas.parquet")
     frame.set_axis(pd.Index([7, 8, 9], name="key")).to_parquet("pandas-index.parquet")
     pl.from_arrow(scalars().drop_columns("id")).write_parquet("polars.parquet")
@@ -140,6 +144,10 @@ def check():
                 assert our_schema == schema, f"{where}: {our_schema} is not {schema}"
                 assert repr(our_rows) == repr(kept), f"{where}: {our_rows} is not {kept}"
     pd.testing.assert_frame_equal(pd.read_parquet("all/pandas.parquet"), pd.read_parquet("pandas.parquet"))
+    declared = ["size", "side", "bin"]
+    whole, odd = pd.read_parquet("pandas.parquet"), pd.read_parquet("odd/pandas.parquet")
+    assert list(odd[declared].dtypes) == list(whole[declared].dtypes)
+    assert list(odd["word"].cat.categories) == ["y"]
 
 
 if __name__ == "__main__":

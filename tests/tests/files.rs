@@ -269,3 +269,19 @@ fn two_sheets_of_a_workbook_are_fed_as_json_and_found_as_a_workbook() {
     assert_eq!(sure_set(&here, "homes Bo"), ["book:2", "book_towns:1"]);
     assert_eq!(here.sh("prober export homes Bo --repro bug && prober run -f bug"), "Bo Oslo\n");
 }
+
+#[test]
+fn a_script_compares_by_an_ordered_categorical_and_redacted_categories_are_not_stored() {
+    let make = r#"python3 -c 'import pandas as pd
+size = pd.Categorical(["large", "small", "medium"], ["small", "medium", "large"], ordered=True)
+owner = pd.Categorical(["madeup-b", "madeup-a", "madeup-a"], ["madeup-b", "madeup-a"])
+pd.DataFrame({"id": [1, 2, 3], "size": size, "owner": owner}).to_parquet("items.parquet")'"#;
+    let tables = "[sources.items]\npath = 'items.parquet'\nredact = ['owner']
+[operators.big]\ninputs = ['items']\ncommand = 'python3 big.py'";
+    let here = project(make, tables);
+    let select = r#"for id in items[items["size"] >= "medium"]["id"]: print("item", id)"#;
+    here.write("big.py", format!("import pandas as pd\nitems = pd.read_parquet('items.parquet')\n{select}"));
+    assert_eq!(here.sh("prober run"), "item 1\nitem 3\n");
+    assert_eq!(sure_set(&here, "big:1"), ["items:1"]);
+    here.sh("grep -rqa prober.categories .prober && ! grep -rqa madeup .prober");
+}

@@ -81,11 +81,6 @@ impl From<prober_tables::Error> for Problem {
     }
 }
 
-/// The format that a file's name gives, beneath any ".gz" or ".zst".
-pub(crate) fn format_of(path: &Path) -> Option<SourceFormat> {
-    SourceFormat::of(path)
-}
-
 /// Some programs go by a file's extension, so a dataset's copy has the usual one.
 pub(crate) fn dataset_file(folder: &Path, dataset: &str, format: Format) -> PathBuf {
     let extension = if format.name() == "lines" { "txt" } else { format.name() };
@@ -131,9 +126,9 @@ impl Prepared {
         let file: Box<dyn Read> =
             if path == Path::new(STDIN) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
         // A stand-in such as /dev/fd/63 has the format of the file that it stands in for.
-        let unnamed = path.extension().is_none().then(|| format_of(source.written_path())).flatten();
+        let unnamed = path.extension().is_none().then(|| SourceFormat::of(source.written_path())).flatten();
         let tabular = (source.delimiter.is_some() || source.header_row.is_some()).then_some(SourceFormat::Csv);
-        let format = source.format.or(format_of(path)).or(unnamed).or(tabular).unwrap_or(SourceFormat::Lines);
+        let format = source.format.or(SourceFormat::of(path)).or(unnamed).or(tabular).unwrap_or(SourceFormat::Lines);
         if source.sheet.is_some() && format != SourceFormat::Xlsx {
             return Err(Problem::new(r#"only a workbook has sheets: remove `sheet`, or set format = "xlsx""#));
         }

@@ -141,7 +141,7 @@ impl Tap {
 
     /// Takes a whole Parquet file in place of a stream.
     pub(crate) fn read_table(mut self, file: io::Result<File>) -> io::Result<()> {
-        let mut is_first = true;
+        let (mut is_first, redactor) = (true, self.sink.redactor.clone());
         let each = |schema: &[u8], row: &[u8]| {
             if std::mem::take(&mut is_first) {
                 self.set_schema(schema);
@@ -149,7 +149,7 @@ impl Tap {
             self.push_record(row, 0);
             Ok(())
         };
-        match file.and_then(|file| read_parquet(file, each)) {
+        match file.and_then(|file| read_parquet(file, redactor.as_ref(), each)) {
             Ok(schema) => self.set_schema(&schema),
             Err(error) => {
                 self.give_up("a Parquet file could not be read");

@@ -1,19 +1,12 @@
 //! The keys of an operator, as flags.
 
-use std::{
-    fs::File,
-    io::{BufRead, BufReader, Read},
-    num::NonZero,
-    path::Path,
-    time::Duration,
-};
+use std::{fs::File, io::Read, num::NonZero, path::Path, time::Duration};
 
 use clap::{Args, builder::FalseyValueParser};
 use prober_proto::v1::{ForeignKey, Format};
-use serde::de::IgnoredAny;
 
 use super::flags::duration;
-use crate::{Command, Error, Input, Layout, Operator, OutputFile};
+use crate::{Command, Error, Input, Layout, Operator, OutputFile, framing::JsonShape};
 
 /// The keys that programs and services share.
 #[derive(Args)]
@@ -160,12 +153,14 @@ fn inputs(text: &str) -> Vec<Input> {
 /// A file named .json often holds a value on each line instead.
 fn is_one_document(file: &Path) -> bool {
     let Some(file) = file.is_file().then(|| File::open(file).ok()).flatten() else { return false };
-    let mut lines = BufReader::new(file.take(1 << 20)).split(b'\n').flatten().filter(|it| !it.trim_ascii().is_empty());
-    let Some(first) = lines.next() else { return false };
-    match prober_proto::text_of(&first).trim_ascii() {
-        b"{" => true,
-        text @ [b'[', ..] => lines.next().is_none() || serde_json::from_slice::<IgnoredAny>(text).is_err(),
-        _ => false,
+    let mut start = Vec::new();
+    let _ = file.take(1 << 20).read_to_end(&mut start);
+    let start = String::from_utf8_lossy(&start);
+    match JsonShape::of(&start) {
+        JsonShape::Array => true,
+        // An object on one line may be the only line so far.
+        JsonShape::Document => start.lines().any(|line| line.trim_start_matches('\u{feff}').trim_end() == "{"),
+        JsonShape::Lines => false,
     }
 }
 

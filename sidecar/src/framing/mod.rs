@@ -2,6 +2,7 @@
 
 mod held;
 mod items;
+mod shape;
 
 use std::mem;
 
@@ -12,6 +13,7 @@ use prober_proto::{
 };
 
 pub use self::items::SERIES;
+pub use self::shape::JsonShape;
 use self::{held::Held, items::Items};
 use crate::Layout;
 

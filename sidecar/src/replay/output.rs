@@ -118,8 +118,9 @@ impl Output {
             return self.read(tokio::fs::File::open(plain).await.map_err(unreadable)?, layout).await;
         }
         let (mut out, mut room) = (BufWriter::new(File::create(&rows).map_err(unreadable)?), self.limit);
+        let redactor = self.redactor.clone();
         let schema = off_thread(move || {
-            let schema = read_parquet(File::open(plain)?, |_, row| {
+            let schema = read_parquet(File::open(plain)?, redactor.as_ref(), |_, row| {
                 out.write_all(row).and_then(|()| out.write_all(b"\n"))?;
                 room = room.checked_sub(row.len() as u64).ok_or_else(|| io::Error::other(TOO_MUCH))?;
                 Ok(())

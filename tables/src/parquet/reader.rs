@@ -6,6 +6,7 @@ use parquet::schema::types::SchemaDescPtr;
 
 use super::{
     assemble::Assembler,
+    categories::Categorical,
     column::Column,
     footer::{Footer, RowGroup, read_footer},
     pages::{OpenPages, Pages},
@@ -26,12 +27,25 @@ pub struct Reader {
 impl Reader {
     /// Reads the footer. The file's position is neither used nor changed.
     pub fn open(file: File) -> Result<Self, Error> {
+        Self::open_guarding(file, &|_| false)
+    }
+
+    /// As [`open`](Self::open), but keeps the categories of the columns that are secret out of the schema.
+    pub fn open_guarding(file: File, is_secret: &dyn Fn(&str) -> bool) -> Result<Self, Error> {
         let footer = read_footer(&file)?;
         let footer = Footer::parse(&footer)?;
-        let schema = Schema::of(&footer)?;
+        let mut schema = Schema::of(&footer)?;
         if footer.row_groups.iter().any(|group| group.chunks.len() != schema.columns.num_columns()) {
             return Err(Error::corrupt("a row group does not have the schema's columns"));
         }
+        let declared = |column: Categorical| {
+            let chunk = footer.row_groups.first()?.chunks[column.index];
+            // A page that cannot be read is reported with its rows.
+            let page = Pages::new(&file, chunk, &OpenPages::default()).next().ok()??;
+            column.declared_in(page).map(|categories| (column.name, categories))
+        };
+        let categoricals = schema.categoricals().into_iter().filter(|column| !is_secret(&column.name));
+        schema.categories = categoricals.filter_map(declared).collect();
         let (root, stored_schema) = (Node::of(&schema.columns)?, schema.to_stored()?);
         Ok(Self { file, columns: schema.columns, root, row_groups: footer.row_groups, stored_schema })
     }

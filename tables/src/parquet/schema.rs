@@ -14,15 +14,18 @@ use parquet::{
 };
 
 use super::{
+    categories::{Categorical, Declared},
     footer::Footer,
     thrift::{Input, LIST},
 };
 use crate::{error::Error, limits::SCHEMA_ENTRIES, panics::contained};
 
 const VERSION_1: &[u8] = b"prober-parquet 1\n";
+const CATEGORIES_KEY: &str = "prober.categories";
 
 pub(super) struct Schema {
     pub columns: SchemaDescPtr,
+    pub categories: Declared,
     metadata: Vec<KeyValue>,
 }
 
@@ -30,7 +33,15 @@ impl Schema {
     pub(super) fn of(footer: &Footer) -> Result<Self, Error> {
         let encoded = file_metadata(footer);
         let columns = contained(|| ParquetMetaDataReader::decode_schema(&encoded).map_err(Error::corrupt))?;
-        Ok(Self { columns, metadata: key_values(footer.metadata)? })
+        let mut metadata = key_values(footer.metadata)?;
+        let categories = metadata.extract_if(.., |entry| entry.key == CATEGORIES_KEY).last();
+        let categories = categories.and_then(|entry| serde_json::from_str(&entry.value?).ok()).unwrap_or_default();
+        Ok(Self { columns, categories, metadata })
+    }
+
+    pub(super) fn categoricals(&self) -> Vec<Categorical> {
+        let pandas = self.metadata.iter().find(|entry| entry.key == "pandas").and_then(|entry| entry.value.as_ref());
+        pandas.map(|described| Categorical::all(&self.columns, described)).unwrap_or_default()
     }
 
     pub(super) fn from_stored(stored: &[u8]) -> Result<Self, Error> {
@@ -41,8 +52,14 @@ impl Schema {
     /// Writers encode one schema in several ways. Taking the encoding from an empty file of our own gives a subset the
     /// same bytes as its original.
     pub(super) fn to_stored(&self) -> Result<Vec<u8>, Error> {
-        let file =
-            contained(|| self.begin_file(Vec::new()).and_then(|file| file.into_inner()).map_err(Error::corrupt))?;
+        let file = contained(|| {
+            let mut file = self.begin_file(Vec::new()).map_err(Error::corrupt)?;
+            if !self.categories.is_empty() {
+                let categories = serde_json::json!(self.categories).to_string();
+                file.append_key_value_metadata(KeyValue::new(CATEGORIES_KEY.into(), categories));
+            }
+            file.into_inner().map_err(Error::corrupt)
+        })?;
         let footer = Footer::parse(file.strip_prefix(b"PAR1").unwrap_or(&file))?;
         Ok([VERSION_1, &file_metadata(&footer)].concat())
     }

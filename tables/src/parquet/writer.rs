@@ -1,6 +1,9 @@
 //! Writing rows under a stored schema.
 
-use std::io::{self, Write};
+use std::{
+    collections::HashMap,
+    io::{self, Write},
+};
 
 use parquet::{
     column::writer::{ColumnWriter, ColumnWriterImpl},
@@ -10,6 +13,7 @@ use parquet::{
 };
 
 use super::{
+    categories::{self, Categorical},
     scalar::Stored,
     schema::Schema,
     shape::Node,
@@ -22,14 +26,19 @@ pub struct Writer<W: Write + Send> {
     file: SerializedFileWriter<W>,
     root: Node,
     row_group: Shredder,
+    /// The declared categories of each categorical column, by its place.
+    categories: HashMap<usize, Vec<String>>,
 }
 
 impl<W: Write + Send> Writer<W> {
     /// Begins a file with the schema and metadata that [`Reader::schema`](super::Reader::schema) gave.
     pub fn new(schema: &[u8], out: W) -> Result<Self, Error> {
-        let schema = Schema::from_stored(schema)?;
+        let mut schema = Schema::from_stored(schema)?;
         let file = contained(|| schema.begin_file(out).map_err(unwritten))?;
-        Ok(Self { file, root: Node::of(&schema.columns)?, row_group: Shredder::new(&schema) })
+        let categoricals = schema.categoricals().into_iter();
+        let declared = |column: Categorical| (column.index, schema.categories.remove(&column.name).unwrap_or_default());
+        let categories = categoricals.map(declared).collect();
+        Ok(Self { file, root: Node::of(&schema.columns)?, row_group: Shredder::new(&schema), categories })
     }
 
     /// Adds a row, which is a JSON object. A row that does not fit leaves the file as it was.
@@ -50,12 +59,16 @@ impl<W: Write + Send> Writer<W> {
         if self.row_group.buffers.iter().all(|buffer| buffer.definitions.is_empty()) {
             return Ok(());
         }
+        let columns = self.file.schema_descr().columns().to_vec();
         let mut group = self.file.next_row_group()?;
         self.row_group.bytes = 0;
-        for buffer in &mut self.row_group.buffers {
-            let Some(mut column) = group.next_column()? else { break };
-            write_column(column.untyped(), std::mem::take(buffer))?;
-            column.close()?;
+        for (index, buffer) in self.row_group.buffers.iter_mut().map(std::mem::take).enumerate() {
+            if let Some(declared) = self.categories.get(&index) {
+                categories::write_column(&mut group, columns[index].clone(), declared, &buffer)?;
+            } else if let Some(mut column) = group.next_column()? {
+                write_column(column.untyped(), buffer)?;
+                column.close()?;
+            }
         }
         group.close().map(drop)
     }

@@ -3,8 +3,7 @@
 use std::{borrow::Cow, fs::File, io::Read, path::Path};
 
 use prober_proto::v1::Format;
-use prober_sidecar::internal::unpack;
-use serde::de::IgnoredAny;
+use prober_sidecar::internal::{JsonShape, unpack};
 
 use crate::{encoding, pipeline::SourceFormat, source};
 
@@ -54,7 +53,8 @@ impl<'a> Sample<'a> {
             Contents::Binary
         } else if text.starts_with("#!") {
             Contents::Script
-        } else if source::format_of(self.path) == Some(SourceFormat::Json) && json_shape(&text) == Json::Document {
+        } else if SourceFormat::of(self.path) == Some(SourceFormat::Json) && JsonShape::of(&text) == JsonShape::Document
+        {
             Contents::Document
         } else {
             Contents::Records
@@ -69,34 +69,15 @@ impl<'a> Sample<'a> {
             // Only a source can have a title above its header.
             (!header.is_some_and(|line| is_source || line == 1)).then_some("lines")
         };
-        match source::format_of(self.path)? {
+        match SourceFormat::of(self.path)? {
             SourceFormat::Csv => table(Format::Csv),
             SourceFormat::Tsv => table(Format::Tsv),
-            SourceFormat::Json => match json_shape(&text) {
-                Json::Array => None,
-                Json::Lines => Some("jsonl"),
-                Json::Document => Some("lines"),
+            SourceFormat::Json => match JsonShape::of(&text) {
+                JsonShape::Array => None,
+                JsonShape::Lines => Some("jsonl"),
+                JsonShape::Document => Some("lines"),
             },
             _ => None,
         }
-    }
-}
-
-#[derive(PartialEq, Eq)]
-enum Json {
-    Array,
-    Lines,
-    Document,
-}
-
-fn json_shape(text: &str) -> Json {
-    let mut lines = text.lines().filter(|line| !line.trim().is_empty());
-    let is_value = |line: &str| serde_json::from_str::<IgnoredAny>(line).is_ok();
-    if lines.next().is_none_or(|first| is_value(first) && lines.next().is_some()) {
-        Json::Lines
-    } else if text.trim_start().starts_with('[') {
-        Json::Array
-    } else {
-        Json::Document
     }
 }

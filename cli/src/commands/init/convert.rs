@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use prober_sidecar::internal::JsonShape;
+
 use super::{
     contents::Sample,
     keys::{self, EFFECTFUL, ISOLATE, NO_HEADER, NO_REPLAY, quoted},
@@ -9,11 +11,7 @@ use super::{
     shell::{self, Word},
     unconvertible,
 };
-use crate::{
-    encoding::{self, Encoding},
-    pipeline::SourceFormat,
-    source,
-};
+use crate::{encoding::Encoding, pipeline::SourceFormat};
 
 /// Programs that only hand on their file, decompressed, which a source does by itself.
 const DECOMPRESSORS: [&str; 5] = ["gunzip", "gzcat", "unzstd", "zcat", "zstdcat"];
@@ -63,7 +61,7 @@ pub(super) fn tables(pipeline: &str, folder: &Path) -> Result<(String, String), 
     for (name, path) in &files {
         text += &format!("\n[sources.{name}]\npath = {}\n", quoted(path));
         text.extend(encoding.iter().map(|encoding| format!("encoding = {}\n", quoted(encoding))));
-        if source::format_of(Path::new(path)) == Some(SourceFormat::Json) {
+        if SourceFormat::of(Path::new(path)) == Some(SourceFormat::Json) {
             if let Some(at) =
                 first.iter().position(|word| word.value() == "jq").filter(|_| is_array(&folder.join(path)))
             {
@@ -106,8 +104,7 @@ fn code_of(pipeline: &str, commands: &[Vec<Word>], folder: &Path) -> String {
 }
 
 fn is_array(path: &Path) -> bool {
-    let text = std::fs::read(path).ok().and_then(|bytes| encoding::unicode_text(&bytes).ok());
-    text.is_some_and(|text| text.trim_start().starts_with('['))
+    JsonShape::of(&Sample::of(path).text()) == JsonShape::Array
 }
 
 impl Stage {

@@ -3,7 +3,6 @@
 use std::{collections::HashSet, path::Path};
 
 const LONGEST: usize = 60;
-const PACKED: [&str; 4] = ["gz", "gzip", "zst", "zstd"];
 const SCRIPT_ENDINGS: [&str; 7] = [".py", ".js", ".rb", ".pl", ".sh", ".php", ".R"];
 
 /// The names that are taken, as they are spelled in a `PROBER_IN_` variable.
@@ -18,9 +17,7 @@ impl Names {
 
     /// A file's stem. If that is taken, its extension or its folder tells it apart.
     pub(super) fn of_file(&mut self, path: &Path) -> String {
-        let is_packed =
-            path.extension().is_some_and(|end| PACKED.iter().any(|packed| end.eq_ignore_ascii_case(packed)));
-        let unpacked = if is_packed { path.with_extension("") } else { path.into() };
+        let unpacked = prober_sidecar::internal::unpacked_name(path);
         let spelled = |part: Option<&std::ffi::OsStr>| {
             let text = part.unwrap_or_default().to_string_lossy();
             let letters = text.chars().take(LONGEST).map(|c| if c.is_alphanumeric() || c == '-' { c } else { '_' });

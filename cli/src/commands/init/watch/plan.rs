@@ -162,7 +162,7 @@ impl Namer<'_> {
     /// Which sheets a program reads cannot be seen, so each is a source. The first keeps the file's name.
     fn sheets(&mut self, file: File) -> Vec<File> {
         let path = &self.flow.survey.history.channels[file.channel].path;
-        let workbook = fs::File::open(path).ok().filter(|_| source::format_of(path) == Some(SourceFormat::Xlsx));
+        let workbook = fs::File::open(path).ok().filter(|_| SourceFormat::of(path) == Some(SourceFormat::Xlsx));
         let sheets = workbook.and_then(|workbook| xlsx::filled_sheets(workbook).ok()).unwrap_or_default();
         let mut named = |(index, sheet): (usize, String)| {
             let name = if index == 0 { file.name.clone() } else { self.names.fresh(&format!("{}_{sheet}", file.name)) };
@@ -200,7 +200,7 @@ fn title(flow: &Flow, step: ProgramId) -> String {
 
 /// Finds settings with which a run can read a source. If none will do, the run says what is wrong.
 fn settle(file: &mut File, path: &Path) {
-    let as_lines = source::format_of(path).map(|_| "lines");
+    let as_lines = SourceFormat::of(path).map(|_| "lines");
     let ways = [(file.format, false), (file.format, true), (as_lines, false), (as_lines, true)];
     let can_read = |(format, is_raw): &(Option<&str>, bool)| {
         let mut keys = String::from("path = ''\n");

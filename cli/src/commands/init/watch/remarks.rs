@@ -8,7 +8,7 @@ use super::{
     plan::Plan,
     roles::Role,
 };
-use crate::{commands::init::contents::Sample, pipeline::SourceFormat, source};
+use crate::{commands::init::contents::Sample, pipeline::SourceFormat};
 
 /// The kinds of thing that are left out, in the order in which they are listed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -115,7 +115,7 @@ fn notes(flow: &Flow, plan: &Plan) -> Vec<String> {
                     "Each run first removes {shown}, which was not there before. Keep nothing else in it."
                 ));
             }
-            if source::format_of(&file.path) == Some(SourceFormat::Xlsx) {
+            if SourceFormat::of(&file.path) == Some(SourceFormat::Xlsx) {
                 notes.push(format!("A workbook is read only as a source, so {shown} has no records to ask about."));
             }
         }
