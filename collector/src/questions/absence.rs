@@ -13,7 +13,7 @@ use tonic::Status;
 use super::{
     asking::{Allowance, Answer, Asking, failure},
     inquiry::{Inquiry, Subject},
-    stored::{self, Stored},
+    stored::{self, Reach, Stored},
 };
 use crate::{
     condition::Condition,
@@ -39,7 +39,8 @@ impl Answer for v1::TraceRequest {
         let (mut reader, mut view) =
             (Reader::new(asking.shared.store.clone(), subject.run.clone()), View::new(self.view));
         let mut summary = show(&mut reader, &mut view, subject.record, &loss)?;
-        summary.basis = Some(inquiry.conclude(loss.claim).0);
+        let changed = subject.entry.iter().map(|_| subject.record).chain(loss.lost).collect();
+        summary.basis = Some(inquiry.conclude(loss.claim, &Reach::Downstream(changed)).0);
         Ok(v1::TraceResponse { event: Some(trace_response::Event::Summary(summary)) })
     }
 }
@@ -85,7 +86,8 @@ impl Answer for v1::WhyNotRequest {
         for (record, loss) in &absence.nearest {
             summary.nearest.push(show(&mut reader, &mut view, *record, loss)?);
         }
-        summary.basis = Some(inquiry.conclude(absence.claim).0);
+        let reach = if present.is_some() { Reach::SomeWays { is_drawn: true } } else { Reach::Upstream(dataset) };
+        summary.basis = Some(inquiry.conclude(absence.claim, &reach).0);
         Ok(v1::WhyNotResponse { event: Some(why_not_response::Event::Summary(summary)) })
     }
 }

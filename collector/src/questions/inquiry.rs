@@ -18,10 +18,10 @@ use tonic::Status;
 use super::{
     asking::{Allowance, Asking, failure},
     replays::{Cost, Replays},
-    stored::Stored,
+    stored::{Reach, Stored},
     wording::{Wording, method},
 };
-use crate::store::{BlockEntry, CaptureMeta, Reader, RunState, now};
+use crate::store::{BlockEntry, Reader, RunState, now};
 
 /// A step's span links to this many of the executions that it explains.
 const MOST_LINKS: usize = 16;
@@ -96,7 +96,7 @@ impl<'a> Inquiry<'a> {
     }
 
     /// Adds what the collector knows to the ledger, and has the claim judged. Also tells whether the sets are minimal.
-    pub(super) fn conclude(self, claim: Claim) -> (v1::Basis, bool) {
+    pub(super) fn conclude(self, claim: Claim, reach: &Reach) -> (v1::Basis, bool) {
         let (asking, graph, so_far) = (self.allowance.asking, self.stored.run.graph(), self.ledger.judge(claim));
         let doubted = |sought: &[Doubt]| {
             Vec::from_iter(so_far.warnings.iter().filter(|it| sought.contains(&it.doubt)).filter_map(|it| it.dataset))
@@ -121,7 +121,11 @@ impl<'a> Inquiry<'a> {
                 self.ledger.doubt(dataset, Doubt::Lagging);
             }
         }
-        for &dataset in costs.keys() {
+        let crossed = Vec::from_iter(costs.keys().copied());
+        for (dataset, gap) in self.stored.gaps(reach, &crossed, &doubted(&[Doubt::Unlinked])) {
+            self.ledger.doubt(dataset, gap);
+        }
+        for dataset in crossed {
             self.doubt_captures(dataset, claim.is_about_everything());
             let v1::Operator { inputs, foreign_keys, .. } = &graph.get(dataset).operator;
             let unkeyed = inputs.iter().find(|input| foreign_keys.iter().all(|key| key.dataset != input.dataset));
@@ -169,19 +173,17 @@ impl<'a> Inquiry<'a> {
         (basis, minimal)
     }
 
-    /// Records what is missing from an operator's captures: from `every` one, or from those that the question met.
+    /// Records what is missing from an operator's captures, gaps aside: from `every` one, or from those that the question met.
     fn doubt_captures(&self, dataset: DatasetId, every: bool) {
         let (run, met) = (self.stored.run, self.stored.met(dataset));
         let met = foldhash::HashSet::from_iter(met.iter().map(|execution| execution.capture.number));
         let captures =
             Vec::from_iter(run.captures_of(run.graph().get(dataset)).filter(|it| every || met.contains(&it.number)));
-        let total =
-            |count: fn(&CaptureMeta) -> u64| Some(captures.iter().map(|it| count(it)).sum()).filter(|&sum| sum > 0);
+        let expired = Some(captures.iter().map(|it| it.expired()).sum()).filter(|&sum| sum > 0).map(Doubt::Expired);
         let is_unfinished =
             captures.iter().any(|it| self.allowance.asking.shared.state_of(run, it) == State::Unfinished);
-        let doubts = [total(CaptureMeta::gaps).map(Doubt::Gap), total(CaptureMeta::expired).map(Doubt::Expired)];
         let uncaptured = captures.iter().find_map(|it| it.uncaptured_files().first().cloned()).map(Doubt::Uncaptured);
-        for doubt in doubts.into_iter().flatten().chain(uncaptured).chain(is_unfinished.then_some(Doubt::Unfinished)) {
+        for doubt in expired.into_iter().chain(uncaptured).chain(is_unfinished.then_some(Doubt::Unfinished)) {
             self.ledger.doubt(dataset, doubt);
         }
     }

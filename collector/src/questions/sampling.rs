@@ -10,7 +10,7 @@ use tonic::Status;
 use super::{
     asking::{Allowance, Answer, Asking, failure},
     inquiry::Inquiry,
-    stored::Stored,
+    stored::{Reach, Stored},
 };
 use crate::{
     errors::invalid,
@@ -53,7 +53,8 @@ impl Answer for v1::ProfileRequest {
             inquiry.refuted = (deterministic == Some(false)).then_some(id);
             let properties = v1::Properties { monotonic, deterministic, shape: shape(profile.shape).into(), samples };
             let counter_examples = profile.refutations.iter().map(|found| counter_example(asking, &inquiry, id, found));
-            let (counter_examples, basis) = (counter_examples.collect::<Result<_, _>>()?, inquiry.conclude(claim).0);
+            let (counter_examples, basis) =
+                (counter_examples.collect::<Result<_, _>>()?, inquiry.conclude(claim, &Reach::Samples).0);
             // What it does in another environment must not be held against it in the right one.
             if deterministic.is_some() && basis.warnings.iter().all(|warning| warning.code != "environment_differs") {
                 asking.shared.store.keep_profile(asking.run.meta.id, dataset.stream, &properties)?;
@@ -117,7 +118,7 @@ impl Answer for v1::IndexRequest {
                 operator: asking.run.graph().get(dataset).name().to_owned(),
                 outputs: indexed.outputs as u64,
                 attributed: indexed.attributed as u64,
-                basis: Some(inquiry.conclude(claim).0),
+                basis: Some(inquiry.conclude(claim, &Reach::Samples).0),
             };
             Ok(v1::IndexResponse { event: Some(index_response::Event::Summary(summary)) })
         })

@@ -8,14 +8,14 @@ use prober_proto::{
 };
 use prober_provenance::{
     DatasetId, Hop, Kind, Question, RecordId, Written,
-    internal::{self as provenance, Ledger, Reply, Set},
+    internal::{self as provenance, Claim, Ledger, Reply, Set},
 };
 use tonic::Status;
 
 use super::{
     asking::{Allowance, Answer, Asking, failure},
     inquiry::{Inquiry, Subject},
-    stored,
+    stored::{self, Reach},
     wording::method,
 };
 use crate::{
@@ -61,7 +61,10 @@ impl Answer for v1::WhyRequest {
         // The count is an aside, and its failure must not cost the answer.
         summary.target.iter_mut().for_each(|shown| shown.copies = stored.count_equal(target).unwrap_or(0));
         let inquiry = Inquiry::new(&allowance, &stored, &ledger);
+        let mut drawn = 0;
         let mut listener = |set: Set| {
+            stored.walked(&set.path, true);
+            drawn += usize::from(!set.path.is_empty());
             send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(set)?)) });
             Ok(())
         };
@@ -79,8 +82,13 @@ impl Answer for v1::WhyRequest {
             let count = if kind == Kind::Impact { count } else { 0 };
             summary.records.push(v1::Record { count, ..shown.view.record(&mut shown.reader, record)? });
         }
+        stored.walked(&reply.partial_path, false);
+        let reach = match reply.claim {
+            Claim::NothingElse | Claim::Tried => Reach::EveryWay,
+            _ => Reach::SomeWays { is_drawn: drawn == reply.sets },
+        };
         let partial_path = shown.path(&Set { path: reply.partial_path, ..Set::default() })?;
-        let (basis, minimal) = inquiry.conclude(reply.claim);
+        let (basis, minimal) = inquiry.conclude(reply.claim, &reach);
         let (unique, sets_found) = (reply.unique, reply.sets as u64);
         let summary = v1::WhySummary { unique, minimal, sets_found, partial_path, basis: Some(basis), ..summary };
         Ok(v1::WhyResponse { event: Some(Event::Summary(summary)) })

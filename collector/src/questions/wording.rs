@@ -37,6 +37,13 @@ pub(super) struct Wording<'a> {
     pub(super) varying: BTreeMap<DatasetId, Vec<String>>,
 }
 
+const GAP_CAUSES: &str =
+    "A record that is too large or is cut off, a full spool and a file that changes all leave a gap";
+
+fn records_were(count: u64, dataset: &str) -> String {
+    if count == 1 { format!("1 record of {dataset} was") } else { format!("{count} records of {dataset} were") }
+}
+
 /// The words for a doubt that `varying` fields explain, and all that the operator's `ignore` should list.
 fn offer(doubt: &Doubt, operator: &v1::Operator, varying: &[String]) -> Option<(String, Vec<String>)> {
     let (name, fields, ignore) = (&operator.name, varying.join(", "), [&operator.ignore, varying].concat());
@@ -215,14 +222,17 @@ impl Wording<'_> {
                 "expired",
                 format!("{name}:{position} has expired. --retain-for and --retain-size set how long records are kept"),
             ),
-            Doubt::Missing { position, .. } => {
-                ("gap", format!("{name}:{position} was not captured: it was too large, or the spool was full"))
-            }
+            Doubt::Missing { position, .. } => ("gap", format!("{name}:{position} was not captured. {GAP_CAUSES}")),
             Doubt::Gap(count) => (
                 "gap",
+                format!("{} not captured, so the answer may lack some. {GAP_CAUSES}", records_were(*count, name)),
+            ),
+            Doubt::GapBeside(count) => (
+                "gap",
                 format!(
-                    "{count} records of {name} were not captured, because they were too large or the spool was full. \
-                     The answer may lack some"
+                    "{} not captured. What was found does not need them, but the run may have used them instead. \
+                     {GAP_CAUSES}",
+                    records_were(*count, name)
                 ),
             ),
             Doubt::Uncaptured(file) => (

@@ -1,5 +1,7 @@
 //! Listing pipelines and runs, and describing a run.
 
+use std::collections::HashMap;
+
 use prober_proto::v1::{self, State};
 use tonic::Status;
 
@@ -90,6 +92,20 @@ fn counting(run: &RunState) -> impl Iterator<Item = &CaptureMeta> {
     run.captures.iter().map(|capture| &**capture).filter(counts)
 }
 
+/// A record that its writer and its readers all missed is one record, so each dataset counts the most that any missed.
+fn distinct_gaps(run: &RunState) -> u64 {
+    let (mut by_stream, mut by_dataset) = (vec![0; run.meta.streams.len()], HashMap::new());
+    for port in counting(run).flat_map(|capture| &capture.ports) {
+        by_stream[port.stream as usize] += port.seen - port.stored;
+    }
+    for (stream, missed) in run.meta.streams.iter().zip(by_stream) {
+        let most =
+            by_dataset.entry(if stream.input.is_empty() { &stream.operator } else { &stream.input }).or_insert(0);
+        *most = missed.max(*most);
+    }
+    by_dataset.into_values().sum()
+}
+
 fn summary(shared: &Shared, run: &RunState) -> v1::Run {
     let trace_id = run.captures.iter().find_map(|capture| prober_telemetry::trace_id(&capture.open.traceparent));
     let running = run.captures.iter().any(|capture| shared.state_of(run, capture) == State::Running);
@@ -100,7 +116,7 @@ fn summary(shared: &Shared, run: &RunState) -> v1::Run {
         update_time: Some(timestamp(run.meta.updated.max(run.meta.started))),
         state: if running { State::Running } else { state(shared, run, counting(run)) }.into(),
         records: run.graph().datasets.iter().map(|dataset| records(run, dataset).0).sum(),
-        gaps: counting(run).map(CaptureMeta::gaps).sum(),
+        gaps: distinct_gaps(run),
         stored_bytes: run.meta.stored_bytes,
         trace_id: trace_id.unwrap_or_default().to_owned(),
     }

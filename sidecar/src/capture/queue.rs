@@ -171,15 +171,19 @@ impl Recording<'_> {
         }
     }
 
-    /// Leaves a gap.
+    /// Leaves a gap, which marks only the answers that it could touch. Where the capture has calls, it belongs to the
+    /// call whose positions hold it: for a body that is cut off, add its whole records and then skip one.
     #[cold]
     pub(crate) fn skip(&mut self, port: usize, count: u64, cause: &'static str) {
         let state = &mut *self.state;
         if state.closed || count == 0 {
             return;
         }
-        if let Some(block) = state.ports[port].cut() {
-            state.enqueue(block);
+        // What was written before an input's gap must not share a block, and so a mark, with what comes after.
+        for cut in [port, 0].into_iter().take(1 + usize::from(state.is_paced)) {
+            if let Some(block) = state.ports[cut].cut() {
+                state.enqueue(block);
+            }
         }
         state.ports[port].seen += count;
         state.work.lost = Some((state.work.lost.map_or(0, |(lost, _)| lost) + count, cause));

@@ -1,23 +1,25 @@
 //! A stored run, as the [`Records`] that the provenance algorithms read.
 
 mod catalog;
+mod gaps;
 mod links;
 mod outlines;
 mod specs;
 
-use std::{cell::RefCell, ops::Range, rc::Rc, sync::Arc};
+use std::{cell::RefCell, collections::BTreeMap, ops::Range, rc::Rc, sync::Arc};
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 use prober_proto::v1;
 use prober_provenance::{
-    Attribution, DatasetId, Declared, ExecutionId, Input, RecordId, Written,
-    internal::{Digest, Link, Node, Outline, Properties, Records},
+    Attribution, DatasetId, Declared, ExecutionId, Hop, Input, RecordId, Written,
+    internal::{Digest, Doubt, Link, Node, Outline, Properties, Records},
 };
 
 pub(super) use self::catalog::{Execution, digest_of};
 use self::{
     catalog::Catalog,
+    gaps::Gaps,
     links::Links,
     outlines::{Anchor, Loaded},
     specs::Specs,
@@ -28,6 +30,20 @@ use crate::store::{BlockEntry, Dataset, RunState, Store};
 /// Says which outputs of a dataset meet a question's condition.
 pub(super) type Condition = (DatasetId, Box<dyn Fn(&[u8], Option<&v1::Header>) -> bool>);
 
+/// How much of a run an answer speaks of, besides the paths that it has taken.
+pub(super) enum Reach {
+    /// No more: some ways to a record. `is_drawn` if each has its path.
+    SomeWays { is_drawn: bool },
+    /// Every way to a record.
+    EveryWay,
+    /// Whatever was made from these records.
+    Downstream(Vec<RecordId>),
+    /// The executions that were looked at.
+    Samples,
+    /// All that was read and written on the way to a dataset.
+    Upstream(DatasetId),
+}
+
 pub(super) struct Stored<'a> {
     pub(super) run: &'a Arc<RunState>,
     pub(super) anchor: Option<Anchor>,
@@ -36,6 +52,7 @@ pub(super) struct Stored<'a> {
     nodes: Vec<Node>,
     catalog: RefCell<Catalog<'a>>,
     links: RefCell<Links>,
+    gaps: RefCell<Gaps>,
     specs: RefCell<Specs>,
     loaded: RefCell<HashMap<ExecutionId, Rc<Loaded>>>,
     attributions: RefCell<HashMap<ExecutionId, Option<Rc<Attribution>>>>,
@@ -52,8 +69,8 @@ impl<'a> Stored<'a> {
             Ok(Node { inputs: dataset.inputs.clone(), executions: run.execution_count(dataset), properties })
         });
         let (nodes, catalog) = (nodes.collect::<Result<_>>()?, RefCell::new(Catalog::new(allowance, run)));
-        let (anchor, condition, links, specs, loaded, attributions, wanted) = Default::default();
-        Ok(Self { run, anchor, condition, store, nodes, catalog, links, specs, loaded, attributions, wanted })
+        let (anchor, condition, links, gaps, specs, loaded, attributions, wanted) = Default::default();
+        Ok(Self { run, anchor, condition, store, nodes, catalog, links, gaps, specs, loaded, attributions, wanted })
     }
 
     pub(super) fn execution(&self, id: ExecutionId) -> Rc<Execution> {
@@ -74,6 +91,57 @@ impl<'a> Stored<'a> {
     pub(super) fn count_equal(&self, record: RecordId) -> Result<u64> {
         let (digest, _) = self.record(record)?;
         Ok(self.catalog.borrow_mut().positions(record.dataset, self.run.stream_of(record), digest)?.len() as u64)
+    }
+
+    /// Notes the gaps along a path: one that leads to a set, if it `is_confirmed`, or else one that broke off.
+    pub(super) fn walked(&self, path: &[Hop], is_confirmed: bool) {
+        let (catalog, mut gaps) = (&mut *self.catalog.borrow_mut(), self.gaps.borrow_mut());
+        for hop in path {
+            if gaps.cross(catalog, hop, is_confirmed).is_err() {
+                gaps.cover_inputs(catalog, hop.dataset);
+            }
+        }
+    }
+
+    /// The gaps that could touch an answer, which crossed some `operators` and found no writer in the `unlinked`.
+    pub(super) fn gaps(
+        &self,
+        reach: &Reach,
+        operators: &[DatasetId],
+        unlinked: &[DatasetId],
+    ) -> BTreeMap<DatasetId, Doubt> {
+        let (catalog, mut gaps, loaded) = (&mut *self.catalog.borrow_mut(), self.gaps.take(), self.loaded.borrow());
+        unlinked.iter().for_each(|&dataset| gaps.cover_dataset(catalog, dataset));
+        match reach {
+            Reach::SomeWays { is_drawn: true } => {}
+            Reach::SomeWays { is_drawn: false } => loaded.keys().for_each(|&id| gaps.search(catalog, id)),
+            Reach::Samples => loaded.keys().for_each(|&id| gaps.cover(catalog, &catalog.execution(id))),
+            Reach::EveryWay => {
+                let crossed = catalog.executions.iter().filter(|execution| operators.contains(&execution.dataset));
+                crossed.for_each(|execution| gaps.cover(catalog, execution));
+                // An output that was lost may have been one more copy of a record that is needed.
+                operators.iter().for_each(|&operator| gaps.cover_dataset(catalog, operator));
+            }
+            Reach::Downstream(records) => {
+                for operator in catalog.graph.ids() {
+                    let is_alone = self.nodes[operator.0 as usize].executions == 1;
+                    if let Some(&only) = loaded.keys().find(|id| is_alone && id.dataset == operator) {
+                        gaps.cover(catalog, &catalog.execution(only));
+                    } else if gaps.cover_readers(catalog, operator, records).is_err() {
+                        gaps.cover_inputs(catalog, operator);
+                        gaps.cover_dataset(catalog, operator);
+                    }
+                }
+            }
+            Reach::Upstream(dataset) => {
+                let is_operator = |at: &DatasetId| !self.nodes[at.0 as usize].inputs.is_empty();
+                for operator in catalog.graph.upstream(*dataset).into_iter().filter(is_operator) {
+                    gaps.cover_inputs(catalog, operator);
+                    gaps.cover_dataset(catalog, operator);
+                }
+            }
+        }
+        gaps.doubts(catalog)
     }
 
     fn load(&self, id: ExecutionId, focus: Option<u64>) -> Result<Rc<Loaded>> {
@@ -147,7 +215,11 @@ impl Records for Stored<'_> {
     }
 
     fn link(&self, execution: ExecutionId, input: Input) -> Result<Option<Link>> {
-        self.links.borrow_mut().link(&mut self.catalog.borrow_mut(), execution, input)
+        let link = self.links.borrow_mut().link(&mut self.catalog.borrow_mut(), execution, input)?;
+        if link.is_none() {
+            self.gaps.borrow_mut().lack(&self.catalog.borrow(), execution, input);
+        }
+        Ok(link)
     }
 
     fn spec(&self, output: Written) -> Result<Declared> {
