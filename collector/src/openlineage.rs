@@ -2,8 +2,12 @@
 //!
 //! An operator is a job, and a capture is a run of it. Ingest never waits for the catalogue: events queue in a bounded
 //! channel, and the oldest are dropped when it is full.
+//!
+//! Marquez draws a job's edges from its current version. It makes a version when a run ends or, only for a job whose
+//! `processingType` is `STREAMING`, at any event. So whatever may never end must be called that while it runs.
 
 use std::{
+    collections::VecDeque,
     env,
     error::Error,
     time::{Duration, SystemTime},
@@ -19,7 +23,7 @@ use serde_json::{Value, json};
 use tokio::{
     sync::broadcast::{Receiver, error::RecvError},
     task::JoinHandle,
-    time::sleep,
+    time::{Instant, sleep, sleep_until},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -30,6 +34,9 @@ const SPEC: &str = "https://openlineage.io/spec";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_DELAYS: [Duration; 3] = [Duration::from_millis(200), Duration::from_secs(2), Duration::from_secs(10)];
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
+/// Nothing says whether a wrapped operator will end. One that is still running after this long is taken for a stream.
+const STREAM_AFTER: Duration = Duration::from_secs(2);
+const MOST_UNDECIDED: usize = 4096;
 /// 9999-12-31T23:59:59Z, the last second that RFC 3339 can write.
 const LAST_SECOND: i64 = 253_402_300_799;
 
@@ -98,28 +105,37 @@ impl Catalogue {
     }
 
     async fn forward(&self, mut events: Receiver<CaptureEvent>) {
-        let mut failing = false;
+        let (mut failing, mut undecided) = (false, VecDeque::<(Instant, CaptureEvent)>::new());
         loop {
-            let received = tokio::select! {
+            let due = undecided.front().map(|&(due, _)| due);
+            // An end that is already queued comes first.
+            let (event, goes_on) = tokio::select! {
                 biased;
-                received = events.recv() => received,
-                () = self.shutdown.cancelled() => return,
-            };
-            match received {
-                Ok(event) => {
-                    let sent = self.send(run_event(&self.namespace, &event).to_string()).await;
-                    if let (Err(cause), false) = (&sent, failing) {
-                        tracing::warn!(
-                            "OpenLineage events are being lost ({cause}): check OPENLINEAGE_URL and the catalogue"
-                        );
+                received = events.recv() => match received {
+                    Ok(event) => (event, false),
+                    Err(RecvError::Lagged(lost)) => {
+                        tracing::warn!("{lost} OpenLineage events were lost: the catalogue is too slow");
+                        continue;
                     }
-                    failing = sent.is_err();
+                    Err(RecvError::Closed) => return,
+                },
+                () = self.shutdown.cancelled() => return,
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                    let Some((_, event)) = undecided.pop_front() else { continue };
+                    (event, true)
                 }
-                Err(RecvError::Lagged(lost)) => {
-                    tracing::warn!("{lost} OpenLineage events were lost: the catalogue is too slow")
-                }
-                Err(RecvError::Closed) => return,
+            };
+            if event.end.is_some() {
+                undecided.retain(|(_, started)| started.open.capture_id != event.open.capture_id);
+            } else if !goes_on && may_be_endless(&event.open) {
+                undecided.drain(..undecided.len().saturating_sub(MOST_UNDECIDED - 1));
+                undecided.push_back((Instant::now() + STREAM_AFTER, event.clone()));
             }
+            let sent = self.send(run_event(&self.namespace, &event, goes_on).to_string()).await;
+            if let (Err(cause), false) = (&sent, failing) {
+                tracing::warn!("OpenLineage events are being lost ({cause}): check OPENLINEAGE_URL and the catalogue");
+            }
+            failing = sent.is_err();
         }
     }
 
@@ -150,7 +166,14 @@ fn root_cause(error: &(dyn Error + 'static)) -> String {
     std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
 }
 
-fn run_event(namespace: &str, event: &CaptureEvent) -> Value {
+/// A source, a partition and what `prober run` feeds from whole files all end. A service is a stream from the start.
+fn may_be_endless(open: &Open) -> bool {
+    let mut inputs = open.operator.iter().flat_map(|operator| &operator.inputs);
+    !open.has_calls && open.partition.is_empty() && inputs.any(|input| !input.verbatim)
+}
+
+/// With `goes_on`, a capture's start is told again, as a stream that is running.
+fn run_event(namespace: &str, event: &CaptureEvent, goes_on: bool) -> Value {
     let open = &*event.open;
     let operator = open.operator.clone().unwrap_or_default();
     let named = |name: &str| json!({"namespace": namespace, "name": format!("{}.{name}", open.pipeline)});
@@ -175,12 +198,13 @@ fn run_event(namespace: &str, event: &CaptureEvent) -> Value {
     let mut job = named(&operator.name);
     let job_type = json!({
         "integration": "PROBER",
-        "processingType": if open.has_calls { "SERVICE" } else { "BATCH" },
+        "processingType": if open.has_calls || goes_on { "STREAMING" } else { "BATCH" },
         "jobType": if operator.inputs.is_empty() { "SOURCE" } else { "OPERATOR" },
     });
     job["facets"] = json!({"jobType": facet("2-0-4", "JobTypeJobFacet", job_type)});
 
     let (event_type, time) = match &event.end {
+        None if goes_on => ("RUNNING", None),
         None => ("START", open.start_time),
         Some(end) => match end.outcome() {
             Outcome::Unspecified | Outcome::Succeeded => ("COMPLETE", end.time),
@@ -248,7 +272,7 @@ mod tests {
     fn event(capture_id: u8, end: Option<End>) -> Value {
         let start_time = Some(Timestamp { seconds: 86_400, nanos: 0 });
         let open = Arc::new(Open { capture_id: vec![capture_id; 16].into(), start_time, ..Open::default() });
-        run_event("prober", &CaptureEvent { open, end, records: Vec::new() })
+        run_event("prober", &CaptureEvent { open, end, records: Vec::new() }, false)
     }
 
     #[test]

@@ -4,12 +4,17 @@ mod stored;
 
 use std::{
     fs,
-    io::{BufRead, BufReader, Write},
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpListener,
     process::Stdio,
+    sync::mpsc,
+    thread,
+    time::Duration,
 };
 
 use prober_proto::v1::State;
 use prober_tests::{Process, eventually, ids};
+use serde_json::Value;
 use stored::{Site, first_set};
 
 fn start(site: &Site, flags: &str) -> Process {
@@ -88,4 +93,48 @@ fn memory_and_spool_stay_small_however_much_passes() {
     eventually("the spool to empty", || {
         site.sh("du -sm spool | cut -f1").trim().parse().ok().filter(|&size: &u32| size < 16)
     });
+}
+
+/// Stands in for a lineage catalogue, and gives each event that is posted to it.
+fn catalogue() -> (String, mpsc::Receiver<Value>) {
+    let (listener, (sender, events)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    thread::spawn(move || {
+        for mut stream in listener.incoming().map(|stream| BufReader::new(stream.unwrap())) {
+            stream.by_ref().lines().find(|line| line.as_ref().unwrap().is_empty());
+            let event = serde_json::Deserializer::from_reader(&mut stream).into_iter().next().unwrap().unwrap();
+            stream.get_mut().write_all(b"HTTP/1.1 201 Created\r\nconnection: close\r\n\r\n").unwrap();
+            let _ = sender.send(event);
+        }
+    });
+    (url, events)
+}
+
+#[test]
+fn a_catalogue_is_told_that_services_and_endless_operators_are_streams() {
+    let (site, (url, events)) = (Site::new(), catalogue());
+    let serve = "exec prober-collector --data data --listen 127.0.0.1:0 --http 127.0.0.1:0 >address";
+    let _collector = Process::spawn(site.bash(serve).env("OPENLINEAGE_URL", url).stderr(Stdio::null()));
+    let address = eventually("the collector", || Some(site.folder.read("address").split(' ').nth(2)?.to_owned()));
+    let next = || {
+        let event: Value = events.recv_timeout(Duration::from_secs(120)).unwrap();
+        assert_eq!(
+            [&event["inputs"][0]["name"], &event["outputs"][0]["name"]],
+            ["p.in", &*event["job"]["name"].as_str().unwrap()]
+        );
+        let words = [&event["job"]["name"], &event["eventType"], &event["job"]["facets"]["jobType"]["processingType"]];
+        words.map(|word| word.as_str().unwrap()).join(" ")
+    };
+
+    let flags = format!("--collector {address} --input in --listen 127.0.0.1:0 --upstream {}", stored::NOBODY);
+    let _proxy = Process::spawn(&mut site.bash(&format!("exec prober-sidecar proxy --operator service {flags} &>log")));
+    assert_eq!(next(), "p.service START STREAMING");
+    let mut task = start(&site, &format!("--collector {address} --partition 1 -- cat"));
+    assert_eq!(next(), "p.op START BATCH");
+    let mut stream = start(&site, &format!("--collector {address} -- cat"));
+    assert_eq!([next(), next()], ["p.op START BATCH", "p.op RUNNING STREAMING"]);
+    for sidecar in [&mut task, &mut stream] {
+        assert!(sidecar.0.wait().unwrap().success());
+        assert_eq!(next(), "p.op COMPLETE BATCH");
+    }
 }
