@@ -46,6 +46,7 @@ test: test-rust acceptance ## Run the unit, property and end-to-end tests
 
 test-rust: build $(TEST_TOOLS)/ready
 	@scripts/ensure-tools.sh test
+	@scripts/provide-nginx.sh $(TEST_TOOLS)/bin
 	PATH="$(TEST_TOOLS)/bin:$$PATH" cargo test --release --locked --workspace --no-fail-fast
 
 # An outside suite that drives `prober` and compares it with brute force. It is not part of the project.

@@ -44,7 +44,7 @@ pub(crate) struct Common {
     #[arg(short, long, env = "PROBER_FILE", global = true)]
     pub(crate) file: Option<PathBuf>,
     /// Use this collector rather than the store in .prober/ beside the pipeline file
-    #[arg(long, env = "PROBER_COLLECTOR", value_name = "URL", global = true)]
+    #[arg(long, env = "PROBER_COLLECTOR", hide_env_values = true, value_name = "URL", global = true)]
     pub(crate) collector: Option<String>,
     /// The pipeline's name [default: the one in the pipeline file]
     #[arg(long, env = "PROBER_PIPELINE", value_name = "NAME", global = true)]

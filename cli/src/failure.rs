@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, io, path::Path, process::ExitCode};
 
-use prober_proto::{ErrorCode, reason_of};
+use prober_proto::{ErrorCode, internal::describe, reason_of};
 use tonic::Status;
 
 pub(crate) type Result<T = (), E = Failure> = std::result::Result<T, E>;
@@ -12,6 +12,8 @@ pub(crate) type Result<T = (), E = Failure> = std::result::Result<T, E>;
 pub(crate) enum Failure {
     /// The work failed, or nothing matched.
     Failed(String),
+    /// The collector has stopped answering.
+    Hung(String),
     /// The command line is wrong.
     Usage(String),
     /// The pipeline file is wrong. The text shows where, and is ready for a terminal.
@@ -38,7 +40,7 @@ impl Failure {
     pub(crate) fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::ClosedPipe => 0,
-            Self::Failed(_) => 1,
+            Self::Failed(_) | Self::Hung(_) => 1,
             Self::Usage(_) | Self::Pipeline(_) => 2,
             Self::Signal(number) => 128 + number,
         })
@@ -48,12 +50,10 @@ impl Failure {
 impl From<Status> for Failure {
     fn from(status: Status) -> Self {
         let usage = [ErrorCode::InvalidRequest, ErrorCode::InvalidExpression].map(ErrorCode::reason);
-        let message = status.message().to_owned();
+        let message = describe(&status);
         match reason_of(&status) {
             Some(reason) if usage.contains(&reason.as_str()) => Self::Usage(message),
-            Some(_) => Self::Failed(message),
-            None if message.contains("collector") => Self::Failed(message),
-            None => Self::Failed(format!("the call to the collector failed ({:?}): {message}", status.code())),
+            _ => Self::Failed(message),
         }
     }
 }

@@ -6,6 +6,7 @@ mod embedded;
 mod encoding;
 mod failure;
 mod interrupt;
+mod liveness;
 mod new_folder;
 mod pipeline;
 mod question;
@@ -46,7 +47,7 @@ fn main() -> ExitCode {
 /// Tells the user, and gives the exit status.
 fn report(failure: Failure) -> ExitCode {
     match &failure {
-        Failure::Failed(message) | Failure::Usage(message) => terminal::error(message),
+        Failure::Failed(message) | Failure::Hung(message) | Failure::Usage(message) => terminal::error(message),
         Failure::Pipeline(excerpt) => terminal::status(excerpt),
         Failure::ClosedPipe | Failure::Signal(_) => {}
     }
@@ -65,13 +66,18 @@ fn run(name: &str, Cli { command, common, logs }: Cli) -> Result {
     if let Ok(parent) = env::var("TRACEPARENT") {
         prober_telemetry::set_parent(&span, &parent);
     }
-    block_on(async {
+    let outcome = block_on(async {
         tokio::select! {
             biased;
             Ok(signal) = context.interrupt.fatal() => Err(Failure::Signal(signal)),
             outcome = commands::dispatch(&context, command).instrument(span) => outcome,
         }
-    })
+    });
+    if matches!(outcome, Err(Failure::Hung(_))) {
+        // Dropping it waits for the embedded collector to exit.
+        std::mem::forget(context);
+    }
+    outcome
 }
 
 /// Runs the work, then drops every task that it left: that kills any replay still in progress.

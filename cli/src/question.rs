@@ -72,13 +72,21 @@ impl<'a, R: Reply> Question<'a, R> {
     ) -> Result<Self> {
         let interrupted = context.interrupt.handle();
         let (request, span) = session.traced(R::METHOD, message);
-        let response = send(request).await.inspect_err(|status| prober_telemetry::record_status(&span, status.code()));
+        let response = session.unless_hung(send(request)).await?;
+        let response = response.inspect_err(|status| prober_telemetry::record_status(&span, status.code()));
         let (stream, progress, spinner) = (response?.into_inner(), Progress::default(), Spinner::new());
         Ok(Self { session, stream, span, interrupted, stopping: false, progress, spinner })
     }
 
     /// The next event other than progress, with the terminal clear for printing it.
     pub(crate) async fn next(&mut self) -> Result<Option<R::Event>> {
+        let session = self.session;
+        let outcome = session.unless_hung(self.receive()).await;
+        self.spinner.clear();
+        outcome?
+    }
+
+    async fn receive(&mut self) -> Result<Option<R::Event>> {
         let mut ticks = tokio::time::interval(Spinner::TICK);
         let outcome = loop {
             let can_stop = !self.stopping && !self.progress.question_id.is_empty();
@@ -94,7 +102,6 @@ impl<'a, R: Reply> Question<'a, R> {
                 _ = ticks.tick() => self.show(),
             }
         };
-        self.spinner.clear();
         if !matches!(outcome, Ok(Some(_))) {
             prober_telemetry::record_status(&self.span, outcome.as_ref().map_or_else(Status::code, |_| Code::Ok));
         }

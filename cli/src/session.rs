@@ -25,6 +25,7 @@ use crate::{
     embedded::{Address, Home, Lease},
     failure::{Failure, Result},
     interrupt::Interrupt,
+    liveness,
     pipeline::{DEFAULT_FILE, Pipeline},
     terminal,
 };
@@ -159,14 +160,19 @@ impl Session {
         method: &'static str,
         message: T,
         send: impl AsyncFnOnce(Request<T>) -> Result<Response<R>, Status>,
-    ) -> Result<R, Status> {
+    ) -> Result<R> {
         let (request, span) = self.traced(method, message);
-        let response = send(request).await;
+        let response = self.unless_hung(send(request)).await?;
         prober_telemetry::record_status(&span, response.as_ref().map_or_else(Status::code, |_| Code::Ok));
-        response.map(Response::into_inner)
+        Ok(response?.into_inner())
     }
 
-    pub(crate) async fn get_run(&self) -> Result<GetRunResponse, Status> {
+    /// Waits for something from the collector, for as long as that shows signs of life.
+    pub(crate) async fn unless_hung<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        liveness::unless_hung(&self.connection, self.dialer.url(), work).await
+    }
+
+    pub(crate) async fn get_run(&self) -> Result<GetRunResponse> {
         let request = GetRunRequest { run: self.run_ref() };
         self.call("prober.v1.ProvenanceService/GetRun", request, async |r| self.provenance().get_run(r).await).await
     }

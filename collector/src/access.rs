@@ -1,14 +1,16 @@
 //! Who may do what.
 
-use std::{fs, path::Path, sync::Arc};
+use std::{future, path::Path, sync::Arc, time::Duration};
 
-use prober_proto::ErrorCode;
+use prober_proto::{ErrorCode, internal::Reloaded};
 use serde::Deserialize;
 use tonic::{Request, Status};
 
 /// A shorter token could be guessed.
 const SHORTEST_TOKEN: usize = 16;
 const EVERY_PIPELINE: &str = "*";
+/// How long a sidecar's stream can outlive its token.
+const RECHECK: Duration = Duration::from_secs(5);
 
 /// Each right stands alone: none implies another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -77,39 +79,37 @@ impl Grant {
     }
 }
 
+/// By the token's hash, which compares in constant time. With none, every caller may do everything.
+type Tokens = Vec<(blake3::Hash, Arc<Grant>)>;
+
 pub(crate) struct Access {
-    /// By the token's hash, which compares in constant time. With none, every caller may do everything.
-    tokens: Vec<(blake3::Hash, Arc<Grant>)>,
+    tokens: Reloaded<Arc<Tokens>, 1>,
 }
 
 impl Access {
     /// `owner` is a token with every right.
     pub(crate) fn new(file: Option<&Path>, owner: Option<&str>) -> Result<Self, String> {
-        let mut tokens =
-            Vec::from_iter(owner.map(|token| (blake3::hash(token.as_bytes()), Arc::new(Grant::everything()))));
-        let Some(file) = file else { return Ok(Self { tokens }) };
-        let fault = |cause: &str| format!("--tokens {}: {cause}", file.display());
-        for TokenEntry { name, token, rights, pipelines } in read_tokens(file).map_err(|cause| fault(&cause))? {
-            if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-                return Err(fault(&format!(
-                    "token {name:?} must be at least {SHORTEST_TOKEN} visible ASCII characters: try `openssl rand -hex 32`"
-                )));
-            }
-            let hash = blake3::hash(token.as_bytes());
-            if tokens.iter().any(|(other, _)| *other == hash) {
-                return Err(fault(&format!("token {name:?} repeats an earlier one: give each its own")));
-            }
-            tokens.push((hash, Arc::new(Grant { name, rights, pipelines })));
-        }
-        Ok(Self { tokens })
+        let own = Vec::from_iter(owner.map(|token| (blake3::hash(token.as_bytes()), Arc::new(Grant::everything()))));
+        let shown = file.map(|file| file.display().to_string()).unwrap_or_default();
+        let tokens = Reloaded::new([("--tokens", file)], move |[listed]| {
+            let mut tokens = own.clone();
+            listed
+                .iter()
+                .try_for_each(|listed| add_tokens(listed, &mut tokens))
+                .map_err(|cause| format!("--tokens {shown}: {cause}"))?;
+            Ok(Arc::new(tokens))
+        });
+        Ok(Self { tokens: tokens? })
     }
 
+    /// A file must list a token, so no change to it opens the collector.
     pub(crate) fn is_open(&self) -> bool {
-        self.tokens.is_empty()
+        self.tokens.get().is_empty()
     }
 
     pub(crate) fn grant_for(&self, authorization: Option<&str>) -> Result<Arc<Grant>, Status> {
-        if self.is_open() {
+        let tokens = self.tokens.get();
+        if tokens.is_empty() {
             return Ok(Arc::new(Grant::everything()));
         }
         let refusal = |cause| {
@@ -119,12 +119,25 @@ impl Access {
             .and_then(|header| header.split_once(' '))
             .filter(|(kind, _)| kind.eq_ignore_ascii_case("bearer"));
         let hash = blake3::hash(token.ok_or_else(|| refusal("this collector needs a token"))?.1.trim().as_bytes());
-        let known = self.tokens.iter().find(|(other, _)| *other == hash);
+        let known = tokens.iter().find(|(other, _)| *other == hash);
         known.map(|(_, grant)| grant.clone()).ok_or_else(|| refusal("the collector does not know this token"))
     }
 
     pub(crate) fn grant<T>(&self, request: &Request<T>) -> Result<Arc<Grant>, Status> {
-        self.grant_for(request.metadata().get("authorization").and_then(|header| header.to_str().ok()))
+        self.grant_for(authorization(request).as_deref())
+    }
+
+    /// For a stream that can last for ever: gives the refusal, once its token no longer has this right.
+    pub(crate) async fn revoked(&self, authorization: Option<&str>, right: Right, pipeline: &str) -> Status {
+        if self.is_open() {
+            future::pending::<()>().await;
+        }
+        loop {
+            tokio::time::sleep(RECHECK).await;
+            if let Err(refusal) = self.grant_for(authorization).and_then(|grant| grant.require(right, pipeline)) {
+                return refusal;
+            }
+        }
     }
 
     /// Metrics name every pipeline but hold no records, so a token with no rights will do if it is for them all.
@@ -137,8 +150,28 @@ impl Access {
     }
 }
 
-fn read_tokens(file: &Path) -> Result<Vec<TokenEntry>, String> {
-    let text = fs::read_to_string(file).map_err(|error| format!("{error}: give a readable UTF-8 file"))?;
+pub(crate) fn authorization<T>(request: &Request<T>) -> Option<String> {
+    request.metadata().get("authorization").and_then(|header| header.to_str().ok()).map(str::to_owned)
+}
+
+fn add_tokens(file: &[u8], tokens: &mut Tokens) -> Result<(), String> {
+    for TokenEntry { name, token, rights, pipelines } in parse_tokens(file)? {
+        if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(format!(
+                "token {name:?} must be at least {SHORTEST_TOKEN} visible ASCII characters: try `openssl rand -hex 32`"
+            ));
+        }
+        let hash = blake3::hash(token.as_bytes());
+        if tokens.iter().any(|(other, _)| *other == hash) {
+            return Err(format!("token {name:?} repeats an earlier one: give each its own"));
+        }
+        tokens.push((hash, Arc::new(Grant { name, rights, pipelines })));
+    }
+    Ok(())
+}
+
+fn parse_tokens(file: &[u8]) -> Result<Vec<TokenEntry>, String> {
+    let text = str::from_utf8(file).map_err(|_| "it is not text: save it as UTF-8")?;
     let text = text.trim_start_matches('\u{feff}');
     // The parser's own message quotes the line, which may be a token.
     let parsed: TokenFile = toml::from_str(text).map_err(|error| {

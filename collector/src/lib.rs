@@ -19,6 +19,7 @@ mod replicas;
 mod server;
 mod services;
 mod shared;
+mod socket;
 mod store;
 mod tls;
 mod upkeep;

@@ -243,6 +243,8 @@ impl Replica {
         let mut pending = self.pending.lock();
         match message {
             FromSidecar::Offer(_) => {}
+            // If the outbox is full, the stream is not silent.
+            FromSidecar::Heartbeat(beat) => drop(self.outbox.try_send(Ok(response(ToSidecar::Heartbeat(beat))))),
             FromSidecar::Output(v1::Output { replay, records }) => {
                 if let Some((pending, records)) = pending.get_mut(&replay).zip(records) {
                     pending.bytes += records.encoded_len();

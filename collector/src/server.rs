@@ -2,6 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+use futures::{StreamExt, TryStreamExt};
 use prober_proto::{
     DESCRIPTORS,
     limits::MAX_BATCH_BYTES,
@@ -36,8 +37,9 @@ use crate::{
     replicas::Replicas,
     services::{Admin, Capture, Provenance, Replay},
     shared::Shared,
+    socket,
     store::Store,
-    tls::Tls,
+    tls::{Port, Tls},
     upkeep::Upkeep,
 };
 
@@ -167,9 +169,6 @@ async fn serve_grpc(
         .http2_keepalive_timeout(Some(KEEPALIVE))
         .initial_stream_window_size(1 << 20)
         .initial_connection_window_size(2 << 20);
-    if let Some(tls) = tls {
-        server = server.tls_config(tls.grpc.clone()).map_err(|error| failed(&error))?;
-    }
 
     // Health needs no token, because a kubelet cannot present one. It says nothing but that the collector is up.
     let (health, health_service) = tonic_health::server::health_reporter();
@@ -201,7 +200,11 @@ async fn serve_grpc(
         .add_service(ProvenanceServiceServer::with_interceptor(Provenance(shared.clone()), known.clone()))
         .add_service(AdminServiceServer::with_interceptor(Admin(shared.clone()), known));
 
-    let (incoming, stopping) = (TcpIncoming::from(listener).with_nodelay(Some(true)), shared.stopping.clone());
+    let incoming = match tls {
+        Some(tls) => tls.listener(listener, Port::Grpc).incoming().map_ok(socket::boxed).boxed(),
+        None => TcpIncoming::from(listener).with_nodelay(Some(true)).map_ok(socket::boxed).boxed(),
+    };
+    let stopping = shared.stopping.clone();
     let stopped = async move {
         stopping.cancelled().await;
         for name in names.into_iter().chain([""]) {
@@ -222,7 +225,9 @@ fn serve_http(servers: &mut JoinSet<()>, shared: &Arc<Shared>, listener: TcpList
     let router = http::router(Provenance(shared.clone()), shared.access.clone(), settings);
     let stopped = shared.stopping.clone().cancelled_owned();
     let served = match tls {
-        Some(tls) => axum::serve(tls.listener(listener), router).with_graceful_shutdown(stopped).into_future(),
+        Some(tls) => {
+            axum::serve(tls.listener(listener, Port::Http), router).with_graceful_shutdown(stopped).into_future()
+        }
         None => {
             let listener = axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
             axum::serve(listener, router).with_graceful_shutdown(stopped).into_future()

@@ -1,7 +1,10 @@
-//! TLS for both ports.
+//! TLS for both ports. Each connection gets the certificates that the files hold when it begins.
 
-use std::{fs, net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+use axum::serve::Listener;
+use futures::{Stream, stream};
+use prober_proto::internal::Reloaded;
 use rustls::{
     RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -13,39 +16,46 @@ use tokio::{
     time::timeout,
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
-use tonic::transport::{Certificate, Identity, ServerTlsConfig};
 
 use crate::Config;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(crate) struct Tls {
-    pub(crate) grpc: ServerTlsConfig,
-    http: TlsAcceptor,
+#[derive(Clone, Copy)]
+pub(crate) enum Port {
+    Grpc,
+    Http,
 }
+
+/// An acceptor for each port.
+#[derive(Clone)]
+pub(crate) struct Tls(Arc<Reloaded<[TlsAcceptor; 2], 3>>);
 
 impl Tls {
     pub(crate) fn new(config: &Config) -> Result<Option<Self>, String> {
-        let (Some(cert), Some(key)) = (&config.tls_cert, &config.tls_key) else { return Ok(None) };
-        let (cert, key) = (read("--tls-cert", cert)?, read("--tls-key", key)?);
-        let client_ca = config.tls_client_ca.as_deref().map(|path| read("--tls-client-ca", path)).transpose()?;
-        let http = server_config(&cert, &key, client_ca.as_deref()).map_err(|cause| {
-            format!("the TLS files are unusable ({cause}): give a certificate and its own key, in PEM")
-        })?;
-        let mut grpc = ServerTlsConfig::new().identity(Identity::from_pem(cert, key)).timeout(HANDSHAKE_TIMEOUT);
-        if let Some(client_ca) = client_ca {
-            grpc = grpc.client_ca_root(Certificate::from_pem(client_ca));
+        if config.tls_cert.is_none() || config.tls_key.is_none() {
+            return Ok(None);
         }
-        Ok(Some(Self { grpc, http: Arc::new(http).into() }))
+        let files = [
+            ("--tls-cert", config.tls_cert.as_deref()),
+            ("--tls-key", config.tls_key.as_deref()),
+            ("--tls-client-ca", config.tls_client_ca.as_deref()),
+        ];
+        let acceptors = Reloaded::new(files, |[cert, key, client_ca]| {
+            let (cert, key) = (cert.as_deref().unwrap_or_default(), key.as_deref().unwrap_or_default());
+            let http = server_config(cert, key, client_ca.as_deref()).map_err(|cause| {
+                format!("the TLS files are unusable ({cause}): give a certificate and its own key, in PEM")
+            })?;
+            let mut grpc = http.clone();
+            grpc.alpn_protocols = vec![b"h2".into()];
+            Ok([grpc, http].map(|config| Arc::new(config).into()))
+        });
+        Ok(Some(Self(Arc::new(acceptors?))))
     }
 
-    pub(crate) fn listener(&self, tcp: TcpListener) -> TlsListener {
-        TlsListener { tcp, acceptor: self.http.clone(), handshakes: JoinSet::new() }
+    pub(crate) fn listener(&self, tcp: TcpListener, port: Port) -> TlsListener {
+        TlsListener { tcp, tls: self.clone(), port, handshakes: JoinSet::new() }
     }
-}
-
-fn read(flag: &str, path: &Path) -> Result<Vec<u8>, String> {
-    fs::read(path).map_err(|error| format!("cannot read {flag} {}: {error}", path.display()))
 }
 
 fn server_config(
@@ -74,19 +84,29 @@ fn server_config(
 /// Shakes hands with many clients at once, so that a silent one holds up no other.
 pub(crate) struct TlsListener {
     tcp: TcpListener,
-    acceptor: TlsAcceptor,
+    tls: Tls,
+    port: Port,
     handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
 }
 
-impl axum::serve::Listener for TlsListener {
+impl TlsListener {
+    /// As tonic takes connections.
+    pub(crate) fn incoming(self) -> impl Stream<Item = std::io::Result<TlsStream<TcpStream>>> {
+        stream::unfold(self, |mut listener| async move { Some((Ok(listener.accept().await.0), listener)) })
+    }
+}
+
+impl Listener for TlsListener {
     type Io = TlsStream<TcpStream>;
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (Self::Io, Self::Addr) {
         loop {
             tokio::select! {
-                (stream, peer) = axum::serve::Listener::accept(&mut self.tcp) => {
-                    let handshake = timeout(HANDSHAKE_TIMEOUT, self.acceptor.accept(stream));
+                (stream, peer) = Listener::accept(&mut self.tcp) => {
+                    let _ = stream.set_nodelay(true);
+                    let acceptor = &self.tls.0.get()[self.port as usize];
+                    let handshake = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream));
                     self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });
                 }
                 Some(finished) = self.handshakes.join_next() => {

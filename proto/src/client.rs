@@ -1,10 +1,6 @@
 //! Dialling a collector, with the same flags in every program.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use tonic::{
     Request, Status,
@@ -13,10 +9,13 @@ use tonic::{
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
+use crate::reload::Reloaded;
+
 /// Where a collector listens unless told otherwise.
 pub const DEFAULT_COLLECTOR: &str = "http://127.0.0.1:7433";
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -57,44 +56,61 @@ impl Credentials {
     }
 }
 
-/// Checked settings for reaching one collector.
+/// Checked settings for reaching one collector. The token's file is read again for each call, and the TLS files for
+/// each connection.
 #[derive(Clone)]
 pub struct Dialer {
     url: String,
-    endpoint: Endpoint,
+    endpoint: Arc<Reloaded<Endpoint, 3>>,
     bearer: Bearer,
 }
 
 impl Dialer {
     /// Reads the credentials' files and checks the URL, in which `http://` may be left out.
     pub fn new(url: &str, credentials: &Credentials) -> Result<Self, SettingsError> {
-        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let endpoint = Endpoint::from_shared(url.clone()).ok();
-        let mut endpoint = endpoint
+        let has_user = url.contains('@');
+        let url = origin(url);
+        let endpoint = Endpoint::from_shared(url.clone())
+            .ok()
             .filter(|endpoint| matches!(endpoint.uri().scheme_str(), Some("http" | "https")))
             .ok_or_else(|| SettingsError(format!("{url:?} is not a collector's URL: write it as {DEFAULT_COLLECTOR}")))?
             .connect_timeout(CONNECT_TIMEOUT)
             .tcp_nodelay(true)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
-        if endpoint.uri().scheme_str() == Some("https") {
-            endpoint = endpoint.tls_config(tls(credentials)?).map_err(|error| {
-                SettingsError(format!("the TLS settings are unusable ({}): give PEM files", root_cause(&error)))
-            })?;
-        } else if credentials.tls_ca.is_some() || credentials.tls_client_cert.is_some() {
+        if has_user {
+            tracing::warn!("the user and password in the collector's URL are not used: give a token with --token-file");
+        }
+        let is_encrypted = endpoint.uri().scheme_str() == Some("https");
+        if !is_encrypted && (credentials.tls_ca.is_some() || credentials.tls_client_cert.is_some()) {
             return Err(SettingsError(format!("TLS files were given but {url} is not encrypted: use https://")));
         }
-        Ok(Self { url, endpoint, bearer: Bearer::new(credentials)? })
+        let files = [
+            ("--tls-ca", credentials.tls_ca.as_deref()),
+            ("--tls-client-cert", credentials.tls_client_cert.as_deref()),
+            ("--tls-client-key", credentials.tls_client_key.as_deref()),
+        ];
+        let endpoint =
+            Reloaded::new(
+                files,
+                move |pems| if is_encrypted { with_tls(&endpoint, pems) } else { Ok(endpoint.clone()) },
+            );
+        Ok(Self { url, endpoint: Arc::new(endpoint.map_err(SettingsError)?), bearer: Bearer::new(credentials)? })
     }
 
-    /// The collector's URL, for messages.
+    /// The collector's URL, for messages. It holds no secret.
     pub fn url(&self) -> &str {
         &self.url
     }
 
+    /// Whether another URL names the same collector.
+    pub fn is_at(&self, url: &str) -> bool {
+        origin(url) == self.url
+    }
+
     /// Connects now. The error is `UNAVAILABLE`, and says why.
     pub async fn connect(&self) -> Result<Connection, Status> {
-        let channel = self.endpoint.connect().await.map_err(|error| {
+        let channel = self.endpoint.get().connect().await.map_err(|error| {
             let (url, cause) = (&self.url, root_cause(&error));
             Status::unavailable(format!(
                 "cannot reach the collector at {url} ({cause}): check that it is running there"
@@ -104,19 +120,29 @@ impl Dialer {
     }
 }
 
-fn tls(credentials: &Credentials) -> Result<ClientTlsConfig, SettingsError> {
-    let mut config = match &credentials.tls_ca {
-        Some(path) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read("--tls-ca", path)?)),
-        None => ClientTlsConfig::new().with_native_roots(),
-    };
-    if let (Some(cert), Some(key)) = (&credentials.tls_client_cert, &credentials.tls_client_key) {
-        config = config.identity(Identity::from_pem(read("--tls-client-cert", cert)?, read("--tls-client-key", key)?));
-    }
-    Ok(config)
+/// The scheme, host and port, which are all that a call uses. The other parts are where people put secrets.
+fn origin(url: &str) -> String {
+    let is_scheme = |(scheme, _): &(&str, &str)| scheme.chars().all(|c| c.is_ascii_alphanumeric());
+    let (scheme, rest) = url.split_once("://").filter(is_scheme).unwrap_or(("http", url));
+    let host_in = |text: &str| text.split(['/', '?', '#', ';']).next().unwrap_or_default().to_owned();
+    let after_user = |text: &str| host_in(text.rsplit('@').next().unwrap_or_default());
+    let host = after_user(rest.split(['/', '?', '#']).next().unwrap_or_default());
+    // What cannot be a port is the start of a password with a `/` in it.
+    let is_host = host.rsplit_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_ok() || port.ends_with(']'));
+    format!("{scheme}://{}", if is_host { host } else { after_user(rest) })
 }
 
-fn read(flag: &str, path: &Path) -> Result<String, SettingsError> {
-    fs::read_to_string(path).map_err(|error| SettingsError(format!("cannot read {flag} {}: {error}", path.display())))
+fn with_tls(endpoint: &Endpoint, [ca, cert, key]: &[Option<Vec<u8>>; 3]) -> Result<Endpoint, String> {
+    let config = ClientTlsConfig::new().timeout(HANDSHAKE_TIMEOUT);
+    let mut config = match ca {
+        Some(ca) => config.ca_certificate(Certificate::from_pem(ca)),
+        None => config.with_native_roots(),
+    };
+    if let (Some(cert), Some(key)) = (cert, key) {
+        config = config.identity(Identity::from_pem(cert, key));
+    }
+    let unusable = |error| format!("the TLS settings are unusable ({}): give PEM files", root_cause(&error));
+    endpoint.clone().tls_config(config).map_err(unusable)
 }
 
 fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
@@ -125,26 +151,29 @@ fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
 
 /// Adds the token, if there is one, to each call.
 #[derive(Clone)]
-pub struct Bearer(Option<MetadataValue<Ascii>>);
+pub struct Bearer(Arc<Reloaded<Option<MetadataValue<Ascii>>, 1>>);
 
 impl Bearer {
     fn new(credentials: &Credentials) -> Result<Self, SettingsError> {
-        let token = match (&credentials.token_file, &credentials.token) {
-            (Some(path), _) => read("--token-file", path)?,
-            (None, Some(token)) => token.clone(),
-            (None, None) => return Ok(Self(None)),
-        };
-        let mut header = MetadataValue::try_from(format!("Bearer {}", token.trim_start_matches('\u{feff}').trim()))
-            .map_err(|_| SettingsError("the token is not one line of text: give the token alone".into()))?;
-        header.set_sensitive(true);
-        Ok(Self(Some(header)))
+        let given = credentials.token.clone();
+        let header = Reloaded::new([("--token-file", credentials.token_file.as_deref())], move |[file]| {
+            let token = file.as_deref().map(|file| String::from_utf8_lossy(file).into_owned()).or(given.clone());
+            let Some(token) = token else { return Ok(None) };
+            let mut header = MetadataValue::try_from(format!("Bearer {}", token.trim_start_matches('\u{feff}').trim()))
+                .ok()
+                .filter(|header: &MetadataValue<Ascii>| header.to_str().is_ok())
+                .ok_or("the token is not one line of text: give the token alone")?;
+            header.set_sensitive(true);
+            Ok(Some(header))
+        });
+        header.map(|header| Self(Arc::new(header))).map_err(SettingsError)
     }
 }
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(header) = &self.0 {
-            request.metadata_mut().insert("authorization", header.clone());
+        if let Some(header) = self.0.get() {
+            request.metadata_mut().insert("authorization", header);
         }
         Ok(request)
     }

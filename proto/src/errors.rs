@@ -5,6 +5,8 @@ use std::collections::HashMap;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
+use crate::limits::MAX_ERROR_BYTES;
+
 /// Why a call was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -55,10 +57,46 @@ impl ErrorCode {
         self.parts().1
     }
 
-    /// A status with this code. The message names the cause and the remedy.
+    /// A status with this code. The message names the cause and the remedy, and loses its middle if it is long.
     pub fn status(self, message: impl Into<String>) -> Status {
         let (code, reason) = self.parts();
-        Status::with_error_details(code, message, ErrorDetails::with_error_info(reason, "prober", HashMap::new()))
+        Status::with_error_details(
+            code,
+            shortened(message.into()),
+            ErrorDetails::with_error_info(reason, "prober", HashMap::new()),
+        )
+    }
+}
+
+fn shortened(message: String) -> String {
+    if message.len() <= MAX_ERROR_BYTES {
+        return message;
+    }
+    let half = (MAX_ERROR_BYTES - '…'.len_utf8()) / 2;
+    let start = message.char_indices().take_while(|(at, c)| at + c.len_utf8() <= half).map(|(_, c)| c);
+    let end = message.char_indices().skip_while(|(at, _)| *at < message.len() - half).map(|(_, c)| c);
+    start.chain(['…']).chain(end).collect()
+}
+
+/// Why a call failed, for a person. A status with no `reason` did not come from a collector, but from the way to it.
+pub fn describe(status: &Status) -> String {
+    let message = status.message();
+    if reason_of(status).is_some() || message.contains("collector") {
+        return message.into();
+    }
+    // This is how tonic reports a reply that is not gRPC.
+    match message.rsplit_once("with status: ").map(|(_, reply)| reply) {
+        Some(reply) if reply.starts_with("413") => {
+            format!("something before the collector answered {reply}: lift its limit, in nginx `client_max_body_size`")
+        }
+        Some(reply) => format!(
+            "something before the collector answered {reply}: check that the collector is running, and that its load \
+             balancer passes gRPC"
+        ),
+        None => format!(
+            "the call to the collector failed ({:?}: {message}): check that it is running, and its URL and TLS settings",
+            status.code()
+        ),
     }
 }
 

@@ -4,10 +4,12 @@ pub mod client;
 mod equality;
 mod errors;
 mod fields;
+mod heartbeat;
 pub mod limits;
 mod names;
 mod path;
 mod records;
+mod reload;
 mod text;
 
 pub use equality::{Digest, Equality};
@@ -21,7 +23,10 @@ pub use text::{split_row, text_of};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        errors::describe,
+        heartbeat::{BUSY_HEARTBEAT, IDLE_HEARTBEAT},
         path::{DottedPath, ignore_line},
+        reload::Reloaded,
         text::as_indexed,
     };
 }

@@ -14,3 +14,6 @@ pub const MAX_JSON_DEPTH: usize = 100;
 
 /// What each record costs in a replica's cache, beyond its bytes.
 pub const CACHED_RECORD_OVERHEAD: u64 = 32;
+
+/// The longest message of a refusal. It travels in headers twice, once escaped, and nginx allows those 4 KiB.
+pub const MAX_ERROR_BYTES: usize = 700;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+pub(crate) use prober_proto::internal::describe;
 use prober_proto::{ErrorCode, reason_of};
 use tonic::{Code, Status};
 
@@ -30,18 +31,6 @@ impl Refusal {
             _ => Self::Passing,
         }
     }
-}
-
-/// The cause, for a person.
-pub(crate) fn describe(status: &Status) -> String {
-    if reason_of(status).is_some() || status.code() == Code::Unavailable {
-        return status.message().to_owned();
-    }
-    format!(
-        "the call to the collector failed ({:?}: {}): check its URL and TLS settings",
-        status.code(),
-        status.message()
-    )
 }
 
 /// Pauses that double, with jitter so that sidecars do not all return at once.

@@ -34,10 +34,10 @@ pub(super) async fn backup(context: &Context, path: &Path) -> Result {
     let session = Session::connect(context.dialer_of_store()?, RunRef::default()).await?;
     let (request, span) = session.traced("prober.v1.AdminService/Backup", BackupRequest {});
     let record = |status: &Status| prober_telemetry::record_status(&span, status.code());
-    let mut pieces = session.admin().backup(request).await.inspect_err(record)?.into_inner();
+    let mut pieces = session.unless_hung(session.admin().backup(request)).await?.inspect_err(record)?.into_inner();
     let (mut open, mut bytes, mut spinner) = (None::<(String, File)>, 0, Spinner::new());
     let unwritable = || Failure::file::<io::Error>("write to", path);
-    while let Some(piece) = pieces.message().await.inspect_err(record)? {
+    while let Some(piece) = session.unless_hung(pieces.message()).await?.inspect_err(record)? {
         if Path::new(&piece.file).file_name() != Some(piece.file.as_ref()) {
             return Err(Failure::Failed(format!("the collector sent {:?}, which is no plain file name", piece.file)));
         }

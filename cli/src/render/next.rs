@@ -63,7 +63,7 @@ fn hide_secrets(words: &mut [String]) {
         let (flag, value) = word.split_once('=').filter(|_| word.starts_with("--")).unwrap_or((&before, word));
         let placeholder = match flag {
             "--token" => "TOKEN",
-            "--collector" if value.contains(['@', '?']) => "URL",
+            "--collector" if value.contains(['@', '?', ';', '#']) => "URL",
             _ => continue,
         };
         *word = format!("{}{placeholder}", &word[..word.len() - value.len()]);

@@ -21,9 +21,12 @@ use std::{
 };
 
 use futures::{StreamExt, stream};
-use prober_proto::{ErrorCode, v1};
-use tokio::{runtime::Handle, sync::mpsc};
-use tokio_stream::wrappers::ReceiverStream;
+use prober_proto::{ErrorCode, internal::BUSY_HEARTBEAT, v1};
+use tokio::{
+    runtime::Handle,
+    sync::{mpsc, watch},
+    time::timeout,
+};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 use tracing::Span;
@@ -38,6 +41,8 @@ use crate::{
 
 /// A caller who takes nothing for this long is dropped, so that it does not keep a place among the questions.
 const SLOWEST_CALLER: Duration = Duration::from_secs(600);
+/// How long a call waits for its question to be taken or refused, before its stream begins anyway.
+const LONGEST_PRELUDE: Duration = Duration::from_secs(3);
 
 pub(crate) async fn ask<Q: Answer>(
     shared: &Arc<Shared>,
@@ -48,22 +53,28 @@ pub(crate) async fn ask<Q: Answer>(
     let stop = shared.stopping.child_token();
     let hang_up = stop.clone().drop_guard();
     let refused = |status: &Status| prober_telemetry::record_status(&span, status.code());
-    start(shared, request, span.clone(), stop, events).inspect_err(refused)?;
-    let first = responses.recv().await.unwrap_or_else(|| Err(crashed()))?;
-    let all = stream::iter([Ok(first)]).chain(ReceiverStream::new(responses)).map(move |response| {
-        let _until_the_stream_is_dropped = &hang_up;
-        response
+    let progress = start(shared, request, span.clone(), stop, events).inspect_err(refused)?;
+    let repeat = move || Q::progress(progress.borrow().clone());
+    let first = match timeout(LONGEST_PRELUDE, responses.recv()).await {
+        Ok(first) => first.unwrap_or_else(|| Err(crashed()))?,
+        Err(_) => repeat(),
+    };
+    // The question is stopped when this is dropped.
+    let later = stream::unfold((responses, repeat, hang_up), |(mut responses, repeat, hang_up)| async move {
+        let next = timeout(BUSY_HEARTBEAT, responses.recv()).await.unwrap_or_else(|_| Some(Ok(repeat())))?;
+        Some((next, (responses, repeat, hang_up)))
     });
-    Ok(Response::new(Box::pin(all)))
+    Ok(Response::new(Box::pin(stream::iter([Ok(first)]).chain(later))))
 }
 
+/// Gives the question's latest progress.
 fn start<Q: Answer>(
     shared: &Arc<Shared>,
     request: Request<Q>,
     span: Span,
     stop: CancellationToken,
     events: mpsc::Sender<Result<Q::Response, Status>>,
-) -> Result<(), Status> {
+) -> Result<watch::Receiver<v1::Progress>, Status> {
     let (grant, question) = (shared.access.grant(&request)?, request.into_inner());
     let (run, budget) = question.scope();
     let pipeline = run.map(|run| run.pipeline.clone()).unwrap_or_default();
@@ -73,6 +84,7 @@ fn start<Q: Answer>(
         return Err(shutting_down());
     }
     let (place, shared, runtime) = (shared.questions.admit(&pipeline, &stop)?, shared.clone(), Handle::current());
+    let (latest, progress) = watch::channel(v1::Progress { question_id: place.id.clone(), ..v1::Progress::default() });
     spawn_worker(move || {
         let send = |response| {
             let _inside = runtime.enter();
@@ -95,7 +107,11 @@ fn start<Q: Answer>(
                 stop: stop.clone(),
                 runtime: runtime.clone(),
                 span: span.clone(),
-                report: &|progress| send(Ok(Q::progress(v1::Progress { question_id: place.id.clone(), ..progress }))),
+                report: &|progress| {
+                    let progress = v1::Progress { question_id: place.id.clone(), ..progress };
+                    latest.send_replace(progress.clone());
+                    send(Ok(Q::progress(progress)));
+                },
             };
             span.in_scope(|| question.answer(&asking, &|response| send(Ok(response))))
         };
@@ -104,5 +120,6 @@ fn start<Q: Answer>(
         // A caller who has the answer must find the place free, and the span ended.
         drop((place, span, shared));
         send(last);
-    })
+    })?;
+    Ok(progress)
 }

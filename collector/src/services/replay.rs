@@ -7,7 +7,12 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{access::Right, errors::invalid, shared::Shared, workers::Responses};
+use crate::{
+    access::{Right, authorization},
+    errors::invalid,
+    shared::Shared,
+    workers::Responses,
+};
 
 pub(crate) struct Replay(pub(crate) Arc<Shared>);
 
@@ -21,7 +26,7 @@ impl ReplayService for Replay {
     ) -> Result<Response<Self::AttachStream>, Status> {
         let (shared, grant) = (self.0.clone(), self.0.access.grant(&request)?);
         grant.require_somewhere(Right::Capture)?;
-        let mut requests = request.into_inner();
+        let (token, mut requests) = (authorization(&request), request.into_inner());
         let Some(v1::AttachRequest { part: Some(Part::Offer(offer)) }) = requests.message().await? else {
             return Err(invalid("a replay stream begins with `offer`"));
         };
@@ -31,10 +36,19 @@ impl ReplayService for Replay {
         }
 
         let (outbox, responses) = mpsc::channel(8);
-        let replica = shared.replicas.attach(offer, outbox);
+        let pipeline = offer.pipeline.clone();
+        let replica = shared.replicas.attach(offer, outbox.clone());
         tokio::spawn(async move {
-            while let Some(Ok(Some(request))) = shared.stopping.run_until_cancelled(requests.message()).await {
-                request.part.into_iter().for_each(|part| replica.receive(part));
+            let listen = async {
+                while let Some(Ok(Some(request))) = shared.stopping.run_until_cancelled(requests.message()).await {
+                    request.part.into_iter().for_each(|part| replica.receive(part));
+                }
+            };
+            tokio::select! {
+                () = listen => {}
+                refusal = shared.access.revoked(token.as_deref(), Right::Capture, &pipeline) => {
+                    drop(outbox.try_send(Err(refusal)));
+                }
             }
             shared.replicas.detach(&replica);
         });

@@ -19,7 +19,7 @@ const SHARED_CACHE_BYTES: u64 = 16 << 20;
 #[command(next_help_heading = "Connection")]
 pub(super) struct Common {
     /// The collector's gRPC URL
-    #[arg(long, env = "PROBER_COLLECTOR", value_name = "URL", default_value = DEFAULT_COLLECTOR, global = true)]
+    #[arg(long, env = "PROBER_COLLECTOR", hide_env_values = true, value_name = "URL", default_value = DEFAULT_COLLECTOR, global = true)]
     collector: String,
     /// Serve Prometheus metrics on this address
     #[arg(long, env = "PROBER_METRICS", value_name = "ADDR", value_parser = address, global = true)]

@@ -4,15 +4,17 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use prober_proto::{
+    internal::{BUSY_HEARTBEAT, IDLE_HEARTBEAT},
     limits::MAX_BATCH_BYTES,
     v1::{
-        AttachRequest, Begin, Done, Feed, Offer, ReplayResult, attach_request, attach_response::Part,
+        AttachRequest, Begin, Done, Feed, Heartbeat, Offer, ReplayResult, attach_request, attach_response::Part,
         replay_service_client::ReplayServiceClient,
     },
 };
 use tokio::{
     sync::{Semaphore, mpsc},
     task::JoinSet,
+    time::Instant,
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -69,14 +71,22 @@ impl<'a, R: Replayer> Session<'a, R> {
         let mut client = client.max_decoding_message_size(MAX_BATCH_BYTES);
         let mut responses = client.attach(ReceiverStream::new(stream)).await?.into_inner();
         let mut recheck = tokio::time::interval(RECHECK);
+        let mut last_heartbeat = Instant::now();
         loop {
+            let is_idle = self.running.is_empty() && self.gathering.is_empty();
+            let next_heartbeat = last_heartbeat + if is_idle { IDLE_HEARTBEAT } else { BUSY_HEARTBEAT };
             let response = tokio::select! {
                 response = responses.message() => response?.ok_or_else(hung_up)?,
                 Some(ended) = self.tasks.join_next() => {
                     self.running.remove(&ended.map_err(|error| Status::internal(error.to_string()))?);
                     continue;
                 }
-                _ = recheck.tick(), if self.running.is_empty() && self.gathering.is_empty() => {
+                () = tokio::time::sleep_until(next_heartbeat) => {
+                    last_heartbeat = Instant::now();
+                    let _ = requests.try_send(AttachRequest { part: Some(attach_request::Part::Heartbeat(Heartbeat {})) });
+                    continue;
+                }
+                _ = recheck.tick(), if is_idle => {
                     if identify(&self.replayer) != offered {
                         return Ok(());
                     }
@@ -98,7 +108,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                     self.start(cancel.replay, &requests);
                     self.running.get(&cancel.replay).inspect(|token| token.cancel());
                 }
-                None => {}
+                Some(Part::Heartbeat(_)) | None => {}
             }
         }
     }

@@ -5,7 +5,6 @@ use serde_json::{Map, Value};
 
 use super::{
     scalar::Stored,
-    schema::Schema,
     shape::{Field, Node, Shape},
 };
 use crate::{error::Error, json::parse_row};
@@ -26,9 +25,9 @@ pub(super) struct Shredder {
 }
 
 impl Shredder {
-    pub(super) fn new(schema: &Schema) -> Self {
-        let buffers = schema.columns.columns().iter().map(|_| Buffer::default()).collect();
-        Self { columns: schema.columns.clone(), buffers, bytes: 0 }
+    pub(super) fn new(columns: SchemaDescPtr) -> Self {
+        let buffers = columns.columns().iter().map(|_| Buffer::default()).collect();
+        Self { columns, buffers, bytes: 0 }
     }
 
     /// Adds a row whole, or not at all.

@@ -38,7 +38,7 @@ impl<W: Write + Send> Writer<W> {
         let categoricals = schema.categoricals().into_iter();
         let declared = |column: Categorical| (column.index, schema.categories.remove(&column.name).unwrap_or_default());
         let categories = categoricals.map(declared).collect();
-        Ok(Self { file, root: Node::of(&schema.columns)?, row_group: Shredder::new(&schema), categories })
+        Ok(Self { file, root: Node::of(&schema.columns)?, row_group: Shredder::new(schema.columns), categories })
     }
 
     /// Adds a row, which is a JSON object. A row that does not fit leaves the file as it was.
