@@ -30,10 +30,14 @@ impl Latch {
         self.writer.lock().take();
     }
 
+    pub(crate) fn is_set(&self) -> bool {
+        self.writer.lock().is_none()
+    }
+
     /// Whether it is set, after waiting at most this long for that.
     pub(crate) fn wait(&self, at_most: Duration) -> bool {
         let _ = poll(&mut [PollFd::new(&self.reader, PollFlags::IN)], Timespec::try_from(at_most).ok().as_ref());
-        self.writer.lock().is_none()
+        self.is_set()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Read},
     path::{Path, PathBuf},
 };
 
@@ -64,18 +64,25 @@ impl Before {
         self.words.resolve_path(&output.file).is_file() && self.changed().all(|file| file != output.file)
     }
 
-    /// Once the operator has ended: gives the records of one of its outputs to `tap`.
-    pub(crate) fn capture(&self, output: &OutputFile, tap: Tap) -> io::Result<Contents> {
+    /// Once the operator has ended: gives the records of one of its outputs to `tap`. A failure leaves a gap.
+    pub(crate) fn capture(&self, output: &OutputFile, mut tap: Tap) -> io::Result<Contents> {
         let path = self.words.resolve_path(&output.file);
-        if stamp_of(&path).is_none() {
+        let Ok(was) = fs::metadata(&path).and_then(|it| it.is_file().then_some(it).ok_or(ErrorKind::NotFound.into()))
+        else {
             tap.give_up("an output file is missing");
             return Err(io::Error::new(ErrorKind::NotFound, "no such file was written: check the path"));
-        }
-        let (head, input) = peek(unpack(File::open(path)?)?)?;
+        };
+        // A daemon that the operator left behind may write for ever.
+        let opened = File::open(&path).and_then(|file| peek(unpack(file.take(was.len()))?));
+        let (head, input) = opened.inspect_err(|_| tap.break_off("an output file could not be read", None))?;
         if output.layout.format == Format::Lines && is_binary(&head) {
             return Ok(Contents::Binary);
         }
-        tap.read_all(input).map(|()| Contents::Records)
+        tap.read_stream(input)?;
+        if stamp_of(&path).is_some_and(|now| now != stamp(&was)) {
+            tap.give_up("an output file was still being written after the operator had ended");
+        }
+        Ok(Contents::Records)
     }
 }
 

@@ -5,6 +5,8 @@
 mod files;
 mod filter;
 mod follow;
+#[expect(unsafe_code, reason = "no safe crate runs code before `main`, or between fork and exec")]
+pub mod inherited;
 #[expect(unsafe_code, reason = "no safe crate passes on every signal, or runs code between fork and exec")]
 mod sys;
 mod task;

@@ -243,7 +243,7 @@ fn masked_fields_reach_neither_spool_nor_store_and_links_hold() {
 #[test]
 fn metrics_show_the_spool_and_the_gaps() {
     let site = Site::new();
-    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let address = free_address();
     site.folder.write("lines", stored::text(1000));
     let script = format!(
         "exec prober-sidecar wrap --collector {NOBODY} --metrics {address} --operator op --input in -- cat lines - >/dev/null"
@@ -257,4 +257,135 @@ fn metrics_show_the_spool_and_the_gaps() {
             |name: &str| page.lines().find(|line| line.starts_with(name))?.rsplit(' ').next()?.parse::<u64>().ok();
         (value("prober_spool_bytes{")? > 50_000 && value("prober_sidecar_gap_records_total{")? == 0).then_some(())
     });
+}
+
+#[test]
+fn the_operator_inherits_what_the_sidecar_was_started_with() {
+    let site = Site::new();
+    let states = ["", "--ignore-signal=CHLD", "--ignore-signal=PIPE,HUP,INT", "--ignore-signal", "--block-signal"];
+    for (number, state) in states.into_iter().enumerate() {
+        let script = format!("env --default-signal {state} $W grep -E '^Sig(Blk|Ign)' /proc/self/status");
+        same_as_bare(&site, &format!("signals{number}"), &script);
+        assert_eq!(site.lines(&format!("signals{number}")).len(), 2, "{state}");
+    }
+    same_as_bare(&site, "status", "env --ignore-signal=CHLD $W sh -c 'echo hi; exit 3'");
+    same_as_bare(&site, "no-stdin", "$W cat <&-");
+    same_as_bare(&site, "no-stdout", "$W /bin/echo hi >&-");
+    same_as_bare(&site, "no-stderr", "$W sh -c 'echo a >&2 || echo closed' 2>&-");
+    same_as_bare(&site, "nothing", "$W sh -c 'exit 4' <&- >&- 2>&-");
+    assert_eq!(site.dataset("nothing").state(), State::Failed);
+}
+
+#[test]
+fn signals_that_were_ignored_blocked_or_unusual_still_reach_the_operator() {
+    let site = Site::new();
+    site.folder.write(
+        "op.py",
+        "
+import os, signal
+wanted = [signal.SIGHUP, signal.SIGTERM, signal.SIGWINCH, signal.SIGPWR, signal.SIGRTMIN + 3]
+signal.pthread_sigmask(signal.SIG_BLOCK, wanted)
+for number in wanted:
+    os.kill(os.getppid(), number)
+    print(signal.sigtimedwait([number], 60) is not None)
+",
+    );
+    let start = "env --ignore-signal=HUP --block-signal=TERM prober-sidecar wrap --operator op --input in";
+    assert_eq!(site.sh(&format!("{start} -- python3 op.py")), "True\n".repeat(5));
+}
+
+#[test]
+fn a_replica_works_with_children_ignored_and_signals_blocked() {
+    let site = Site::new();
+    site.sh("seq 3 | wrap op --input in -- grep 2");
+    let script = "exec env --ignore-signal=CHLD --block-signal prober-sidecar replay --operator op -- grep 2";
+    let mut replica = Process::spawn(site.bash(script).stderr(Stdio::null()));
+    eventually("it to attach", || site.try_dataset("op").filter(|dataset| dataset.replicas == 1));
+    assert_eq!(first_set(&site.why("op:1")), ["2"]);
+    replica.signal(Signal::TERM);
+    assert!(replica.0.wait().unwrap().success());
+}
+
+const CONTAINER: &str = "unshare --map-root-user --pid --fork --kill-child --mount-proc";
+
+fn has_containers(site: &Site) -> bool {
+    let has = site.bash(&format!("{CONTAINER} true")).status().unwrap().success();
+    if !has {
+        eprintln!("skipped: this machine allows no namespaces");
+    }
+    has
+}
+
+#[test]
+fn the_first_process_of_a_container_reaps_orphans_and_reports_signals() {
+    let site = Site::new();
+    if !has_containers(&site) {
+        return;
+    }
+    let run = |name: &str, script: &str| {
+        let script = format!("{CONTAINER} prober-sidecar wrap --operator {name} --input in -- sh -c '{script}'");
+        let output = site.bash(&script).output().unwrap();
+        assert_eq!((site.lines(name), &output.stderr[..]), (vec!["a".to_owned()], &b""[..]), "{output:?}");
+        output.status.code()
+    };
+    assert_eq!(run("dies", "echo a; kill -TERM $$"), Some(143));
+    assert_eq!(run("crashes", "ulimit -c 0; echo a; kill -SEGV $$"), Some(139));
+    assert_eq!(run("stopped", "echo a; kill -TERM 1; exec sleep 100"), Some(143));
+    let orphan = "id=$(sleep 0.1 >/dev/null & echo $!); echo a";
+    assert_eq!(
+        run("reaps", &format!("{orphan}; timeout 60 sh -c \"while [ -e /proc/$id ]; do sleep 0.05; done\"")),
+        Some(0)
+    );
+}
+
+#[test]
+fn the_example_service_ends_when_its_container_is_told_to() {
+    let site = Site::new();
+    if !has_containers(&site) {
+        return;
+    }
+    let (address, script) = (free_address(), prober_tests::checkout().join("deploy/kubernetes/example/shout.py"));
+    let mut container =
+        Process::spawn(&mut site.bash(&format!("exec {CONTAINER} python3 '{}' {address}", script.display())));
+    eventually("it to listen", || std::net::TcpStream::connect(address).ok());
+    site.sh(&format!("kill -TERM $(cat /proc/{0}/task/{0}/children)", container.0.id()));
+    assert!(eventually("it to end", || container.0.try_wait().unwrap()).success());
+}
+
+fn free_address() -> std::net::SocketAddr {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
+}
+
+#[test]
+fn a_command_that_names_a_fifo_does_what_it_does_bare() {
+    let site = Site::new();
+    site.folder.write("opens.sh", ": $PROBER_IN_OTHER; cat fifo");
+    let cases = [
+        ("wc -l fifo", false),
+        ("grep fifo fifo", false),
+        ("sh -c 'cat fifo; rm fifo'", false),
+        ("sh opens.sh", false),
+        ("grep -v other fifo", true),
+        ("sh -c 'wc -l <fifo'", true),
+        (r#"python3 -c 'import os, subprocess; subprocess.run(["cat", os.getenv("PROBER_IN_IN", "fifo")])'"#, true),
+    ];
+    for (number, (command, is_captured)) in cases.into_iter().enumerate() {
+        let script =
+            format!("rm -f fifo; mkfifo fifo; printf 'a fifo\\nother\\n' >fifo & $W {command} 2>errors; echo $?");
+        let wrapper = format!("prober-sidecar wrap --run r{number} --operator op --input in=fifo --");
+        let [bare, wrapped] = ["", &wrapper].map(|wrapper| site.bash(&script).env("W", wrapper).output().unwrap());
+        assert_eq!(wrapped, bare, "{command}");
+        let input = site.dataset("in");
+        assert_eq!((input.records, input.gaps), if is_captured { (2, 0) } else { (0, 1) }, "{command}");
+        assert_eq!(site.folder.read("errors").contains("PROBER_IN_"), !is_captured, "{command}");
+    }
+}
+
+#[test]
+fn a_fifo_that_is_opened_again_gives_the_next_writers_records() {
+    let site = Site::new();
+    let output = site.sh(r#"
+        mkfifo fifo; { echo a >fifo; until [ -e go ]; do sleep 0.02; done; echo b >fifo; } &
+        wrap op --input in=fifo -- sh -c 'cat "$PROBER_IN_IN"; touch go; cat "$PROBER_IN_IN"'"#);
+    assert_eq!((output.as_str(), site.lines("in")), ("a\nb\n", vec!["a".into(), "b".into()]));
 }

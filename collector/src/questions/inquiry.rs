@@ -125,6 +125,7 @@ impl<'a> Inquiry<'a> {
         for (dataset, gap) in self.stored.gaps(reach, &crossed, &doubted(&[Doubt::Unlinked])) {
             self.ledger.doubt(dataset, gap);
         }
+        self.stored.guessers().into_iter().for_each(|dataset| self.ledger.doubt(dataset, Doubt::SharedCopies));
         for dataset in crossed {
             self.doubt_captures(dataset, claim.is_about_everything());
             let v1::Operator { inputs, foreign_keys, .. } = &graph.get(dataset).operator;

@@ -262,7 +262,7 @@ impl Wording<'_> {
             Doubt::SharedCopies => (
                 "shared_copies",
                 format!(
-                    "equal records went to different executions of {name}, and no trace id tells which went where. \
+                    "{name} read records that have equals in other executions, and no trace id tells which went where. \
                      The answer may follow the wrong copy"
                 ),
             ),

@@ -1,5 +1,6 @@
 """A stand-in for your service: answers each POST with its body in capitals. Usage: shout.py HOST:PORT"""
 
+import signal
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -14,5 +15,8 @@ class Shout(BaseHTTPRequestHandler):
 
 
 if __name__ == "__main__":
+    # A container's first process ignores TERM unless it handles it. The proxy is stopped only after this has ended, and
+    # needs what is left of the pod's grace period to deliver its records.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     host, port = sys.argv[1].split(":")
     ThreadingHTTPServer((host, int(port)), Shout).serve_forever()

@@ -29,6 +29,8 @@ pub(super) struct Port {
     /// A record has begun and not ended.
     pub(super) midway: bool,
     pub(super) unterminated: bool,
+    /// As `ChangedFile.from_output`.
+    pub(super) unsure_from: Option<u64>,
     pub(super) header: Option<Header>,
     pub(super) schema: Bytes,
     /// Whether the header or the schema has been in a block.

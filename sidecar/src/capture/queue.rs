@@ -8,7 +8,7 @@ use std::{
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use prober_proto::{
     limits::MAX_RECORD_BYTES,
-    v1::{BadSpec, Call, End, Header, Spec},
+    v1::{BadSpec, Call, ChangedFile, End, Header, Spec},
 };
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
@@ -73,6 +73,9 @@ struct State {
     input_digest: Option<u128>,
     on_disk_since: Option<Instant>,
     uncaptured_files: Vec<String>,
+    has_specs: bool,
+    /// Records have followed a gap whose size is not known, so positions are no longer the operator's own counts.
+    has_lost_count: bool,
     closed: bool,
 }
 
@@ -87,6 +90,8 @@ impl Queue {
             input_digest,
             on_disk_since: None,
             uncaptured_files: Vec::new(),
+            has_specs: false,
+            has_lost_count: false,
             closed: false,
         };
         Self { state: Mutex::new(state), filled: Condvar::new(), emptied: Condvar::new(), on_full }
@@ -105,9 +110,24 @@ impl Queue {
         Recording { state, filled: &self.filled, has_room }
     }
 
+    /// Waits, but not for long, until the writer has taken what woke it.
+    pub(super) fn wait_for_lull(&self) {
+        let mut state = self.state.lock();
+        if state.work.bytes >= WAKE_BYTES && !state.closed {
+            self.emptied.wait_for(&mut state, HUNG_DISK / 40);
+        }
+    }
+
+    pub(super) fn next_output(&self) -> u64 {
+        self.state.lock().ports[0].seen + 1
+    }
+
     /// Ends the capture, and gives the last position of each port. Later records are ignored.
     pub(super) fn close(&self, mut end: End) -> Vec<u64> {
         let mut state = self.state.lock();
+        (0..state.ports.len()).for_each(|port| state.drop_piece(port));
+        let changed = |(port, it): (u32, &Port)| Some(ChangedFile { port, from_output: it.unsure_from? });
+        end.changed_files = (0..).zip(&state.ports).filter_map(changed).collect();
         end.input_digest = state.input_digest.map(|sum| sum.to_le_bytes().to_vec().into()).unwrap_or_default();
         end.unterminated_ports =
             (0..).zip(&state.ports).filter(|(_, port)| port.unterminated).map(|(n, _)| n).collect();
@@ -179,17 +199,38 @@ impl Recording<'_> {
         if state.closed || count == 0 {
             return;
         }
-        // What was written before an input's gap must not share a block, and so a mark, with what comes after.
-        for cut in [port, 0].into_iter().take(1 + usize::from(state.is_paced)) {
-            if let Some(block) = state.ports[cut].cut() {
-                state.enqueue(block);
-            }
-        }
-        state.ports[port].seen += count;
+        state.skip(port, count);
         state.work.lost = Some((state.work.lost.map_or(0, |(lost, _)| lost) + count, cause));
     }
 
-    pub(crate) fn note(&mut self, note: Note) {
+    /// Lets go of a record that has begun and will not end. It is a gap if it `counts`.
+    pub(super) fn drop_piece(&mut self, port: usize, counts: bool) {
+        self.state.ports[port].midway &= counts;
+        self.state.drop_piece(port);
+    }
+
+    pub(super) fn set_unsure(&mut self, port: usize, from_output: Option<u64>) {
+        self.state.ports[port].unsure_from = from_output;
+    }
+
+    pub(super) fn has_specs(&self) -> bool {
+        self.state.has_specs
+    }
+
+    /// With no specifications from now on, every answer is confirmed by the records' contents.
+    pub(super) fn resume(&mut self, port: usize) {
+        (self.state.has_lost_count, self.state.ports[port].unsure_from) = (true, None);
+    }
+
+    pub(crate) fn note(&mut self, mut note: Note) {
+        if let Note::Spec(Spec { output, .. }) = note {
+            if self.state.has_lost_count {
+                let message = "a file was rotated or truncated, so the positions of its records are not known".into();
+                note = Note::BadSpec(BadSpec { output, message });
+            } else {
+                self.state.has_specs = true;
+            }
+        }
         if self.has_room {
             self.state.work.bytes += note.encoded_len() + NOTE_OVERHEAD;
             self.state.work.notes.push(note);
@@ -228,6 +269,24 @@ impl Recording<'_> {
 }
 
 impl State {
+    fn skip(&mut self, port: usize, count: u64) {
+        // What was written before an input's gap must not share a block, and so a mark, with what comes after.
+        for cut in [port, 0].into_iter().take(1 + usize::from(self.is_paced)) {
+            if let Some(block) = self.ports[cut].cut() {
+                self.enqueue(block);
+            }
+        }
+        self.ports[port].seen += count;
+        self.ports[port].midway = false;
+    }
+
+    /// It is not logged as a loss, since any pipeline that ends in `head` would then have a warning.
+    fn drop_piece(&mut self, port: usize) {
+        if self.ports[port].midway && !self.closed {
+            self.skip(port, 1);
+        }
+    }
+
     fn enqueue(&mut self, block: RawBlock) {
         self.work.bytes += block.records.bytes() + block.records.len() * size_of::<u32>();
         self.work.blocks.push(block);

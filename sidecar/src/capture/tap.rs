@@ -96,7 +96,7 @@ impl Tap {
             if let Ok(Err(error)) = whole.as_mut().map(|file| file.write_all(bytes)) {
                 *whole = Err(error);
             }
-            return;
+            return self.set_midway(true);
         }
         let mut watch = self.watched.as_mut().map(|watched| &mut watched.watch);
         watch.iter_mut().for_each(|watch| watch.bytes(bytes));
@@ -115,18 +115,31 @@ impl Tap {
         self.sink.lock().iter_mut().for_each(|recording| recording.set_schema(self.sink.port, schema));
     }
 
-    /// As `try_finish`, where a failure must not stop the pipeline.
-    pub(crate) fn finish(self) {
-        let dataset = self.watched.as_ref().map(|watched| watched.dataset.clone());
-        if let (Err(error), Some(dataset)) = (self.try_finish(), dataset) {
+    pub(crate) fn finish(mut self) {
+        self.end_stream();
+    }
+
+    /// The stream has ended. A tap that is merely dropped was cut off, and the piece in hand becomes a gap.
+    pub(crate) fn try_finish(mut self) -> io::Result<()> {
+        self.try_end_stream()
+    }
+
+    /// As `try_finish`, where a failure must not stop the pipeline. Another stream may follow, if it `can_restart`.
+    pub(crate) fn end_stream(&mut self) {
+        if let (Err(error), Some(Watched { dataset, .. })) = (self.try_end_stream(), &self.watched) {
             tracing::warn!("{dataset} is not captured: {error}");
         }
     }
 
-    /// The stream has ended. A tap that is merely dropped was cut off, and the piece in hand is no record.
-    pub(crate) fn try_finish(mut self) -> io::Result<()> {
+    /// A second table would have a header of its own, and a dataset has only one.
+    pub(crate) fn can_restart(&self) -> bool {
+        matches!(self.layout.format, Format::Lines | Format::Jsonl)
+    }
+
+    fn try_end_stream(&mut self) -> io::Result<()> {
         if let Some(whole) = self.whole.take() {
-            return self.read_table(whole);
+            self.set_midway(false);
+            return self.take_table(whole);
         }
         let mut watch = self.watched.as_mut().map(|watched| &mut watched.watch);
         let mut recordings = self.sink.lock();
@@ -136,11 +149,16 @@ impl Tap {
             watch.end(ending, self.framer.header().map_or(&[], |header| &header.raw));
         }
         self.warn();
+        self.framer = Framer::new(self.layout);
         Ok(())
     }
 
     /// Takes a whole Parquet file in place of a stream.
     pub(crate) fn read_table(mut self, file: io::Result<File>) -> io::Result<()> {
+        self.take_table(file)
+    }
+
+    fn take_table(&mut self, file: io::Result<File>) -> io::Result<()> {
         let (mut is_first, redactor) = (true, self.sink.redactor.clone());
         let each = |schema: &[u8], row: &[u8]| {
             if std::mem::take(&mut is_first) {
@@ -152,7 +170,7 @@ impl Tap {
         match file.and_then(|file| read_parquet(file, redactor.as_ref(), each)) {
             Ok(schema) => self.set_schema(&schema),
             Err(error) => {
-                self.give_up("a Parquet file could not be read");
+                self.break_off("a Parquet file could not be read", None);
                 return Err(error);
             }
         }
@@ -160,19 +178,70 @@ impl Tap {
     }
 
     /// The rest of the stream cannot be seen. One missing position stands for it.
-    pub(crate) fn give_up(self, cause: &'static str) {
-        self.sink.lock().iter_mut().for_each(|recording| recording.skip(self.sink.port, 1, cause));
+    pub(crate) fn give_up(mut self, cause: &'static str) {
+        self.break_off(cause, None);
     }
 
-    pub(crate) fn read_all(mut self, mut reader: impl Read) -> io::Result<()> {
+    /// As `give_up`, but it may `resume`. From the output `unsure_from` on, if that is given, the operator may not have
+    /// read the records that were captured.
+    pub(crate) fn break_off(&mut self, cause: &'static str, unsure_from: Option<u64>) {
+        for mut recording in self.sink.lock() {
+            recording.skip(self.sink.port, 1, cause);
+            recording.set_unsure(self.sink.port, unsure_from);
+        }
+        self.framer = Framer::new(self.layout);
+    }
+
+    /// Tells whether records may follow a break. Specifications count records, and nobody knows how many were missed.
+    pub(crate) fn resume(&mut self) -> bool {
+        let mut recordings = self.sink.lock();
+        let is_first = |recording: &Recording| recording.next_position(self.sink.port) == 2 && self.sink.port == 0;
+        let may = recordings.iter().all(|it| !it.has_specs() && (self.can_restart() || is_first(it)));
+        recordings.iter_mut().filter(|_| may).for_each(|recording| recording.resume(self.sink.port));
+        may
+    }
+
+    /// Its reader has left. The piece in hand becomes a gap, if any of it `was_read`.
+    pub(crate) fn cut_off(&mut self, was_read: bool) {
+        for mut recording in self.sink.lock() {
+            recording.drop_piece(self.sink.port, was_read);
+        }
+        self.framer = Framer::new(self.layout);
+    }
+
+    /// Whatever else comes passes unseen, and counts as a piece.
+    pub(crate) fn leave(self) {
+        self.set_midway(true);
+    }
+
+    fn set_midway(&self, midway: bool) {
+        self.sink.lock().iter_mut().for_each(|recording| recording.set_progress(self.sink.port, midway, false));
+    }
+
+    /// The position that the operator's next output will have, in the capture that has fewest.
+    pub(crate) fn next_output(&self) -> u64 {
+        self.sink.queues.iter().map(|queue| queue.next_output()).min().unwrap_or(1)
+    }
+
+    /// For a reader that holds nobody up: leaves the queue, and the processors, to those who do.
+    pub(crate) fn give_way(&self) {
+        self.sink.queues.iter().for_each(|queue| queue.wait_for_lull());
+    }
+
+    pub(crate) fn read_all(mut self, reader: impl Read) -> io::Result<()> {
+        self.read_stream(reader)
+    }
+
+    /// A failure leaves a gap.
+    pub(crate) fn read_stream(&mut self, mut reader: impl Read) -> io::Result<()> {
         let mut buffer = vec![0; READ_BYTES];
         loop {
             match reader.read(&mut buffer) {
-                Ok(0) => return self.try_finish(),
+                Ok(0) => return self.try_end_stream(),
                 Ok(count) => self.push(&buffer[..count]),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => {
-                    self.give_up("an input could not be read to its end");
+                    self.break_off("a file could not be read to its end", None);
                     return Err(error);
                 }
             }

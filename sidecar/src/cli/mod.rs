@@ -14,6 +14,7 @@ use std::{
 use clap::{Args, Parser, Subcommand};
 use flags::{AlsoReplaying, Capturing, Common, Identity, Replaying, Spool};
 use operator::Program;
+use prober_syscalls::inherited;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{
@@ -89,11 +90,21 @@ enum Ended {
 /// The whole of `prober-sidecar`.
 pub fn main() -> ExitCode {
     let Cli { action, common } = Cli::parse();
+    inherited::reclaim_children();
+    if matches!(action, Action::Wrap(_) | Action::Replay(_))
+        && let Some(ended) = wrap::serve_as_init().transpose()
+    {
+        return exit_code(ended.map(Ended::AsOperator));
+    }
     // `wrap` shares stderr with its operator.
     let level = if matches!(action, Action::Wrap(_)) { "warn" } else { "warn,prober_sidecar=info" };
     let telemetry = prober_telemetry::init("prober-sidecar", level, &common.logs, common.metrics.is_some());
     let ended = run(action, &common);
     telemetry.shutdown();
+    exit_code(ended)
+}
+
+fn exit_code(ended: Result<Ended, Error>) -> ExitCode {
     match ended {
         Ok(Ended::Well) => ExitCode::SUCCESS,
         Ok(Ended::AsOperator(status)) => wrap::exit_as(status),
@@ -161,14 +172,17 @@ fn run_flush(flags: &Spool, common: &Common) -> Result<(), Error> {
 
 /// Cancelled by the first signal that asks the process to end. A second one ends it at once.
 fn until_signalled() -> Result<CancellationToken, Error> {
-    let wanted = wrap::not_ignored([SIGHUP, SIGINT, SIGTERM]);
-    let mut signals = signal_hook::iterator::Signals::new(wanted).map_err(Error::io("catch signals"))?;
+    // Catching a signal that `nohup` had ignored would bring it back.
+    let wanted = [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&signal| !inherited::was_ignored(signal));
+    let mut signals = signal_hook::iterator::Signals::new(wanted.clone()).map_err(Error::io("catch signals"))?;
+    inherited::unblock(wanted);
     let token = CancellationToken::new();
     let signalled = token.clone();
     background::spawn("signals", move || {
         for signal in &mut signals {
             if signalled.is_cancelled() {
-                let _ = signal_hook::low_level::emulate_default_handler(signal);
+                inherited::die_of(signal);
+                signal_hook::low_level::exit(128 + signal);
             }
             signalled.cancel();
         }

@@ -1,6 +1,11 @@
 //! Stands in a pipeline where an operator stood, and captures what passes.
 
+mod fifo;
+mod file;
+mod init;
 mod inputs;
+mod operand;
+mod outputs;
 mod signals;
 mod streams;
 
@@ -15,9 +20,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use init::serve_as_init;
 use inputs::{Feed, Plumbing};
+use outputs::Outputs;
+use prober_syscalls::inherited;
+pub(crate) use signals::exit_as;
 use signals::{Caught, Forwarder};
-pub(crate) use signals::{exit_as, not_ignored};
 
 use crate::{
     CancellationToken, CaptureSettings, Error, OnFull, Operator, ReplaySettings, background,
@@ -46,7 +54,7 @@ impl Wrap {
         Words::of(&self.operator).spawn(|mut command| {
             let files = self.operator.inputs.iter().filter_map(|input| Some((&*input.dataset, input.file.as_deref()?)));
             set_variables(&mut command, files, "/dev/null".as_ref(), "");
-            Err(command.env("PROBER_REPLAY", "1").exec())
+            Err(inherited::pass_on(command.env("PROBER_REPLAY", "1")).exec())
         })
     }
 
@@ -54,7 +62,7 @@ impl Wrap {
         let Self { operator, settings, replay, partition, output } = self;
         let fingerprint = Fingerprint::of(&operator);
         let mut described = describe(&operator, &fingerprint.digest);
-        let (mut words, mut plumbing) = (Words::of(&operator), Plumbing::new(&operator.inputs));
+        let (mut words, mut plumbing) = (Words::of(&operator), Plumbing::new(&operator));
         let feeds = operator.inputs.iter().zip(&mut described.inputs);
         let feeds =
             feeds.map(|(input, described)| plumbing.add(input, described, &mut words, fingerprint.reads_variables));
@@ -62,12 +70,13 @@ impl Wrap {
         if described.inputs.iter().filter(|input| !input.by_name).count() > 1 {
             return Err(Error::Settings("only one input can be stdin: give the others as --input DATASET=FILE".into()));
         }
-        let environment = Environment { words: words.clone(), ..Environment::of(&operator, &fingerprint) };
+        let environment = Environment::of(&operator, &fingerprint);
         described.environment = Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()));
         let execution = Execution::begin(&settings, &operator.name)?;
         let copy = output.map(|path| File::create(&path).map_err(Error::io(format!("write {}", path.display()))));
         let (copy, caught, ended) = (copy.transpose()?, Caught::new()?, Arc::new(Latch::new()?));
         let (specs, before) = (Arc::new(SpecFile::new(&described.inputs)), Before::new(&operator, &fingerprint));
+        let outputs = Outputs::of(&operator);
 
         let (mut child, stdout, stderr) = words.spawn(|mut command| {
             let files = plumbing.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
@@ -80,23 +89,22 @@ impl Wrap {
             if operator.ok_exit_codes.is_empty() && !io::stderr().is_terminal() {
                 command.stderr(to_stderr);
             }
-            Ok((command.stdin(stdin).stdout(to_stdout).spawn()?, stdout, stderr))
+            Ok((inherited::pass_on(command.stdin(stdin).stdout(to_stdout)).spawn()?, stdout, stderr))
         })?;
         drop(plumbing);
         let signals = caught.forward_to(&child)?;
-        let is_paced = feeds.iter().all(|feed| matches!(feed, Feed::Through { .. }));
+        let is_paced = feeds.iter().all(Feed::is_paced);
         let subject = Subject { operator: described, partition, is_paced, is_sidecar: true, ..Subject::default() };
         let captures = Captures::start(&settings, subject, &operator, execution)?;
 
-        let mut readers = Vec::new();
+        let (mut readers, mut pumps) = (Vec::new(), Vec::new());
         let patience = (settings.on_full == OnFull::Drop).then_some(settings.flush_deadline);
         for (index, (feed, input)) in feeds.into_iter().zip(&operator.inputs).enumerate() {
             let tap = captures.tap(index + 1, input.layout).watched(&input.dataset, true);
-            let is_paced = matches!(feed, Feed::Through { .. });
-            let reader = Task::start("input", &ended, move |ended| feed.run(tap, ended, patience))?;
-            // A pump has recorded whatever the operator got, and may be waiting for a writer that never comes.
-            readers.extend((!is_paced).then_some(reader));
+            let tasks = if feed.is_paced() { &mut pumps } else { &mut readers };
+            tasks.push(Task::start("input", &ended, move |ended| feed.run(tap, ended, patience))?);
         }
+        let outputs = Task::start("outputs", &ended, move |ended| outputs.watch(ended))?;
         let of_stdout = captures.only().filter(|_| operator.outputs.is_empty());
         let tap = of_stdout.map(|capture| capture.tap(0, operator.output).watched(&operator.name, true));
         let stdout = Task::start("stdout", &ended, move |ended| streams::pass_stdout(stdout, tap, copy, ended))?;
@@ -116,13 +124,15 @@ impl Wrap {
         let written = stdout.wait(&signals).unwrap_or(Ok(()));
         let wrote_stderr = stderr.wait(&signals).unwrap_or(true);
         readers.into_iter().for_each(|reader| _ = reader.wait(&signals));
+        // A pump has recorded whatever the operator got, and a daemon that holds its pipe may keep it for ever.
+        pumps.into_iter().for_each(Task::wait_briefly);
 
         // Where stderr was not watched, status 1 is taken for "no match" only if nothing came out.
         let has_output = of_stdout.is_none_or(|capture| capture.queue().lock().next_position(0) > 1);
         let is_unwatched = io::stderr().is_terminal() && has_output;
         let succeeded = status.code().is_some_and(|code| operator.accepts(code, wrote_stderr || is_unwatched));
         if succeeded {
-            capture_files(&operator, &captures, &before);
+            capture_files(&operator, &captures, &before, &outputs.wait(&signals).unwrap_or_default());
         }
         let interrupted =
             || signals.is_interrupted() || (signals.was_asked_to_end() && ended_at.elapsed() > settings.flush_deadline);
@@ -138,9 +148,15 @@ impl Wrap {
 }
 
 /// Captures the operator's output files, and tells of any that it should have been told about.
-fn capture_files(operator: &Operator, captures: &Captures, before: &Before) {
-    for (output, capture) in operator.outputs.iter().zip(captures.iter()) {
-        let (tap, file) = (capture.tap(0, output.layout).watched(&output.dataset, true), output.file.display());
+fn capture_files(operator: &Operator, captures: &Captures, before: &Before, have_lost: &[bool]) {
+    for (index, (output, capture)) in operator.outputs.iter().zip(captures.iter()).enumerate() {
+        let (mut tap, file) = (capture.tap(0, output.layout).watched(&output.dataset, true), output.file.display());
+        if have_lost.get(index) == Some(&true) {
+            tap.break_off("an output file was rotated or truncated while it was written", None);
+            if !tap.resume() {
+                continue;
+            }
+        }
         if before.is_untouched(output) {
             tracing::warn!("{} did not write {file}, so its earlier contents are taken for its output", operator.name);
         }
@@ -170,6 +186,10 @@ impl<T: Send + 'static> Task<T> {
         let ((sender, receiver), ended) = (mpsc::channel(), ended.clone());
         background::spawn(name, move || drop(sender.send(work(&ended))))?;
         Ok(Self(receiver))
+    }
+
+    fn wait_briefly(self) {
+        let _ = self.0.recv_timeout(Self::GRACE / 2);
     }
 
     fn wait(self, signals: &Forwarder) -> Option<T> {

@@ -1,44 +1,46 @@
 //! Passes signals on to the operator, and ends the sidecar the way that the operator ended.
 
 use std::{
-    fs, io,
+    io,
     os::unix::process::ExitStatusExt,
-    process::{Child, ExitCode, ExitStatus},
+    process::{self, Child, ExitCode, ExitStatus},
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use libc::{
+    SIGABRT, SIGALRM, SIGHUP, SIGINT, SIGIO, SIGPROF, SIGPWR, SIGQUIT, SIGTERM, SIGURG, SIGUSR1, SIGUSR2, SIGVTALRM,
+    SIGWINCH, SIGXCPU, SIGXFSZ,
+};
 use parking_lot::Mutex;
-use rustix::process::{Pid, Resource, Rlimit, Signal, WaitId, WaitIdOptions};
+use prober_syscalls::inherited;
+use rustix::process::{Pid, Resource, Rlimit, WaitId, WaitIdOptions};
 use signal_hook::{
-    consts::{SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ},
     iterator::{SignalsInfo, exfiltrator::WithOrigin},
-    low_level::siginfo::Cause,
+    low_level::siginfo::{Cause, Origin},
 };
 
 use crate::{Error, background, command::exit_code};
 
 const ENDING: [i32; 4] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM];
-const OTHERS: [i32; 3] = [SIGUSR1, SIGUSR2, SIGALRM];
+/// With the real-time ones, all that are left but those of faults, of job control, of children and of broken pipes.
+const OTHERS: [i32; 12] =
+    [SIGABRT, SIGALRM, SIGIO, SIGPROF, SIGPWR, SIGURG, SIGUSR1, SIGUSR2, SIGVTALRM, SIGWINCH, SIGXCPU, SIGXFSZ];
 
 /// A signal to the whole group may end the operator before the sidecar sees its own copy, so a late one still leaves
 /// this long to deliver.
 const LATE_GRACE: Duration = Duration::from_secs(1);
 
-/// Catching a signal that `nohup` had ignored would bring it back, for the sidecar and for its operator.
-pub(crate) fn not_ignored(signals: impl IntoIterator<Item = i32>) -> impl Iterator<Item = i32> {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    signals.into_iter().filter(move |signal| ignored.unwrap_or(0) & (1 << (signal - 1)) == 0)
-}
-
 /// Signals that are being held until there is an operator to take them.
 pub(super) struct Caught(SignalsInfo<WithOrigin>);
 
 impl Caught {
+    /// Even those that were ignored or blocked. The operator starts with them so, but may then handle them.
     pub(super) fn new() -> Result<Self, Error> {
-        let wanted = not_ignored(ENDING.into_iter().chain(OTHERS).chain([SIGXFSZ]));
-        SignalsInfo::new(wanted).map(Self).map_err(Error::io("catch signals"))
+        let wanted = ENDING.into_iter().chain(OTHERS).chain(libc::SIGRTMIN()..=libc::SIGRTMAX());
+        let caught = SignalsInfo::new(wanted.clone()).map_err(Error::io("catch signals"))?;
+        inherited::unblock(wanted);
+        Ok(Self(caught))
     }
 
     pub(super) fn forward_to(mut self, child: &Child) -> Result<Forwarder, Error> {
@@ -46,23 +48,27 @@ impl Caught {
         let forwarder = Forwarder(Arc::new(Mutex::new(state)));
         let state = forwarder.0.clone();
         background::spawn("signals", move || {
-            // SIGXFSZ is about the spool, whose write then fails like any other.
-            for origin in self.0.forever().filter(|origin| origin.signal != SIGXFSZ) {
+            for origin in self.0.forever() {
                 let mut state = state.lock();
-                let is_ending = ENDING.contains(&origin.signal);
+                let is_ending = ENDING.contains(&origin.signal) && !inherited::was_ignored(origin.signal);
                 state.asked_to_end |= is_ending;
-                let from_terminal = origin.cause == Cause::Kernel && [SIGINT, SIGQUIT].contains(&origin.signal);
-                match (state.operator, Signal::from_named_raw(origin.signal)) {
-                    (Some(operator), Some(signal)) if !from_terminal => {
-                        let _ = rustix::process::kill_process(operator, signal);
-                    }
-                    (None, _) if is_ending => _ = state.late_signal.get_or_insert_with(Instant::now),
+                match state.operator {
+                    Some(operator) if is_for_operator(&origin) => inherited::send(operator, origin.signal),
+                    None if is_ending => _ = state.late_signal.get_or_insert_with(Instant::now),
                     _ => {}
                 }
             }
         })?;
         Ok(forwarder)
     }
+}
+
+/// A terminal signals the operator itself. The sidecar's own limits are no concern of the operator's: at that of a
+/// file's size, the spool's write fails like any other.
+fn is_for_operator(origin: &Origin) -> bool {
+    let is_own = origin.process.is_some_and(|sender| sender.pid as u32 == process::id());
+    let by_kernel = origin.cause == Cause::Kernel && [SIGINT, SIGQUIT, SIGWINCH, SIGXCPU].contains(&origin.signal);
+    !is_own && !by_kernel && origin.signal != SIGXFSZ
 }
 
 struct State {
@@ -92,12 +98,12 @@ impl Forwarder {
     }
 }
 
-/// Dies of the operator's signal, or gives its exit status.
+/// Dies of the operator's signal, or else gives its exit status as a shell would.
 pub(crate) fn exit_as(status: ExitStatus) -> ExitCode {
     if let Some(signal) = status.signal() {
         // The sidecar's core must not overwrite the operator's.
         let _ = rustix::process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
-        let _ = signal_hook::low_level::emulate_default_handler(signal);
+        inherited::die_of(signal);
     }
     ExitCode::from(exit_code(status) as u8)
 }

@@ -25,6 +25,29 @@ pub(super) fn close_stdin() {
     let _ = null().map(rustix::stdio::dup2_stdin);
 }
 
+pub(super) fn close_stdout() {
+    let _ = null().map(rustix::stdio::dup2_stdout);
+}
+
+/// Passes one stream to the operator. Records are counted before it gets them, so no output is ahead of its inputs.
+pub(super) fn pass_input(from: impl AsFd, to: impl AsFd, mut tap: Option<&mut Tap>) -> Stopped {
+    let (mut last_line, mut unwritten) = (0, 0);
+    let stopped = Pump { from: from.as_fd(), to: Some(to.as_fd()), until: None }.run(|bytes| {
+        tap.iter_mut().for_each(|tap| tap.push(bytes));
+        last_line = memchr::memrchr(b'\n', bytes).map_or(last_line + bytes.len(), |at| bytes.len() - at - 1);
+        write_all(&to, bytes).inspect_err(|_| unwritten = bytes.len())
+    });
+    match (&stopped, tap) {
+        (Stopped::Drained, Some(tap)) => tap.end_stream(),
+        (Stopped::Unread, Some(tap)) => {
+            let unread = unwritten + rustix::io::ioctl_fionread(&to).unwrap_or(0) as usize;
+            tap.cut_off(unread < last_line.max(1));
+        }
+        _ => {}
+    }
+    stopped
+}
+
 /// Fails if the output could not be written, for any cause but a reader that has left.
 pub(super) fn pass_stdout(
     from: PipeReader,
@@ -46,14 +69,17 @@ pub(super) fn pass_stdout(
     match stopped {
         Stopped::Drained => {
             // A Parquet file is only now read, which whoever comes next should not wait for.
-            let _ = null().map(rustix::stdio::dup2_stdout);
+            close_stdout();
             tap.into_iter().for_each(Tap::finish);
         }
         Stopped::Unread => tap.map_or((), |tap| capture_rest(from, tap)),
-        Stopped::Outlived => hand_over(from, stdout.as_fd()),
+        Stopped::Outlived => {
+            tap.into_iter().for_each(Tap::leave);
+            hand_over(from, stdout.as_fd());
+        }
         Stopped::Failed(error) => copied = Err(error),
     }
-    let _ = null().map(rustix::stdio::dup2_stdout);
+    close_stdout();
     copied
 }
 

@@ -4,8 +4,12 @@
 //! before or after any given output. A sender that leaves such positions, inside a call if it has calls, need do no more.
 //! A record that its writer and its readers all missed is one record, so each dataset counts the most that any missed.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+};
 
+use prober_proto::v1;
 use prober_provenance::{
     DatasetId, ExecutionId, Hop, Input, Method, RecordId,
     internal::{Budget, Doubt},
@@ -65,8 +69,12 @@ fn missed(capture: &CaptureMeta, port: usize) -> u64 {
 }
 
 fn span(execution: &Execution, port: usize) -> RangeInclusive<u64> {
-    let of_call = execution.call.as_ref().map(|call| call_range(call, port as u32));
-    of_call.map_or(EVERYWHERE, |range| range.start..=range.end.saturating_sub(1))
+    execution.call.as_ref().map_or(EVERYWHERE, |call| span_of(call, port))
+}
+
+fn span_of(call: &v1::Call, port: usize) -> RangeInclusive<u64> {
+    let range = call_range(call, port as u32);
+    range.start..=range.end.saturating_sub(1)
 }
 
 /// How many of some positions were never stored.
@@ -108,30 +116,64 @@ impl Gaps {
         }
     }
 
-    /// A step back from some outputs. What an operator declared names its inputs, so only a search can be misled.
+    /// A step back from some outputs.
     pub(super) fn cross(&mut self, catalog: &mut Catalog, hop: &Hop, is_confirmed: bool) -> Result<()> {
         let (run, operator) = (catalog.run, catalog.graph.get(hop.dataset));
         let lacks_input = |capture: &CaptureMeta| (1..capture.ports.len()).any(|port| missed(capture, port) > 0);
-        if matches!(hop.method, Method::Exact | Method::Io) || !run.captures_of(operator).any(lacks_input) {
+        if !run.captures_of(operator).any(lacks_input) {
             return Ok(());
         }
-        if let (Method::Replay, &[input], &[output]) = (hop.method, &hop.inputs[..], &hop.outputs[..])
-            && catalog.record(input)?.1 == catalog.record(RecordId::new(hop.dataset, output))?.1
-        {
-            // The record was only passed on.
-            return Ok(());
-        }
-        let stretches = if is_confirmed && hop.method != Method::None { &mut self.beside } else { &mut self.within };
+        // A lost record cannot mislead an operator that names its inputs, nor matter to one that passed a record on.
+        let is_safe = match (hop.method, &hop.inputs[..], &hop.outputs[..]) {
+            (Method::Replay, &[input], &[output]) => {
+                catalog.record(input)?.1 == catalog.record(RecordId::new(hop.dataset, output))?.1
+            }
+            (method, ..) => matches!(method, Method::Exact | Method::Io),
+        };
         for &position in &hop.outputs {
             let Some(entry) = catalog.reader.entry(operator.stream, position)? else { continue };
             let Some(id) = catalog.execution_at(hop.dataset, &entry, position)? else { continue };
-            let execution = catalog.execution(id);
-            for port in 1..execution.capture.ports.len() {
-                // An operator cannot have used what it had not yet been given.
-                let (first, last) = span(&execution, port).into_inner();
-                let given = entry.inputs_read.get(port - 1).map_or(last, |&read| last.min(read));
-                stretches.add(catalog, &execution.capture, port, first..=given);
+            let Execution { capture, .. } = &*catalog.execution(id);
+            for port in 1..capture.ports.len() {
+                let mut changes = capture.end.iter().flat_map(|end| &end.changed_files);
+                match changes.find(|change| change.port as usize == port) {
+                    Some(change) if entry.local(position) >= change.from_output => {
+                        self.within.add(catalog, capture, port, EVERYWHERE)
+                    }
+                    _ if is_safe => {}
+                    change => {
+                        // An operator cannot have used what it had not yet been given, or what came after a change.
+                        let (first, last) = span(&catalog.execution(id), port).into_inner();
+                        let before_change = change.map(|_| capture.ports[port].seen.saturating_sub(1));
+                        let given = entry.inputs_read.get(port - 1).copied().or(before_change).unwrap_or(last);
+                        let is_beside = is_confirmed && hop.method != Method::None;
+                        let stretches = if is_beside { &mut self.beside } else { &mut self.within };
+                        stretches.add(catalog, capture, port, first..=given.min(last));
+                    }
+                }
             }
+        }
+        Ok(())
+    }
+
+    /// A record of a service was taken for one that was read in another trace. The calls of that trace may have lost
+    /// the true one.
+    pub(super) fn cover_traces(
+        &mut self,
+        catalog: &Catalog,
+        service: DatasetId,
+        traces: &BTreeSet<String>,
+    ) -> Result<()> {
+        for capture in catalog.run.captures_of(catalog.graph.get(service)).filter(|capture| missed(capture, 0) > 0) {
+            catalog.reader.calls_from(capture.number, 0, 0, |calls| {
+                for call in calls {
+                    if prober_telemetry::trace_id(&call.traceparent).is_some_and(|trace| traces.contains(trace)) {
+                        self.within.add(catalog, capture, 0, span_of(&call, 0));
+                    }
+                }
+                catalog.allowance.check().is_ok()
+            })?;
+            catalog.allowance.check()?;
         }
         Ok(())
     }

@@ -1,6 +1,9 @@
 //! Which written record an input is: by its position if it came through whole, else by its trace, else by content.
 
-use std::rc::Rc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
 
 use foldhash::HashMap;
 use prober_provenance::{
@@ -14,7 +17,13 @@ use super::{super::asking::Result, catalog::Catalog};
 type ByTrace = Rc<HashMap<String, Vec<u64>>>;
 
 #[derive(Default)]
-pub(super) struct Links(HashMap<(u32, Digest), ByTrace>);
+pub(super) struct Links {
+    by_trace: HashMap<(u32, Digest), ByTrace>,
+    /// By service: the traces in which one of its records was read, and none that equals it is known to be written.
+    pub(super) strays: BTreeMap<DatasetId, BTreeSet<String>>,
+    /// The operators that read fewer copies of a record than a service's calls wrote, with nothing to tell whose.
+    pub(super) guessers: BTreeSet<DatasetId>,
+}
 
 impl Links {
     pub(super) fn link(&mut self, catalog: &mut Catalog, id: ExecutionId, input: Input) -> Result<Option<Link>> {
@@ -46,6 +55,12 @@ impl Links {
 
         let (digest, _) = catalog.record(read)?;
         let all_written = catalog.positions(input.dataset, own, digest)?;
+        let is_service = !dataset.inputs.is_empty() && catalog.run.captures_of(dataset).any(|it| it.open.has_calls);
+        if let Some(trace) = trace.filter(|_| is_service)
+            && !self.by_trace(catalog, input.dataset, input.dataset, own, digest)?.contains_key(trace)
+        {
+            self.strays.entry(input.dataset).or_default().insert(trace.to_owned());
+        }
         if let [] | [_] = all_written[..] {
             return all_written
                 .first()
@@ -65,6 +80,9 @@ impl Links {
             .and_then(|(trace, written, read)| Some((&written.get(*trace)?[..], &read.get(*trace)?[..])));
         // Whatever lay between, the nth copy read is taken to be the nth copy written.
         let (written, reads) = in_trace.unwrap_or((&all_written, &all_read));
+        if is_service && written.len() > reads.len() {
+            self.guessers.insert(id.dataset);
+        }
         link(written[reads.partition_point(|&at| at < position) % written.len()], written.len() > 1)
     }
 
@@ -76,7 +94,7 @@ impl Links {
         stream: u32,
         digest: Digest,
     ) -> Result<ByTrace> {
-        if let Some(known) = self.0.get(&(stream, digest)) {
+        if let Some(known) = self.by_trace.get(&(stream, digest)) {
             return Ok(known.clone());
         }
         let mut by_trace = HashMap::<String, Vec<u64>>::default();
@@ -85,6 +103,6 @@ impl Links {
                 by_trace.entry(trace.to_owned()).or_default().push(holder.position);
             }
         }
-        Ok(self.0.entry((stream, digest)).or_insert(Rc::new(by_trace)).clone())
+        Ok(self.by_trace.entry((stream, digest)).or_insert(Rc::new(by_trace)).clone())
     }
 }

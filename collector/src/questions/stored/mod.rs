@@ -112,6 +112,11 @@ impl<'a> Stored<'a> {
     ) -> BTreeMap<DatasetId, Doubt> {
         let (catalog, mut gaps, loaded) = (&mut *self.catalog.borrow_mut(), self.gaps.take(), self.loaded.borrow());
         unlinked.iter().for_each(|&dataset| gaps.cover_dataset(catalog, dataset));
+        for (&service, traces) in &self.links.borrow().strays {
+            if gaps.cover_traces(catalog, service, traces).is_err() {
+                gaps.cover_dataset(catalog, service);
+            }
+        }
         match reach {
             Reach::SomeWays { is_drawn: true } => {}
             Reach::SomeWays { is_drawn: false } => loaded.keys().for_each(|&id| gaps.search(catalog, id)),
@@ -142,6 +147,11 @@ impl<'a> Stored<'a> {
             }
         }
         gaps.doubts(catalog)
+    }
+
+    /// The operators whose inputs were linked by a guess to one of several calls.
+    pub(super) fn guessers(&self) -> Vec<DatasetId> {
+        self.links.borrow().guessers.iter().copied().collect()
     }
 
     fn load(&self, id: ExecutionId, focus: Option<u64>) -> Result<Rc<Loaded>> {
