@@ -86,7 +86,7 @@ pub enum Doubt {
     UnknownOrder,
     /// It is not one-to-one or one-to-many, as was declared or learned.
     WrongShape,
-    /// As `IgnoresInput`, and it read this data, which is none of its inputs.
+    /// Given nothing, it wrote what the answer needs, and read this data, which is none of its inputs.
     ReadsUnlisted(String),
     /// Given nothing, it wrote everything that it had written before.
     IgnoresInput { reads_by_name: bool },
@@ -163,6 +163,10 @@ struct Entries {
     proofs: Vec<bool>,
     /// Some set is large only because its records hold places.
     has_filler: bool,
+    /// The operators that needed no input for a record that was explained.
+    unprompted: BTreeSet<DatasetId>,
+    /// What operators read besides their inputs, when they were given none.
+    unlisted: BTreeMap<DatasetId, String>,
 }
 
 impl Ledger {
@@ -180,6 +184,15 @@ impl Ledger {
 
     pub(crate) fn gave_filler(&self) {
         self.0.borrow_mut().has_filler = true;
+    }
+
+    pub(crate) fn needed_nothing(&self, dataset: DatasetId) {
+        self.0.borrow_mut().unprompted.insert(dataset);
+    }
+
+    /// The operator was given no records, wrote some, and read this file.
+    pub fn read_unlisted(&self, dataset: DatasetId, file: &str) {
+        self.0.borrow_mut().unlisted.entry(dataset).or_insert_with(|| file.into());
     }
 
     /// The first doubt of a kind about a dataset speaks for the rest.
@@ -201,7 +214,7 @@ impl Ledger {
 
     /// Turns a claim and all that was recorded into what may be said.
     pub fn judge(&self, claim: Claim) -> Judgement {
-        let Entries { methods, assumed, doubts, proofs, has_filler } = &*self.0.borrow();
+        let Entries { methods, assumed, doubts, proofs, has_filler, unprompted, unlisted } = &*self.0.borrow();
         let proofs = &proofs[if claim == Claim::LatestSet { proofs.len().saturating_sub(1) } else { 0 }..];
         let (everything, unproven) = (claim.is_about_everything(), proofs.contains(&false));
         let absence = everything || claim == Claim::Loss;
@@ -209,6 +222,8 @@ impl Ledger {
 
         let mut doubts = doubts.clone();
         doubts.extend(loose.iter().filter(|_| absence).map(|(dataset, _)| (Some(*dataset), Doubt::DeclaredOnly)));
+        let unexplained = unlisted.iter().filter(|(dataset, _)| unprompted.contains(dataset));
+        doubts.extend(unexplained.map(|(dataset, file)| (Some(*dataset), Doubt::ReadsUnlisted(file.clone()))));
         doubts.sort_by(|left, right| (left.0.is_none(), left).cmp(&(right.0.is_none(), right)));
         doubts.dedup();
 

@@ -285,3 +285,15 @@ pd.DataFrame({"id": [1, 2, 3], "size": size, "owner": owner}).to_parquet("items.
     assert_eq!(sure_set(&here, "big:1"), ["items:1"]);
     here.sh("grep -rqa prober.categories .prober && ! grep -rqa madeup .prober");
 }
+
+#[test]
+fn a_record_that_may_come_from_a_file_that_the_run_left_is_doubted() {
+    let tables = "[sources.words]\npath = 'words.txt'\n[operators.op]\ninputs = ['words']
+command = '[ -e last.txt ] || sort words.txt | tail -1 >last.txt; sed s/^/last=/ last.txt; cat words.txt'";
+    let here = project("printf 'ant\\nzebra\\nbee\\n' >words.txt; prober run", tables);
+    for kind in ["any", "all"] {
+        let answer = why(&here, &format!("op last=zebra --kind {kind}"));
+        assert!(answer["complete"] == false && warnings(&answer).contains(&"input_ignored"), "{answer}");
+    }
+    assert_eq!(sure_set(&here, "op bee"), ["words:3"]);
+}

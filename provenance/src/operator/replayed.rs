@@ -48,6 +48,9 @@ impl<'a> Replayed<'a> {
     }
 
     fn add(&mut self, goal: Goal, example: Written, way: &Subset) {
+        if way.is_empty() {
+            self.monitor.host.ledger.needed_nothing(self.monitor.execution.dataset);
+        }
         let ways = self.ways(goal, example);
         if !ways.found.contains(way) {
             ways.dualizer.add(way);

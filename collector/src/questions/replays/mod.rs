@@ -220,11 +220,12 @@ impl<'a> Replays<'a> {
             Ok(digests) => digests,
             Err(message) => return Ok(self.take_failure(id, key, message, false)),
         };
-        // Given nothing, it wrote all that the run did. That is a real answer only if it read no other data.
-        if let Some(file) = output.unlisted_files.first()
-            && self.stored.outline(id, None)?.outputs[..] == digests[..]
-        {
-            self.ledger.doubt(id.dataset, Doubt::ReadsUnlisted(file.clone()));
+        if let Some(file) = output.unlisted_files.first() {
+            self.ledger.read_unlisted(id.dataset, file);
+            // Given nothing, it wrote all that the run did, so no answer about it can be trusted.
+            if self.stored.outline(id, None)?.outputs[..] == digests[..] {
+                self.ledger.doubt(id.dataset, Doubt::ReadsUnlisted(file.clone()));
+            }
         }
         self.recalled_records.set(self.recalled_records.get() + digests.len() + 8);
         let recalled = &mut self.recalled.borrow_mut();
