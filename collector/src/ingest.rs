@@ -9,9 +9,8 @@ use std::{
     time::Duration,
 };
 
-use bytesize::ByteSize;
 use parking_lot::Mutex;
-use prober_proto::{ErrorCode, limits::MAX_BATCH_BYTES, v1};
+use prober_proto::{limits::MAX_BATCH_BYTES, v1};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, watch};
 use tonic::Status;
@@ -35,6 +34,8 @@ pub(crate) type Acknowledgement = Option<Result<u64, Status>>;
 /// One stream's delivery of a capture.
 pub(crate) struct Delivery {
     open: Arc<v1::Open>,
+    /// When the capture began, by this machine's clock.
+    began: Option<u64>,
     key: OnceLock<CaptureKey>,
     acknowledged: watch::Sender<Acknowledgement>,
     live: Live,
@@ -88,10 +89,9 @@ impl Ingest {
         metrics: Arc<Metrics>,
         events: broadcast::Sender<CaptureEvent>,
         upkeep: Waker,
-        min_free_disk: u64,
     ) -> io::Result<Self> {
         let (queue, waiting) = mpsc::channel();
-        let writer = Writer { store, metrics, events, upkeep, min_free_disk, was_full: false };
+        let writer = Writer { store, metrics, events, upkeep };
         let writer = thread::Builder::new().name("ingest".into()).spawn(move || writer.run(&waiting))?;
         Ok(Self {
             queue,
@@ -102,10 +102,19 @@ impl Ingest {
     }
 
     /// The acknowledgements end once the delivery is dropped and all its batches are dealt with.
-    pub(crate) async fn open(&self, open: v1::Open) -> (Arc<Delivery>, watch::Receiver<Acknowledgement>) {
+    pub(crate) async fn open(
+        &self,
+        open: v1::Open,
+        began: Option<u64>,
+    ) -> (Arc<Delivery>, watch::Receiver<Acknowledgement>) {
         let (acknowledged, acknowledgements) = watch::channel(None);
-        let delivery =
-            Arc::new(Delivery { open: Arc::new(open), key: OnceLock::new(), acknowledged, live: self.live.clone() });
+        let delivery = Arc::new(Delivery {
+            open: Arc::new(open),
+            began,
+            key: OnceLock::new(),
+            acknowledged,
+            live: self.live.clone(),
+        });
         self.enqueue(&delivery, None).await;
         (delivery, acknowledgements)
     }
@@ -143,8 +152,6 @@ struct Writer {
     metrics: Arc<Metrics>,
     events: broadcast::Sender<CaptureEvent>,
     upkeep: Waker,
-    min_free_disk: u64,
-    was_full: bool,
 }
 
 /// What to announce about one piece of work, once it is on disk.
@@ -158,41 +165,22 @@ struct Applied {
 }
 
 impl Writer {
-    fn run(mut self, waiting: &mpsc::Receiver<Option<Work>>) {
+    fn run(self, waiting: &mpsc::Receiver<Option<Work>>) {
         while let Ok(first) = waiting.recv() {
             let group: Vec<Option<Work>> = std::iter::once(first).chain(waiting.try_iter()).collect();
             let stop = group.iter().any(Option::is_none);
             let mut group: Vec<Work> = group.into_iter().flatten().collect();
-            let written =
-                self.check_disk().and_then(|()| Ok(self.write(&mut group).inspect_err(|e| tracing::error!("{e}"))?));
+            let write =
+                |()| self.write(&mut group).inspect_err(|error| tracing::error!("batches were not stored: {error}"));
+            let written = self.store.check_accepting().and_then(write);
             match written {
                 Ok(applied) => applied.into_iter().for_each(|applied| self.announce(applied)),
-                Err(status) => group.iter().for_each(|work| work.delivery.refuse(status.clone())),
+                Err(error) => group.iter().for_each(|work| work.delivery.refuse(error.clone().into())),
             }
             if stop {
                 return;
             }
         }
-    }
-
-    fn check_disk(&mut self) -> Result<(), Status> {
-        let low = self.store.free_disk().filter(|&free| free < self.min_free_disk);
-        let was_full = std::mem::replace(&mut self.was_full, low.is_some());
-        let Some(free) = low else {
-            if was_full {
-                tracing::info!("the disk has room again, and records are being stored");
-            }
-            return Ok(());
-        };
-        let message = format!(
-            "the collector's disk has {} free, under --min-free-disk {}: free some space or delete runs, and it will resume",
-            ByteSize(free),
-            ByteSize(self.min_free_disk),
-        );
-        if !was_full {
-            tracing::error!("{message}");
-        }
-        Err(ErrorCode::DiskFull.status(message))
     }
 
     fn write(&self, group: &mut [Work]) -> Result<Vec<Applied>, StoreError> {
@@ -241,7 +229,7 @@ fn apply(transaction: &mut Transaction, work: &mut Work) -> Result<Result<Option
             (key, before, Some(summary))
         }
         _ => {
-            let (key, new) = match transaction.open(&delivery.open)? {
+            let (key, new) = match transaction.open(&delivery.open, delivery.began)? {
                 Ok(opened) => opened,
                 Err(status) => return Ok(Err(status)),
             };

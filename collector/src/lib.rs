@@ -9,6 +9,7 @@ mod condition;
 mod config;
 mod errors;
 mod events;
+mod health;
 mod http;
 mod ingest;
 mod metrics;

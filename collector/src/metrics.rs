@@ -32,6 +32,9 @@ impl Metrics {
         };
         gauge("prober_store", "By", "Size of the store on disk", store, |store| Some(store.size()));
         gauge("prober_disk_free", "By", "Free space on the store's disk", store, Store::free_disk);
+        gauge("prober_storing", "", "1 while the store takes records, else 0", store, |store| {
+            Some(store.trouble().is_none().into())
+        });
         gauge("prober_replicas", "", "Sidecars attached for replay", replicas, |all| Some(all.total()));
         Self {
             records: counter("prober_records", "Records stored, by the operator that read or wrote them"),

@@ -20,16 +20,15 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tonic::{
     Request,
-    server::NamedService,
     service::interceptor::InterceptedService,
     transport::{Server, server::TcpIncoming},
 };
-use tonic_health::ServingStatus;
 
 use crate::{
     Config,
     access::Access,
     admission::Admission,
+    health::Health,
     http::{self, HttpSettings},
     ingest::Ingest,
     metrics::Metrics,
@@ -45,6 +44,7 @@ use crate::{
 
 /// How long calls in progress get to end, once the collector is told to stop.
 const DRAIN_DEADLINE: Duration = Duration::from_secs(5);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// Why a collector could not start, and what to do about it.
@@ -79,14 +79,15 @@ impl Collector {
         let failed = |cause: &dyn std::fmt::Display| {
             StartError(format!("cannot open the store {}: {cause}", config.data.display()))
         };
-        let folder = config.data.clone();
-        let store = spawn_blocking(move || Store::open(&folder)).await.map_err(|error| failed(&error))?;
+        let (folder, min_free_disk) = (config.data.clone(), config.min_free_disk);
+        let store =
+            spawn_blocking(move || Store::open(&folder, min_free_disk)).await.map_err(|error| failed(&error))?;
         let store = Arc::new(store.map_err(|error| failed(&error))?);
         let replicas = Arc::new(Replicas::default());
         let metrics = Arc::new(Metrics::new(&store, &replicas));
         let (events, for_lineage) = broadcast::channel(1024);
         let upkeep = Upkeep::start(&store, &config).map_err(|error| failed(&error))?;
-        let ingest = Ingest::start(store.clone(), metrics.clone(), events, upkeep.waker(), config.min_free_disk);
+        let ingest = Ingest::start(store.clone(), metrics.clone(), events, upkeep.waker());
         let (ingest, questions) =
             (ingest.map_err(|error| failed(&error))?, Arc::new(Admission::new(config.max_questions)));
         let stopping = CancellationToken::new();
@@ -170,17 +171,9 @@ async fn serve_grpc(
         .initial_stream_window_size(1 << 20)
         .initial_connection_window_size(2 << 20);
 
-    // Health needs no token, because a kubelet cannot present one. It says nothing but that the collector is up.
-    let (health, health_service) = tonic_health::server::health_reporter();
-    let names = [
-        CaptureServiceServer::<Capture>::NAME,
-        ReplayServiceServer::<Replay>::NAME,
-        ProvenanceServiceServer::<Provenance>::NAME,
-        AdminServiceServer::<Admin>::NAME,
-    ];
-    for name in names {
-        health.set_service_status(name, ServingStatus::Serving).await;
-    }
+    // Health needs no token, because a kubelet cannot present one. It says nothing but what works.
+    let (reporter, health_service) = tonic_health::server::health_reporter();
+    let health = Health::new(reporter, shared.store.clone()).await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -204,13 +197,12 @@ async fn serve_grpc(
         Some(tls) => tls.listener(listener, Port::Grpc).incoming().map_ok(socket::boxed).boxed(),
         None => TcpIncoming::from(listener).with_nodelay(Some(true)).map_ok(socket::boxed).boxed(),
     };
-    let stopping = shared.stopping.clone();
-    let stopped = async move {
-        stopping.cancelled().await;
-        for name in names.into_iter().chain([""]) {
-            health.set_service_status(name, ServingStatus::NotServing).await;
-        }
-    };
+    // Out of descriptors, accepting fails at once, and would otherwise be tried again without a break.
+    let incoming = incoming.or_else(async |error| {
+        tokio::time::sleep(ACCEPT_PAUSE).await;
+        Err(error)
+    });
+    let stopped = health.report_until(shared.stopping.clone());
     servers.spawn(async move {
         if let Err(error) = router.serve_with_incoming_shutdown(incoming, stopped).await {
             tracing::error!("gRPC is no longer served: {error}");

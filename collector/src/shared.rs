@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use prober_proto::v1::{self, State};
+use prober_proto::{
+    ErrorCode,
+    v1::{self, State},
+};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
@@ -40,13 +43,19 @@ impl Shared {
         Err(not_found("pipeline", pipeline, known.iter().map(String::as_str).filter(|name| grant.allows(right, name))))
     }
 
-    /// The run that a request names, as it stands now.
-    pub(crate) fn run(&self, grant: &Grant, right: Right, name: Option<&v1::RunRef>) -> Result<Arc<RunState>, Status> {
+    /// The number of the run that a request names. None of the run is read.
+    pub(crate) fn run_id(&self, grant: &Grant, right: Right, name: Option<&v1::RunRef>) -> Result<u64, Status> {
         grant.require_somewhere(right)?;
         let name = name.ok_or_else(|| invalid("no run is named: set `run.pipeline`"))?;
         self.check_pipeline(grant, right, &name.pipeline)?;
-        let run = self.store.run_id(&name.pipeline, &name.run).map(|id| self.store.run(id)).transpose()?.flatten();
-        run.ok_or_else(|| not_found("run", &name.run, self.store.runs(&name.pipeline).iter().map(|run| run.2.as_str())))
+        let id = self.store.run_id(&name.pipeline, &name.run);
+        id.ok_or_else(|| not_found("run", &name.run, self.store.runs(&name.pipeline).iter().map(|run| run.2.as_str())))
+    }
+
+    /// The run that a request names, as it stands now.
+    pub(crate) fn run(&self, grant: &Grant, right: Right, name: Option<&v1::RunRef>) -> Result<Arc<RunState>, Status> {
+        let run = self.store.run(self.run_id(grant, right, name)?)?;
+        run.ok_or_else(|| ErrorCode::NotFound.status("the run has just been deleted: name another"))
     }
 
     pub(crate) fn state_of(&self, run: &RunState, capture: &CaptureMeta) -> State {

@@ -1,4 +1,4 @@
-//! Background work: building indexes before a question needs them, and retention.
+//! Background work: building indexes before a question needs them, retention, and recovery from failures.
 
 use std::{
     collections::BTreeSet,
@@ -24,6 +24,8 @@ const WORTH_INDEXING: u64 = 1 << 14;
 const FINISH_DEADLINE: Duration = Duration::from_secs(10);
 const INDEXING_PAUSE: Duration = Duration::from_millis(100);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const NICENESS: i32 = 12;
 
 #[derive(Default)]
@@ -60,19 +62,12 @@ pub(crate) struct Upkeep {
 
 impl Upkeep {
     pub(crate) fn start(store: &Arc<Store>, config: &Config) -> io::Result<Self> {
-        let waker = Waker::default();
-        let (indexed, indexer) = (store.clone(), waker.clone());
-        let mut threads =
-            vec![thread::Builder::new().name("index".into()).spawn(move || keep_indexing(&indexed, &indexer))?];
-        let (age, size) = (config.retain_for, config.retain_size);
-        if age.is_some() || size.is_some() {
-            let (store, waker) = (store.clone(), waker.clone());
-            threads.push(
-                thread::Builder::new()
-                    .name("retention".into())
-                    .spawn(move || keep_expiring(&store, &waker, age, size))?,
-            );
-        }
+        let (waker, age, size) = (Waker::default(), config.retain_for, config.retain_size);
+        let threads = vec![
+            spawn("index", store, &waker, keep_indexing)?,
+            spawn("retention", store, &waker, move |store, waker| keep_expiring(store, waker, age, size))?,
+            spawn("recovery", store, &waker, keep_recovering)?,
+        ];
         Ok(Self { waker, threads })
     }
 
@@ -85,6 +80,16 @@ impl Upkeep {
         self.waker.0.1.notify_all();
         self.threads.into_iter().for_each(|thread| drop(thread.join()));
     }
+}
+
+fn spawn(
+    name: &str,
+    store: &Arc<Store>,
+    waker: &Waker,
+    job: impl FnOnce(&Arc<Store>, &Waker) + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    let (store, waker) = (store.clone(), waker.clone());
+    thread::Builder::new().name(name.into()).spawn(move || job(&store, &waker))
 }
 
 fn keep_indexing(store: &Arc<Store>, waker: &Waker) {
@@ -110,7 +115,10 @@ fn index_run(store: &Arc<Store>, run: u64, waker: &Waker) -> Result<(), StoreErr
     let Some(run) = store.run(run)? else { return Ok(()) };
     let reader = Reader::new(store.clone(), run.clone());
     for (index, ended) in wanted_indexes(&run) {
-        while !waker.is_overdue() && !reader.extend_index(&index, BLOCKS_AT_ONCE, ended)? {}
+        while !waker.is_overdue()
+            && store.check_writable().is_ok()
+            && !reader.extend_index(&index, BLOCKS_AT_ONCE, ended)?
+        {}
     }
     Ok(())
 }
@@ -133,16 +141,46 @@ fn wanted_indexes(run: &RunState) -> Vec<(Index, bool)> {
     wanted
 }
 
-fn keep_expiring(store: &Store, waker: &Waker, age: Option<Duration>, size: Option<u64>) {
+/// Even with no limits, it gives back the space that a deletion could not.
+fn keep_expiring(store: &Arc<Store>, waker: &Waker, age: Option<Duration>, size: Option<u64>) {
     let mut pause = RETENTION_INTERVAL;
     while !waker.pause(pause) {
         let began = Instant::now();
-        match store.expire(age.map_or(0, |age| now().saturating_sub(age.as_millis() as u64)), size) {
+        let expired = match (age, size) {
+            (None, None) => Ok(0),
+            _ => store.expire(age.map_or(0, |age| now().saturating_sub(age.as_millis() as u64)), size),
+        };
+        let mut least = RETENTION_INTERVAL;
+        match store.reclaim().and(expired) {
             Ok(0) => {}
             Ok(freed) => tracing::debug!("retention removed {}", ByteSize(freed)),
-            Err(error) => tracing::error!("retention failed, and will be tried again: {error}"),
+            Err(error) => {
+                tracing::error!("removing records failed, and will be tried again: {error}");
+                least = 2 * pause;
+            }
         }
         // Compaction is given at most a tenth of the time.
-        pause = (9 * began.elapsed()).clamp(RETENTION_INTERVAL, 60 * RETENTION_INTERVAL);
+        pause = (9 * began.elapsed()).max(least).min(LONGEST_PAUSE);
+    }
+}
+
+fn keep_recovering(store: &Arc<Store>, waker: &Waker) {
+    let (mut pause, mut was_troubled) = (Duration::ZERO, false);
+    let mut report =
+        |trouble: Option<StoreError>| match (std::mem::replace(&mut was_troubled, trouble.is_some()), trouble) {
+            (false, Some(trouble)) => tracing::error!("records are not being stored: {trouble}"),
+            (true, None) => tracing::info!("records are being stored again"),
+            _ => {}
+        };
+    while !waker.pause(pause) {
+        store.examine();
+        report(store.trouble());
+        let began = Instant::now();
+        pause = CHECK_INTERVAL;
+        if let Err(error) = store.recover() {
+            tracing::debug!("the store has not recovered yet: {error}");
+            // Questions wait while it is being opened, so that gets at most a tenth of the time.
+            pause = (9 * began.elapsed()).clamp(CHECK_INTERVAL, LONGEST_PAUSE);
+        }
     }
 }

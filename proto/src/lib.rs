@@ -22,6 +22,9 @@ pub use text::{split_row, text_of};
 /// For Prober's own crates. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    /// The metadata in which a capture's sender gives its time, in milliseconds since 1970.
+    pub const CLOCK_HEADER: &str = "prober-clock";
+
     pub use crate::{
         errors::describe,
         heartbeat::{BUSY_HEARTBEAT, IDLE_HEARTBEAT},

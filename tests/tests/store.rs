@@ -1,6 +1,11 @@
 //! Keeping a real collector running: bad batches, retention, deletion, backup, a low disk, shutdown and old stores.
 
-use prober_proto::{reason_of, v1};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use prober_proto::{
+    reason_of,
+    v1::{self, capture_request::Part, capture_service_client::CaptureServiceClient},
+};
 use prober_tests::{
     Collector, Scratch, checkout, eventually, ids,
     sender::{Sender, block, open},
@@ -147,6 +152,29 @@ async fn deleting_a_run_frees_its_disk_and_spares_the_others() {
     let refusal = doomed.blocks([block(0, 99_999, ["late"])]).await.unwrap_err();
     assert_eq!(reason_of(&refusal).as_deref(), Some("RUN_DELETED"));
     assert_eq!((ask(&collector, "runs").len(), ask(&collector, "records copy").len()), (1, 1000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_senders_clock_does_not_decide_whether_it_began_before_a_deletion() {
+    let collector = Collector::start(&[]);
+    let (hour, minute) = (Duration::from_secs(3600), Duration::from_secs(60));
+    let undated = open("p", "r", "op", &[]);
+    Sender::open(collector.connect().await, undated.clone()).await.unwrap();
+    ask(&collector, "delete --run r");
+
+    for (clock, age, refusal) in
+        [(SystemTime::now() + hour, 30 * minute, Some("RUN_DELETED")), (SystemTime::now() - hour, Duration::ZERO, None)]
+    {
+        let capture = v1::Open { start_time: Some((clock - age).into()), ..open("p", "r", "op", &[]) };
+        let mut request =
+            tonic::Request::new(tokio_stream::once(v1::CaptureRequest { part: Some(Part::Open(capture)) }));
+        let millis = clock.duration_since(UNIX_EPOCH).unwrap().as_millis() as u64;
+        request.metadata_mut().insert("prober-clock", millis.into());
+        let opened = CaptureServiceClient::new(collector.connect().await).capture(request).await;
+        assert_eq!(opened.err().and_then(|status| reason_of(&status)).as_deref(), refusal);
+    }
+    let refusal = Sender::open(collector.connect().await, undated).await.err().unwrap();
+    assert_eq!(reason_of(&refusal).as_deref(), Some("RUN_DELETED"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -29,12 +29,17 @@ impl AdminService for Admin {
         request: Request<v1::DeleteRunRequest>,
     ) -> Result<Response<v1::DeleteRunResponse>, Status> {
         unary(&self.0, "prober.v1.AdminService/DeleteRun", request, |shared, grant, request| {
-            let run = shared.run(grant, Right::Admin, request.run.as_ref())?;
-            if request.run.is_none_or(|name| name.run.is_empty()) {
+            let id = shared.run_id(grant, Right::Admin, request.run.as_ref())?;
+            let Some(v1::RunRef { pipeline, run }) = request.run.filter(|name| !name.run.is_empty()) else {
                 return Err(invalid("name the run to delete: the latest is not assumed"));
-            }
-            shared.store.delete_run(run.meta.id)?;
-            tracing::info!(pipeline = run.meta.pipeline, run = run.meta.name, token = grant.name, "deleted a run");
+            };
+            shared.store.delete_run(id)?;
+            tracing::info!(pipeline, run, token = grant.name, "deleted a run");
+            shared.store.reclaim().map_err(|error| {
+                error.status(format!(
+                    "the run is deleted, but its space is not free yet, and will be tried again: {error}"
+                ))
+            })?;
             Ok(v1::DeleteRunResponse {})
         })
         .await

@@ -6,6 +6,7 @@ use bytes::BytesMut;
 use futures::stream;
 use prober_proto::{
     check_name,
+    internal::CLOCK_HEADER,
     limits::MAX_BATCH_BYTES,
     v1::{self, capture_request::Part, capture_service_server::CaptureService},
 };
@@ -17,6 +18,7 @@ use crate::{
     errors::{invalid, shutting_down},
     ingest::Delivery,
     shared::Shared,
+    store::{millis, now},
     workers::Responses,
 };
 
@@ -35,6 +37,8 @@ impl CaptureService for Capture {
     ) -> Result<Response<Self::CaptureStream>, Status> {
         let (shared, grant) = (self.0.clone(), self.0.access.grant(&request)?);
         grant.require_somewhere(Right::Capture)?;
+        let clock = request.metadata().get(CLOCK_HEADER).and_then(|clock| clock.to_str().ok()?.parse().ok());
+        let clock_lag = clock.map_or(0, |clock: u64| i128::from(now()) - i128::from(clock));
         let mut requests = request.into_inner();
         let Some(v1::CaptureRequest { part: Some(Part::Open(open)) }) = requests.message().await? else {
             return Err(invalid("a capture stream begins with `open`"));
@@ -42,7 +46,9 @@ impl CaptureService for Capture {
         grant.require(Right::Capture, &open.pipeline)?;
         check(&open).map_err(invalid)?;
 
-        let (delivery, mut acknowledgements) = shared.ingest.open(open).await;
+        let began = open.start_time.as_ref().and_then(millis);
+        let began = began.map(|began| (i128::from(began) + clock_lag).clamp(0, u64::MAX.into()) as u64);
+        let (delivery, mut acknowledgements) = shared.ingest.open(open, began).await;
         // No batch is taken before this, so the first response says exactly where to resume.
         let opened = acknowledgements.wait_for(Option::is_some).await.ok().and_then(|first| first.clone());
         let resume = opened.unwrap_or_else(|| Err(shutting_down()))?;

@@ -2,10 +2,10 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 use prober_proto::{ErrorCode, RecordsBuilder, limits::MAX_BATCH_BYTES, v1};
 use prost::Message;
 use tonic::Status;
@@ -13,8 +13,9 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
     Change, Durability, Result, RunState, Store, StoreError,
+    attempts::Findings,
     keys::{SPEC_BUCKET, Table},
-    millis,
+    list, millis,
     model::{
         BlobUse, BlockEntry, CallList, CaptureMeta, LogEntry, LoggedBlock, PortMeta, RunMeta, SpecList, StreamMeta,
         compress,
@@ -39,6 +40,7 @@ pub(super) struct Draft {
     pub(super) meta: RunMeta,
     captures: Vec<Arc<CaptureMeta>>,
     changed: BTreeSet<u32>,
+    findings: Arc<Mutex<Findings>>,
 }
 
 impl Draft {
@@ -84,6 +86,7 @@ impl Transaction<'_> {
                     meta: state.meta.clone(),
                     captures: state.captures.clone(),
                     changed: BTreeSet::new(),
+                    findings: state.findings.clone(),
                 })
             }),
         })
@@ -97,16 +100,23 @@ impl Transaction<'_> {
         Ok(self.draft(key.run)?.and_then(|draft| draft.captures.get(key.number as usize).cloned()))
     }
 
-    /// Finds or adds a capture. Tells whether it is new.
-    pub(crate) fn open(&mut self, open: &v1::Open) -> Verdict<(CaptureKey, bool)> {
-        let run = self.run_for(open)?;
-        let draft = self.existing(run)?;
-        if let Some(known) = draft.captures.iter().rev().find(|known| known.open.capture_id == open.capture_id) {
+    /// Finds or adds a capture, which began at a time by this machine's clock. Tells whether it is new.
+    pub(crate) fn open(&mut self, open: &v1::Open, began: Option<u64>) -> Verdict<(CaptureKey, bool)> {
+        let run = self.run_named(open);
+        if let Some(run) = run
+            && let Some(known) =
+                self.existing(run)?.captures.iter().rev().find(|known| known.open.capture_id == open.capture_id)
+        {
             return Ok(match known.open.operator == open.operator {
                 true => Ok((CaptureKey { run, number: known.number }, false)),
                 false => Err(invalid("this capture_id was opened for another operator: choose 16 new random bytes")),
             });
         }
+        if self.store.is_of_deleted_run(open, began)? {
+            return Ok(Err(run_deleted()));
+        }
+        let run = run.map_or_else(|| self.add_run(open), Ok)?;
+        let draft = self.existing(run)?;
         let number = draft.captures.len() as u32;
         let mut capture = CaptureMeta { number, open: open.clone(), ..CaptureMeta::default() };
         let operator = capture.operator().clone();
@@ -128,26 +138,28 @@ impl Transaction<'_> {
         Ok(Ok((CaptureKey { run, number }, true)))
     }
 
-    fn run_for(&mut self, open: &v1::Open) -> Result<u64> {
+    fn run_named(&self, open: &v1::Open) -> Option<u64> {
         let mut drafts = self.drafts.values().map(|draft| &draft.meta);
         let drafted = drafts.find(|meta| meta.pipeline == open.pipeline && meta.name == open.run).map(|meta| meta.id);
-        if let Some(id) = drafted.or_else(|| self.store.run_id(&open.pipeline, &open.run)) {
-            return Ok(id);
-        }
+        drafted.or_else(|| self.store.run_id(&open.pipeline, &open.run))
+    }
+
+    fn add_run(&mut self, open: &v1::Open) -> Result<u64> {
         let id = self.next_run.map_or_else(|| self.store.get_number(&Table::NextRun.key(&[])), Ok)?;
         self.next_run = Some(id + 1);
         // A sender whose clock is ahead must not stay "the latest run" for ever.
         let started = open.start_time.as_ref().and_then(millis).unwrap_or(u64::MAX).min(now());
         let meta =
             RunMeta { id, pipeline: open.pipeline.clone(), name: open.run.clone(), started, ..RunMeta::default() };
-        self.drafts.insert(id, Draft { meta, captures: Vec::new(), changed: BTreeSet::new() });
+        self.drafts
+            .insert(id, Draft { meta, captures: Vec::new(), changed: BTreeSet::new(), findings: Arc::default() });
         Ok(id)
     }
 
     /// Adds a batch, unless it is there already.
     pub(crate) fn append(&mut self, key: CaptureKey, mut batch: v1::Batch) -> Verdict<()> {
         let Some(capture) = self.capture(key)? else {
-            return Ok(Err(ErrorCode::RunDeleted.status("the run was deleted: capture under another run name")));
+            return Ok(Err(run_deleted()));
         };
         let ended = capture.outcome().is_some_and(|outcome| outcome != v1::Outcome::Unfinished);
         if batch.number <= capture.last_batch || (ended && batch.blocks.is_empty() && batch.specs.is_empty()) {
@@ -312,11 +324,11 @@ impl Transaction<'_> {
             _ => Change::Put(key, blob_use.encode_to_vec()),
         }));
         self.changes.extend(self.next_run.map(|next| Change::Put(Table::NextRun.key(&[]), next.to_be_bytes().into())));
-        self.store.engine.write(self.changes, Durability::Synced)?;
-        for (run, draft) in self.drafts {
-            let state = Arc::new(RunState::new(draft.meta, draft.captures));
+        self.store.write(self.changes, Durability::Synced)?;
+        for (run, Draft { meta, captures, findings, .. }) in self.drafts {
+            let state = Arc::new(RunState { meta, captures, graph: OnceLock::new(), findings });
             self.store.states.lock().put(run, state.clone());
-            self.store.list(&state.meta);
+            list(&mut self.store.pipelines.write(), &state.meta);
         }
         Ok(())
     }
@@ -333,6 +345,10 @@ fn skip_to(run: &mut RunMeta, port: &mut PortMeta, position: u64) {
 fn raw_size(records: &v1::Records) -> u64 {
     let frame = if records.zstd_lines.is_empty() { &records.zstd_delimited } else { &records.zstd_lines };
     zstd::zstd_safe::get_frame_content_size(frame).ok().flatten().unwrap_or(8 * frame.len() as u64)
+}
+
+fn run_deleted() -> Status {
+    ErrorCode::RunDeleted.status("the run was deleted: capture under another run name")
 }
 
 fn invalid(message: &str) -> Status {

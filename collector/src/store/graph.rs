@@ -19,7 +19,7 @@ pub(crate) struct Graph {
     pub(crate) datasets: Vec<Dataset>,
     /// A dataset that is made from itself.
     pub(crate) cycle: Option<String>,
-    /// By capture: it is not a failed or repeated attempt at a partition.
+    /// By capture: it is not a failed, repeated or replaced attempt at a partition.
     counts: Vec<bool>,
 }
 
@@ -48,8 +48,7 @@ impl Dataset {
 }
 
 impl Graph {
-    pub(crate) fn of(run: &RunState) -> Self {
-        let counts = counting_captures(run);
+    pub(super) fn of(run: &RunState, counts: Vec<bool>) -> Self {
         let mut on_stream = vec![Vec::new(); run.meta.streams.len()];
         for capture in &run.captures {
             for (port, meta) in capture.ports.iter().enumerate() {
@@ -72,6 +71,8 @@ impl Graph {
                 }
                 None => v1::Operator::default(),
             };
+            // An attempt that was cut short may have half a header.
+            captures.sort_by_key(|&(number, _)| !counts[number as usize]);
             let header = captures.iter().find_map(|capture| meta(capture).ports[capture.1].header.clone());
             let mut schemas = captures.iter().map(|capture| &meta(capture).ports[capture.1].schema);
             let schema = schemas.find(|schema| !schema.is_empty()).cloned().unwrap_or_default();
@@ -169,24 +170,4 @@ fn in_reading_order(run: &RunState) -> (Vec<usize>, Option<String>) {
         ordered.push(pending.remove(next));
     }
     (ordered, cycle)
-}
-
-/// Of the attempts at one partition, the first to succeed counts or, until one has, the latest that is still open.
-fn counting_captures(run: &RunState) -> Vec<bool> {
-    let mut counts: Vec<bool> = run.captures.iter().map(|capture| capture.open.partition.is_empty()).collect();
-    let mut winners = HashMap::new();
-    for capture in run.captures.iter().filter(|capture| !capture.open.partition.is_empty()) {
-        let (key, rank) = match (&capture.end, capture.open.partition.as_str(), capture.outcome()) {
-            (Some(end), "auto", Some(v1::Outcome::Succeeded)) => {
-                (&end.input_digest[..], (true, -(capture.end_serial as i64)))
-            }
-            (_, key, Some(v1::Outcome::Succeeded)) => (key.as_bytes(), (true, -(capture.end_serial as i64))),
-            (None, key, _) if key != "auto" => (key.as_bytes(), (false, i64::from(capture.number))),
-            _ => continue,
-        };
-        let winner = winners.entry((&capture.operator().name, key)).or_insert((rank, capture.number));
-        *winner = (rank, capture.number).max(*winner);
-    }
-    winners.values().for_each(|&(_, number)| counts[number as usize] = true);
-    counts
 }

@@ -113,6 +113,10 @@ impl Indexes {
             > MOST_UNSEALED
     }
 
+    pub(super) fn forget_all(&self) {
+        self.0.lock().clear();
+    }
+
     pub(super) fn forget_run(&self, run: u64) {
         let mut open = self.0.lock();
         let names: Vec<_> = open.iter().map(|(name, _)| *name).filter(|name| name[0] == run).collect();
@@ -156,12 +160,14 @@ impl Reader {
             let Some(entry) = next.transpose()?.flatten() else {
                 progress.through = progress.through.max(last);
                 if progress.unsealed.len() >= SMALLEST_SEGMENT && (settle || self.store.indexes.crowded()) {
-                    self.seal(name, progress)?;
+                    self.seal_if_possible(name, progress);
                 }
                 return Ok(true);
             };
-            if progress.unsealed.len() >= FULL_SEGMENT || entry.last() - progress.first > u32::MAX.into() {
+            if progress.unsealed.len() >= MOST_UNSEALED || entry.last() - progress.first > u32::MAX.into() {
                 self.seal(name, progress)?;
+            } else if progress.unsealed.len() >= FULL_SEGMENT {
+                self.seal_if_possible(name, progress);
             }
             if progress.unsealed.is_empty() {
                 progress.first = entry.first;
@@ -174,6 +180,15 @@ impl Reader {
             (progress.through, progress.sorted) = (entry.last(), false);
         }
         Ok(false)
+    }
+
+    /// A store that cannot be written still answers, from entries in memory.
+    fn seal_if_possible(&self, name: [u64; 3], progress: &mut Progress) {
+        if self.store.check_writable().is_ok()
+            && let Err(error) = self.seal(name, progress)
+        {
+            tracing::debug!("an index stays in memory: {error}");
+        }
     }
 
     fn seal(&self, name: [u64; 3], progress: &mut Progress) -> Result<()> {

@@ -1,8 +1,8 @@
 //! The key layout. A table's letter is permanent: retire one, never reuse it.
 //!
-//! A key is its table's letter and then big-endian 64-bit numbers. All but the first two tables begin with the run's
-//! number, so dropping a run is one range in each. Ranges of positions are keyed by their *last* position, so that a
-//! forward seek finds the one that holds a given position.
+//! A key is its table's letter and then big-endian 64-bit numbers. Those in [`RUN_TABLES`] begin with the run's number,
+//! so dropping a run is one range in each. Ranges of positions are keyed by their *last* position, so that a forward
+//! seek finds the one that holds a given position.
 
 use std::ops::Range;
 
@@ -13,6 +13,12 @@ pub(super) enum Table {
     Version = b'V',
     /// The number of the next run. Numbers are never reused.
     NextRun = b'N',
+    /// digest of a pipeline's and a run's names (two numbers) → when the last such run was deleted, in milliseconds
+    DeletedRun = b'X',
+    /// the same digest, and then the 16 bytes of a capture's id → nothing
+    DeletedCapture = b'Y',
+    /// run → the last blob that was removed and whose space has not been given back yet
+    Unreclaimed = b'W',
     /// run → `RunMeta`
     Run = b'R',
     /// run, capture → `CaptureMeta`
@@ -43,9 +49,11 @@ pub(super) enum Table {
     MemoBytes = b'U',
     /// run, stream → `v1::Properties` of the operator that writes the stream
     Profile = b'F',
+    /// run, capture → `Attempt`
+    Attempt = b'A',
 }
 
-pub(super) const RUN_TABLES: [Table; 15] = [
+pub(super) const RUN_TABLES: [Table; 16] = [
     Table::Run,
     Table::Capture,
     Table::StreamBlock,
@@ -61,6 +69,7 @@ pub(super) const RUN_TABLES: [Table; 15] = [
     Table::Memo,
     Table::MemoBytes,
     Table::Profile,
+    Table::Attempt,
 ];
 
 /// How many consecutive outputs' specifications are kept together.
@@ -85,4 +94,9 @@ impl Table {
     pub(super) fn from(self, prefix: &[u64], from: u64) -> Range<Vec<u8>> {
         self.key(&[prefix, &[from]].concat())..self.all(prefix).end
     }
+}
+
+/// The numbers that follow a key's letter.
+pub(super) fn numbers_of(key: &[u8]) -> Vec<u64> {
+    key[1..].as_chunks().0.iter().copied().map(u64::from_be_bytes).collect()
 }

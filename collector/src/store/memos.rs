@@ -15,7 +15,7 @@ impl Store {
     pub(super) fn write_derived(&self, run: u64, changes: Vec<Change>, durability: Durability) -> Result<()> {
         let _deriving = self.deriving.lock();
         match self.engine.get(&Table::Run.key(&[run]))? {
-            Some(_) => self.engine.write(changes, durability),
+            Some(_) => self.write(changes, durability),
             None => Ok(()),
         }
     }

@@ -3,10 +3,14 @@
 //! - A batch and its number go into one synced write, so what is acknowledged is there, and is there once.
 //! - Readers hold a [`RunState`], which never changes. The writer publishes a new one only after the sync.
 //! - Indexes and memos can be worked out again, and are written without a sync.
+//! - After a write fails, none is tried until the engine has been reopened and what is in memory has been read afresh.
 //!
 //! `keys` gives the layout and `model` the values.
 
 mod append;
+mod attempts;
+mod deleted;
+mod disk;
 mod engine;
 mod expire;
 mod graph;
@@ -15,18 +19,19 @@ mod keys;
 mod memos;
 mod model;
 mod read;
+mod recovery;
+mod rocks;
 
 use std::{
     collections::{BTreeMap, HashMap},
-    fs::{self, DirBuilder},
-    io,
+    fs, io,
     num::NonZeroUsize,
-    os::unix::fs::{DirBuilderExt, PermissionsExt},
     path::{Path, PathBuf},
     sync::{Arc, OnceLock},
     time::{SystemTime, UNIX_EPOCH},
 };
 
+use bytesize::ByteSize;
 use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use prober_proto::ErrorCode;
@@ -41,19 +46,26 @@ pub(crate) use self::{
     read::{Reader, call_range},
 };
 use self::{
-    engine::{Change, Durability, Engine, Rocks},
+    engine::{Change, Durability, Engine},
     keys::Table,
     model::decode,
+    rocks::Rocks,
 };
 
 /// Raised with any change that an earlier collector would misread.
 const FORMAT_VERSION: u32 = 1;
 const CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum StoreError {
     #[error("the store failed ({0}): check its disk")]
     Engine(String),
+    #[error("the collector's disk is full ({0}): free some space or delete runs, and it will resume")]
+    Full(String),
+    #[error(
+        "the collector's disk has {free} free, under --min-free-disk {least}: free some space or delete runs, and it will resume"
+    )]
+    LowDisk { free: ByteSize, least: ByteSize },
     #[error("the store is damaged ({0}): restore a backup, or delete the run")]
     Damaged(String),
     #[error("it has format {0}, and this collector reads up to {FORMAT_VERSION}: upgrade the collector")]
@@ -63,16 +75,31 @@ pub(crate) enum StoreError {
     #[error("another collector has it open: stop that one, or name another folder")]
     Locked,
     #[error("{0}")]
-    Io(#[from] io::Error),
+    Io(String),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full(error.to_string()),
+            _ => Self::Io(error.to_string()),
+        }
+    }
 }
 
 pub(crate) type Result<T> = std::result::Result<T, StoreError>;
 
+impl StoreError {
+    /// A status with the code for this error.
+    pub(crate) fn status(&self, message: String) -> Status {
+        let is_full = matches!(self, Self::Full(_) | Self::LowDisk { .. });
+        if is_full { ErrorCode::DiskFull } else { ErrorCode::Storage }.status(message)
+    }
+}
+
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
-        let message = error.to_string();
-        let code = if message.contains("No space left") { ErrorCode::DiskFull } else { ErrorCode::Storage };
-        code.status(message)
+        error.status(error.to_string())
     }
 }
 
@@ -81,15 +108,14 @@ pub(crate) struct RunState {
     pub(crate) meta: RunMeta,
     pub(crate) captures: Vec<Arc<CaptureMeta>>,
     graph: OnceLock<Graph>,
+    /// Handed on from each state of the run to the next.
+    findings: Arc<Mutex<attempts::Findings>>,
 }
 
 impl RunState {
-    pub(crate) fn new(meta: RunMeta, captures: Vec<Arc<CaptureMeta>>) -> Self {
-        Self { meta, captures, graph: OnceLock::new() }
-    }
-
     pub(crate) fn graph(&self) -> &Graph {
-        self.graph.get_or_init(|| Graph::of(self))
+        // `Store::run` has set it already if any attempts had to be compared.
+        self.graph.get_or_init(|| Graph::of(self, attempts::counting(self, &attempts::Findings::default())))
     }
 }
 
@@ -99,6 +125,13 @@ struct Runs {
     by_name: HashMap<String, u64>,
     /// By start time, then number.
     by_start: BTreeMap<(u64, u64), String>,
+}
+
+fn list(pipelines: &mut BTreeMap<String, Runs>, meta: &RunMeta) {
+    let runs = pipelines.entry(meta.pipeline.clone()).or_default();
+    if runs.by_name.insert(meta.name.clone(), meta.id).is_none() {
+        runs.by_start.insert((meta.started, meta.id), meta.name.clone());
+    }
 }
 
 pub(crate) struct Store {
@@ -112,24 +145,16 @@ pub(crate) struct Store {
     indexes: index::Indexes,
     /// Held to write what was worked out from a run, or to delete a run.
     deriving: Mutex<()>,
+    /// Held to remove anything, and to give back its space.
+    removing: Mutex<()>,
+    vitals: Mutex<recovery::Vitals>,
 }
 
 impl Store {
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        let names: Vec<_> = fs::read_dir(folder)?.flatten().map(|file| file.file_name()).collect();
-        if names.iter().any(|name| name != "lost+found") && !names.iter().any(|name| name == "CURRENT" || name == "LOG")
-        {
-            return Err(StoreError::Foreign);
-        }
-        // A mounted volume may belong to someone else. Its files are still private, by the process's umask.
-        let _ = fs::set_permissions(folder, fs::Permissions::from_mode(0o700));
-        let engine = Rocks::open(folder).map_err(|error| match error {
-            StoreError::Engine(message) if message.contains("LOCK") => StoreError::Locked,
-            error => error,
-        })?;
+    /// It takes no records while its disk has less than `min_free_disk` free.
+    pub(crate) fn open(folder: &Path, min_free_disk: u64) -> Result<Self> {
         let store = Self {
-            engine: Box::new(engine),
+            engine: Box::new(Rocks::open(folder, min_free_disk)?),
             folder: folder.to_owned(),
             writing: Mutex::new(()),
             pipelines: RwLock::default(),
@@ -137,12 +162,12 @@ impl Store {
             blocks: read::BlockCache::default(),
             indexes: index::Indexes::default(),
             deriving: Mutex::new(()),
+            removing: Mutex::new(()),
+            vitals: Mutex::default(),
         };
         store.check_version()?;
-        store.scan(Table::Run.all(&[]), |meta: RunMeta| {
-            store.list(&meta);
-            Ok(true)
-        })?;
+        store.list_all()?;
+        store.examine();
         store.clear_snapshots();
         Ok(store)
     }
@@ -150,7 +175,7 @@ impl Store {
     fn check_version(&self) -> Result<()> {
         let key = Table::Version.key(&[]);
         let Some(stamp) = self.engine.get(&key)? else {
-            return self.engine.write(vec![Change::Put(key, FORMAT_VERSION.to_string().into())], Durability::Synced);
+            return self.write(vec![Change::Put(key, FORMAT_VERSION.to_string().into())], Durability::Synced);
         };
         let stamp = String::from_utf8_lossy(&stamp);
         match stamp.parse::<u32>() {
@@ -181,12 +206,14 @@ impl Store {
         Ok(first)
     }
 
-    fn list(&self, meta: &RunMeta) {
-        let mut pipelines = self.pipelines.write();
-        let runs = pipelines.entry(meta.pipeline.clone()).or_default();
-        if runs.by_name.insert(meta.name.clone(), meta.id).is_none() {
-            runs.by_start.insert((meta.started, meta.id), meta.name.clone());
-        }
+    fn list_all(&self) -> Result<()> {
+        let mut pipelines = BTreeMap::new();
+        self.scan(Table::Run.all(&[]), |meta: RunMeta| {
+            list(&mut pipelines, &meta);
+            Ok(true)
+        })?;
+        *self.pipelines.write() = pipelines;
+        Ok(())
     }
 
     pub(crate) fn pipeline_names(&self) -> Vec<String> {
@@ -208,9 +235,18 @@ impl Store {
     }
 
     /// `None` if the run has been deleted.
-    pub(crate) fn run(&self, id: u64) -> Result<Option<Arc<RunState>>> {
+    pub(crate) fn run(self: &Arc<Self>, id: u64) -> Result<Option<Arc<RunState>>> {
         let cached = self.states.lock().get(&id).cloned();
-        cached.map_or_else(|| self.load(id, &self.writing.lock()), |state| Ok(Some(state)))
+        let state = cached.map_or_else(|| self.load(id, &self.writing.lock()), |state| Ok(Some(state)))?;
+        if let Some(state) = &state
+            && state.graph.get().is_none()
+            && state.captures.iter().any(|capture| !capture.open.partition.is_empty())
+        {
+            let mut findings = state.findings.lock();
+            findings.bring_up_to_date(&mut Reader::new(self.clone(), state.clone()))?;
+            state.graph.get_or_init(|| Graph::of(state, attempts::counting(state, &findings)));
+        }
+        Ok(state)
     }
 
     /// The lock keeps a commit from slipping between the read and the caching.
@@ -224,7 +260,7 @@ impl Store {
             captures.push(Arc::new(capture));
             Ok(true)
         })?;
-        let state = Arc::new(RunState::new(meta, captures));
+        let state = Arc::new(RunState { meta, captures, graph: OnceLock::new(), findings: Arc::default() });
         self.states.lock().put(id, state.clone());
         Ok(Some(state))
     }
@@ -240,7 +276,7 @@ impl Store {
     }
 
     pub(crate) fn free_disk(&self) -> Option<u64> {
-        rustix::fs::statvfs(&self.folder).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+        self.engine.free_space()
     }
 
     /// A consistent copy made of hard links, which costs no space until the store moves on.
@@ -286,14 +322,14 @@ mod tests {
     #[test]
     fn refuses_a_newer_format_a_second_opener_and_a_foreign_folder() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).unwrap();
-        assert!(matches!(Store::open(folder.path()), Err(StoreError::Locked)));
+        let store = Store::open(folder.path(), 0).unwrap();
+        assert!(matches!(Store::open(folder.path(), 0), Err(StoreError::Locked)));
         store.engine.write(vec![Change::Put(Table::Version.key(&[]), "2".into())], Durability::Synced).unwrap();
         drop(store);
-        assert!(matches!(Store::open(folder.path()), Err(StoreError::Newer(version)) if version == "2"));
+        assert!(matches!(Store::open(folder.path(), 0), Err(StoreError::Newer(version)) if version == "2"));
 
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("thesis.tex"), "").unwrap();
-        assert!(matches!(Store::open(folder.path()), Err(StoreError::Foreign)));
+        assert!(matches!(Store::open(folder.path(), 0), Err(StoreError::Foreign)));
     }
 }

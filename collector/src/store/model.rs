@@ -188,6 +188,36 @@ pub(super) struct Segment {
     pub(super) page_bits: u32,
 }
 
+/// A successful attempt at a partition, as it was compared with the others.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Attempt {
+    #[prost(uint32, tag = "1")]
+    pub(super) capture: u32,
+    /// The output, then each input.
+    #[prost(message, repeated, tag = "2")]
+    pub(super) ports: Vec<Sketch>,
+    /// The first few attempts that were found to have read all that it did, and more.
+    #[prost(uint32, repeated, tag = "3")]
+    pub(super) exceeded_by: Vec<u32>,
+}
+
+/// Enough of a port's records to rule out most comparisons without reading them.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Sketch {
+    /// The sum of their hashes.
+    #[prost(fixed64, tag = "1")]
+    pub(super) sum: u64,
+    /// The least hash in each bucket, or all ones.
+    #[prost(fixed64, repeated, tag = "2")]
+    pub(super) least: Vec<u64>,
+    /// Digests of the first 32 records in order, of the first 64, and so on.
+    #[prost(fixed64, repeated, tag = "3")]
+    pub(super) openings: Vec<u64>,
+    /// They are a few values, each repeated many times.
+    #[prost(bool, tag = "4")]
+    pub(super) is_repetitive: bool,
+}
+
 /// A replay's whole output.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Replayed {
