@@ -1,18 +1,25 @@
 //! Sends a backlog to the collector until all of it is acknowledged.
 
-use std::future;
+use std::{
+    future,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prober_proto::{
     client::Dialer,
+    internal::CLOCK_HEADER,
     limits::FRAGMENT_BYTES,
-    v1::{Batch, CaptureRequest, Fragment, Open, capture_request::Part, capture_service_client::CaptureServiceClient},
+    v1::{
+        Batch, CaptureRequest, CaptureResponse, Fragment, Open, capture_request::Part,
+        capture_service_client::CaptureServiceClient,
+    },
 };
 use prost::Message;
 use tokio::sync::{Notify, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::Status;
+use tonic::{Request, Status, Streaming};
 
 use crate::{
     retry::{Backoff, Refusal, describe},
@@ -82,14 +89,36 @@ impl Delivery {
     }
 }
 
-/// One stream, from the `Open` to the last acknowledgement.
-async fn attempt(dialer: &Dialer, open: &Open, backlog: &Backlog, mut on_progress: impl FnMut()) -> Result<(), Status> {
-    let hung_up = || Status::unavailable(format!("the collector at {} hung up", dialer.url()));
+/// Tells whether the collector would take a capture now.
+pub(crate) async fn offer(dialer: &Dialer, open: &Open) -> Result<(), Status> {
+    begin(dialer, open).await.map(drop)
+}
+
+fn hung_up(dialer: &Dialer) -> Status {
+    Status::unavailable(format!("the collector at {} hung up", dialer.url()))
+}
+
+/// Opens a stream, and gives its two ends and the last batch that the collector has.
+async fn begin(
+    dialer: &Dialer,
+    open: &Open,
+) -> Result<(mpsc::Sender<CaptureRequest>, Streaming<CaptureResponse>, u64), Status> {
     let mut client = CaptureServiceClient::new(dialer.connect().await?);
     let (requests, stream) = mpsc::channel(1);
-    requests.send(CaptureRequest { part: Some(Part::Open(open.clone())) }).await.map_err(|_| hung_up())?;
-    let mut responses = client.capture(ReceiverStream::new(stream)).await?.into_inner();
-    let mut sent = responses.message().await?.ok_or_else(hung_up)?.acknowledged;
+    requests.send(CaptureRequest { part: Some(Part::Open(open.clone())) }).await.map_err(|_| hung_up(dialer))?;
+    let mut request = Request::new(ReceiverStream::new(stream));
+    // With it the collector can tell whether the capture began before its run was deleted, whatever the clocks say.
+    if let Ok(clock) = SystemTime::now().duration_since(UNIX_EPOCH) {
+        request.metadata_mut().insert(CLOCK_HEADER, (clock.as_millis() as u64).into());
+    }
+    let mut responses = client.capture(request).await?.into_inner();
+    let acknowledged = responses.message().await?.ok_or_else(|| hung_up(dialer))?.acknowledged;
+    Ok((requests, responses, acknowledged))
+}
+
+/// One stream, from the `Open` to the last acknowledgement.
+async fn attempt(dialer: &Dialer, open: &Open, backlog: &Backlog, mut on_progress: impl FnMut()) -> Result<(), Status> {
+    let (requests, mut responses, mut sent) = begin(dialer, open).await?;
     let oldest = backlog.oldest();
     backlog.resume(sent);
     if oldest.is_some_and(|oldest| oldest <= sent) {
@@ -115,7 +144,7 @@ async fn attempt(dialer: &Dialer, open: &Open, backlog: &Backlog, mut on_progres
     };
     let receive = async {
         while !backlog.is_delivered() {
-            backlog.acknowledge(responses.message().await?.ok_or_else(hung_up)?.acknowledged);
+            backlog.acknowledge(responses.message().await?.ok_or_else(|| hung_up(dialer))?.acknowledged);
             on_progress();
         }
         Ok(())

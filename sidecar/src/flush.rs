@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures::{StreamExt, stream};
-use prober_proto::client::Dialer;
+use prober_proto::{client::Dialer, v1::Open};
 
 use crate::{
     Error,
@@ -15,9 +15,6 @@ use crate::{
 };
 
 const AT_ONCE: usize = 8;
-
-/// How often a running sidecar looks for orphans. A short run never does.
-const ADOPTION_INTERVAL: Duration = Duration::from_secs(15);
 
 /// What [`flush`] did.
 #[derive(Default)]
@@ -30,10 +27,10 @@ pub(crate) struct Flushed {
     pub(crate) problems: Vec<String>,
 }
 
-enum Fate {
+pub(crate) enum Fate {
     Delivered,
     Live,
-    /// Empty, deleted, or another collector's.
+    /// Empty, or of a deleted run.
     Passed,
 }
 
@@ -42,7 +39,7 @@ enum Fate {
 pub(crate) async fn flush(spool: &Path, dialer: &Dialer, patience: Duration) -> Result<Flushed, Error> {
     let captures = spool::captures(spool).map_err(Error::io(format!("read the spool {}", spool.display())))?;
     let deliver = async |path: PathBuf| {
-        adopt(&path, dialer, patience, |_| true).await.map_err(|cause| format!("{}: {cause}", path.display()))
+        adopt(&path, dialer, patience).await.map_err(|cause| format!("{}: {cause}", path.display()))
     };
     let mut fates = stream::iter(captures).map(deliver).buffer_unordered(AT_ONCE);
     let mut flushed = Flushed::default();
@@ -57,43 +54,33 @@ pub(crate) async fn flush(spool: &Path, dialer: &Dialer, patience: Duration) -> 
     Ok(flushed)
 }
 
-/// Keeps delivering the orphans that were meant for this collector, such as those of a sidecar before its restart.
-pub(crate) async fn adopt_orphans(spool: PathBuf, dialer: Dialer) {
-    loop {
-        tokio::time::sleep(ADOPTION_INTERVAL).await;
-        if dialer.connect().await.is_err() {
-            continue;
-        }
-        for path in spool::captures(&spool).unwrap_or_default() {
-            if let Err(cause) = adopt(&path, &dialer, ADOPTION_INTERVAL, |url| url == dialer.url()).await {
-                tracing::debug!("{} stays in the spool: {cause}", path.display());
-            }
-        }
-    }
+async fn adopt(path: &Path, dialer: &Dialer, patience: Duration) -> Result<Fate, String> {
+    let Some(folder) = Folder::adopt(path).map_err(text)? else { return Ok(Fate::Live) };
+    let Some(head) = spool::head(path).map_err(text)? else {
+        return folder.remove().map(|()| Fate::Passed).map_err(text);
+    };
+    deliver(folder, &head.open, dialer, patience).await
 }
 
-async fn adopt(
-    path: &Path,
-    dialer: &Dialer,
-    patience: Duration,
-    is_ours: impl Fn(&str) -> bool,
-) -> Result<Fate, String> {
-    let text = |error: std::io::Error| error.to_string();
-    let Some(folder) = Folder::adopt(path).map_err(text)? else { return Ok(Fate::Live) };
-    let Some(head) = folder.head().map_err(text)? else { return folder.remove().map(|()| Fate::Passed).map_err(text) };
-    if !is_ours(&head.collector) {
-        return Ok(Fate::Passed);
-    }
+fn text(error: std::io::Error) -> String {
+    error.to_string()
+}
+
+/// Delivers one orphan, and removes it unless that fails.
+pub(crate) async fn deliver(folder: Folder, open: &Open, dialer: &Dialer, patience: Duration) -> Result<Fate, String> {
     let (backlog, delivery) = (folder.load().map_err(text)?, Delivery::default());
     delivery.hurry();
     let fate = tokio::select! {
-        delivered = delivery.run(dialer, &head.open, &backlog) => match delivered {
-            Delivered::All => Fate::Delivered,
-            Delivered::Unwanted => Fate::Passed,
-            Delivered::Not(cause) => return Err(cause),
-        },
-        () = stalled(&backlog, patience) => return Err(delivery.trouble()),
-    };
+            delivered = delivery.run(dialer, open, &backlog) => match delivered {
+                Delivered::All => Fate::Delivered,
+                Delivered::Unwanted => {
+     tracing::info!("a capture was dropped, because its run {} has been deleted", open.run);
+     Fate::Passed
+    }
+                Delivered::Not(cause) => return Err(cause),
+            },
+            () = stalled(&backlog, patience) => return Err(delivery.trouble()),
+        };
     folder.remove().map(|()| fate).map_err(text)
 }
 

@@ -4,6 +4,7 @@
 //! wait in the `spool` until `delivery` has them acknowledged. `wrap`, `run`, `source` and `proxy` are the ways in, and
 //! `replay` is the other direction.
 
+mod adoption;
 mod background;
 mod capture;
 mod cli;

@@ -2,6 +2,8 @@
 //!
 //! The ledger is outside the programs under test: line `n` is always `stored::line(n)`.
 
+#[path = "durability/soak.rs"]
+mod soak;
 mod stored;
 
 use std::{
@@ -95,7 +97,7 @@ impl Client {
 }
 
 /// Sends by hand until told to stop, and gives the highest batch that was acknowledged.
-async fn keep_ledger(url: &str, stop: &AtomicBool) -> u64 {
+async fn keep_ledger(url: &str, stop: &AtomicBool, pause: Duration) -> u64 {
     let mut promised = 0;
     while !stop.load(Ordering::Relaxed) {
         let stream = async {
@@ -105,11 +107,12 @@ async fn keep_ledger(url: &str, stop: &AtomicBool) -> u64 {
             promised = resumed;
             while !stop.load(Ordering::Relaxed) {
                 promised = client.send(promised + 1).await?;
+                thread::sleep(pause);
             }
             Ok::<(), Status>(())
         };
         if stream.await.is_err() {
-            tokio::time::sleep(Duration::from_millis(5)).await;
+            tokio::time::sleep(Duration::from_millis(5) + pause).await;
         }
     }
     promised
@@ -122,7 +125,7 @@ fn fifty_kills_of_the_collector_lose_nothing() {
     let mut pipeline = Process::spawn(site.bash(script).stdin(Stdio::piped()));
     let (mut stdin, url, stop) = (pipeline.0.stdin.take().unwrap(), site.collector.url.clone(), AtomicBool::new(false));
     let (sent, promised) = thread::scope(|scope| {
-        let ledger = scope.spawn(|| block_on(keep_ledger(&url, &stop)));
+        let ledger = scope.spawn(|| block_on(keep_ledger(&url, &stop, Duration::ZERO)));
         let feeder = scope.spawn(|| {
             let mut sent = 0;
             while !stop.load(Ordering::Relaxed) {
@@ -291,6 +294,55 @@ fn a_running_sidecar_adopts_only_what_was_meant_for_its_collector() {
     eventually("the adoption", || site.try_dataset("orphan").filter(|orphan| orphan.state() == State::Succeeded));
     assert_whole(&site, "orphan", 10);
     assert_eq!(site.try_dataset("foreign"), None);
+}
+
+#[test]
+fn the_next_sidecar_delivers_what_earlier_ones_left_however_short_it_is() {
+    let mut site = Site::new();
+    site.collector.process.kill();
+    for name in ["first", "second"] {
+        copy(&site, 20_000, "", &format!("--operator {name} --input {name}-in"));
+    }
+    // One that cannot be read must not stand in the way of the others.
+    site.folder.write("spool/0-broken.capture/000000000001.segment", "this is not a segment");
+    site.collector.restart();
+    assert_eq!(copy(&site, 1, "", "--operator next --input next-in"), "");
+    assert_whole(&site, "first", 20_000);
+    assert_whole(&site, "second", 20_000);
+    assert_eq!(segments(&site), [site.folder.path("spool/0-broken.capture/000000000001.segment")]);
+}
+
+#[test]
+fn a_deleted_run_does_not_come_back_from_a_spool_and_its_name_can_be_used_again() {
+    let mut site = Site::new();
+    let offline = |name: &str| format!("echo private | wrap {name} --input in --collector {NOBODY} -- cat");
+    site.sh(&format!("{}; cp -r spool known; prober-sidecar flush", offline("known")));
+    site.sh(&format!("{}; cp -r spool unheard-of", offline("unheard-of")));
+    site.sh("ask delete --run r");
+    site.collector.restart();
+
+    site.sh("prober-sidecar flush");
+    assert!(site.try_dataset("in").is_none() && segments(&site).is_empty());
+    site.sh("echo public | wrap fresh --input in -- cat");
+    site.sh("prober-sidecar flush --spool known; prober-sidecar flush --spool unheard-of");
+    assert_eq!(site.lines("in"), ["public"]);
+    assert_eq!([site.try_dataset("known"), site.try_dataset("unheard-of")], [None, None]);
+}
+
+#[test]
+fn a_sidecar_that_reconnects_after_its_run_was_deleted_does_not_bring_it_back() {
+    let mut site = Site::new();
+    let mut sidecar = Process::spawn(site.bash("wrap op --input in -- cat >received").stdin(Stdio::piped()));
+    let mut stdin = sidecar.0.stdin.take().unwrap();
+    writeln!(stdin, "before").unwrap();
+    site.wait_for("op", 1);
+    site.sh("ask delete --run r");
+    site.collector.restart();
+    writeln!(stdin, "after").unwrap();
+    drop(stdin);
+    assert!(sidecar.0.wait().unwrap().success());
+    assert_eq!((site.folder.read("received"), site.try_dataset("op")), ("before\nafter\n".into(), None));
+    assert_eq!(segments(&site), [] as [PathBuf; 0]);
 }
 
 #[test]

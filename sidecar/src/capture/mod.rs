@@ -27,9 +27,10 @@ use tokio_util::sync::CancellationToken;
 use tracing::Span;
 
 use crate::{
-    CaptureSettings, Error, Layout, OnFull, background,
+    CaptureSettings, Error, Layout, OnFull,
+    adoption::Adoption,
+    background,
     delivery::{Delivered, Delivery},
-    flush::adopt_orphans,
     metrics::Meters,
     redact::Redactor,
     spool::{Backlog, Head},
@@ -87,6 +88,12 @@ struct Progress {
     spool_trouble: Option<String>,
 }
 
+impl Progress {
+    fn is_undelivered(&self) -> bool {
+        matches!(self.delivered, Some(Delivered::Not(_)))
+    }
+}
+
 impl Shared {
     fn update(&self, change: impl FnOnce(&mut Progress)) {
         change(&mut self.progress.lock());
@@ -117,6 +124,7 @@ pub(crate) struct Capture {
     on_full: OnFull,
     flush_deadline: Duration,
     waits_for_collector: bool,
+    adoption: Option<Adoption>,
 }
 
 /// How a capture ended.
@@ -164,6 +172,8 @@ impl Capture {
             on_full: settings.on_full,
             flush_deadline: settings.flush_deadline,
             waits_for_collector: settings.waits_for_collector,
+            // It is no reason to stop a pipeline if this cannot start.
+            adoption: is_sidecar.then(|| Adoption::start(&settings.spool, &settings.dialer).ok()).flatten(),
         };
         if !is_held {
             capture.release();
@@ -180,7 +190,7 @@ impl Capture {
             shared.update(|progress| progress.written = true);
             let mut progress = shared.progress.lock();
             shared.progressed.wait_while(&mut progress, |progress| progress.delivered.is_none());
-            let is_needed = matches!(progress.delivered, Some(Delivered::Not(_)));
+            let is_needed = progress.is_undelivered();
             drop(progress);
             if let Some(Err(error)) = folder.map(|folder| if is_needed { folder.sync() } else { folder.remove() }) {
                 tracing::debug!("cannot tidy the spool: {error}");
@@ -192,11 +202,8 @@ impl Capture {
 
     fn start_delivering(&self, settings: &CaptureSettings, open: Open) -> Result<(), Error> {
         let (shared, stop, released) = (self.shared.clone(), self.stop.clone(), self.released.clone());
-        let (dialer, spool) = (settings.dialer.clone(), settings.spool.clone());
+        let dialer = settings.dialer.clone();
         let deliver = async move {
-            if shared.is_sidecar {
-                tokio::spawn(adopt_orphans(spool, dialer.clone()));
-            }
             let delivery = async {
                 released.cancelled().await;
                 shared.delivery.run(&dialer, &open, &shared.backlog).await
@@ -268,7 +275,12 @@ impl Capture {
         self.stop.cancel();
         shared.progressed.notify_all();
         shared.progressed.wait_while_for(&mut progress, |progress| !progress.tidied, TIDY_DEADLINE);
-        self.report(&progress, seen[0], traceparent)
+        let (report, is_collector_up) = (self.report(&progress, seen[0], traceparent), !progress.is_undelivered());
+        drop(progress);
+        if let Some(adoption) = self.adoption.take().filter(|_| is_collector_up) {
+            adoption.finish(|| interrupted() || began.elapsed() >= self.flush_deadline);
+        }
+        report
     }
 
     fn report(&self, progress: &Progress, records: u64, traceparent: Option<String>) -> Report {

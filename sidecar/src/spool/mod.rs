@@ -60,12 +60,6 @@ impl Folder {
         }
     }
 
-    /// What is being captured, unless the sidecar died before it could write that down.
-    pub(crate) fn head(&self) -> io::Result<Option<Head>> {
-        let mut readers = listed(&self.path, "segment")?.into_iter().map(segment::Reader::open);
-        Ok(readers.find_map(Result::transpose).transpose()?.map(|reader| reader.head))
-    }
-
     /// The batches that survive.
     pub(crate) fn load(&self) -> io::Result<Backlog> {
         let (mut entries, mut last) = (Vec::new(), None);
@@ -95,6 +89,12 @@ impl Folder {
 /// The folders of a spool's captures, oldest first.
 pub(crate) fn captures(spool: &Path) -> io::Result<Vec<PathBuf>> {
     listed(spool, "capture")
+}
+
+/// What a folder's capture is of, unless its sidecar has not written that down, or died before it could.
+pub(crate) fn head(folder: &Path) -> io::Result<Option<Head>> {
+    let mut readers = listed(folder, "segment")?.into_iter().map(segment::Reader::open);
+    Ok(readers.find_map(Result::transpose).transpose()?.map(|reader| reader.head))
 }
 
 fn listed(folder: &Path, extension: &str) -> io::Result<Vec<PathBuf>> {
