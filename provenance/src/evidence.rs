@@ -104,6 +104,8 @@ pub enum Doubt {
     Gap(u64),
     /// So many records were not captured where a set was found. They may have been the ones that the run used.
     GapBeside(u64),
+    /// A call had read more than its capture can name as the inputs of its later outputs.
+    LongCall,
     /// It wrote no records, but wrote this file, which was not captured.
     Uncaptured(String),
     /// So many records were removed by retention.
@@ -231,6 +233,7 @@ impl Ledger {
         let harm = |doubt: &Doubt| match doubt {
             Doubt::OutOfBudget | Doubt::NotReproducible | Doubt::Lagging | Doubt::Lost | Doubt::Gap(_) => (true, false),
             Doubt::Missing { .. } | Doubt::ReadsUnlisted(_) => (true, false),
+            Doubt::LongCall => (true, false),
             Doubt::GapBeside(_) => (absence || unproven, false),
             Doubt::IgnoresInput { reads_by_name } => (*reads_by_name, false),
             Doubt::GuessedInVain { known_monotonic } => (!known_monotonic, false),

@@ -2,6 +2,7 @@
 
 import queue
 import sys
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -54,7 +55,22 @@ def call(address: str) -> None:
         print(error.code(), error.details())
 
 
+def scan(address: str, names: str) -> None:
+    """Keeps one call open, and sends each line that is added to a file."""
+
+    def items() -> Iterator[Item]:
+        with open(names) as file:
+            while True:
+                yield from (Item(name=line.strip()) for line in file)
+                time.sleep(0.02)
+
+    print("scanning", flush=True)
+    list(TillStub(grpc.insecure_channel(address, options=[("grpc.enable_http_proxy", 0)])).Scan(items()))
+
+
 if sys.argv[1] == "call":
     call(sys.argv[2])
+elif sys.argv[1] == "scan":
+    scan(sys.argv[2], sys.argv[3])
 else:
     serve(reflects=sys.argv[1] == "reflect")

@@ -1,7 +1,11 @@
-"""A small HTTP service for the proxy's tests. Prints its port, and logs each request to the file that it is given."""
+"""A small HTTP service for the proxy's tests. Prints its port, and logs each request to the file that it is given.
+
+With a second argument NAME, it speaks TLS with NAME.pem and NAME.key.
+"""
 
 import gzip
 import json
+import ssl
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -58,5 +62,9 @@ class Handler(BaseHTTPRequestHandler):
 
 
 server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+if sys.argv[2:]:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(f"{sys.argv[2]}.pem", f"{sys.argv[2]}.key")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
 print(server.server_port, flush=True)
 server.serve_forever()

@@ -1,44 +1,26 @@
 //! `prober-sidecar proxy` in front of a real Python HTTP server and a real grpcio server.
 
+mod proxy_rig;
 mod stored;
 
 use std::{
-    io::{BufRead, BufReader, Read, Write},
+    io::{Read, Write},
     net::TcpStream,
-    process::Stdio,
 };
 
 use prober_proto::v1::State;
-use prober_tests::{Process, checkout, eventually, ids, warnings};
+use prober_tests::{checkout, eventually, ids, warnings};
+use proxy_rig::{Server, proxy_to, start};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use stored::{NOBODY, Site, first_set};
-
-/// A server, and the address that it printed.
-struct Server {
-    process: Process,
-    address: String,
-}
-
-fn start(site: &Site, script: &str) -> Server {
-    let mut command = site.bash(&format!("exec {script}"));
-    command.env("SERVICES", checkout().join("tests/proxy")).env("PYTHONPATH", ".");
-    let mut process = Process::spawn(command.stdout(Stdio::piped()));
-    let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().expect(script).unwrap();
-    Server { process, address: format!("127.0.0.1:{}", line.rsplit(':').next().unwrap()) }
-}
 
 fn http_service(site: &Site, log: &str) -> Server {
     start(site, &format!("python3 $SERVICES/http_service.py {log}"))
 }
 
 fn proxy(site: &Site, service: &Server, flags: &str) -> Server {
-    let own = format!("--operator op --input in --listen 127.0.0.1:0 --upstream http://{}", service.address);
-    let proxy = start(site, &format!("prober-sidecar proxy {own} --flush-interval 20ms {flags}"));
-    if flags.contains("--replay ") {
-        eventually("it to attach", || site.try_dataset("op").filter(|dataset| dataset.replicas == 1));
-    }
-    proxy
+    proxy_to(site, &format!("http://{}", service.address), flags)
 }
 
 fn connect(server: &Server, head: &str) -> TcpStream {

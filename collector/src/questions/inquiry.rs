@@ -177,6 +177,10 @@ impl<'a> Inquiry<'a> {
     /// Records what is missing from an operator's captures, gaps aside: from `every` one, or from those that the question met.
     fn doubt_captures(&self, dataset: DatasetId, every: bool) {
         let (run, met) = (self.stored.run, self.stored.met(dataset));
+        let mut parts = met.iter().filter_map(|execution| execution.call.as_ref()?.part.as_ref());
+        if parts.any(|part| part.unlisted_inputs > 0) {
+            self.ledger.doubt(dataset, Doubt::LongCall);
+        }
         let met = foldhash::HashSet::from_iter(met.iter().map(|execution| execution.capture.number));
         let captures =
             Vec::from_iter(run.captures_of(run.graph().get(dataset)).filter(|it| every || met.contains(&it.number)));

@@ -150,6 +150,10 @@ impl Wording<'_> {
                      go further back, raise the collector's --window or --max-search-input"
                 ),
             ),
+            Doubt::LongCall => (
+                "window",
+                format!("a call of {name} went on for so long that some of its earlier inputs were not considered"),
+            ),
             Doubt::BadSpec(fault) => ("bad_spec", format!("{name}: {fault}. The next best method was used")),
             Doubt::DeclaredOnly => (
                 "declared_only",

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Command, Error, Input,
-    proxy::{Address, Proxy, Resending, Schemas, is_credential},
+    proxy::{Address, Proxy, Resending, Schemas, Upstream, is_credential, tls},
 };
 
 #[derive(Args)]
@@ -28,7 +28,7 @@ pub(super) struct Flags {
     /// The address that clients call
     #[arg(long, env = "PROBER_PROXY_LISTEN", value_name = "ADDR", value_parser = address)]
     listen: SocketAddr,
-    /// The service
+    /// The service, at http:// or https://
     #[arg(long, env = "PROBER_UPSTREAM", value_name = "URL")]
     upstream: Address,
     /// A FileDescriptorSet that gives gRPC messages their fields [default: ask the service by reflection]
@@ -49,6 +49,18 @@ pub(super) struct Flags {
     /// How long calls in progress may go on after a signal to end
     #[arg(long, env = "PROBER_DRAIN_DEADLINE", value_name = "DURATION", default_value = "15s", value_parser = duration)]
     drain_deadline: Duration,
+    /// Serve clients with TLS, and show them this certificate, in PEM. It is read again when it changes
+    #[arg(long, env = "PROBER_PROXY_TLS_CERT", value_name = "FILE", requires = "tls_key", help_heading = "TLS")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, env = "PROBER_PROXY_TLS_KEY", value_name = "FILE", requires = "tls_cert", help_heading = "TLS")]
+    tls_key: Option<PathBuf>,
+    /// The authorities that vouch for an https:// service, in PEM [default: the system's]
+    #[arg(long, env = "PROBER_UPSTREAM_CA", value_name = "FILE", help_heading = "TLS")]
+    upstream_ca: Option<PathBuf>,
+    /// The name that the certificate of --upstream must be for [default: its host]
+    #[arg(long, env = "PROBER_UPSTREAM_NAME", value_name = "HOST", help_heading = "TLS")]
+    upstream_name: Option<String>,
     #[command(flatten)]
     keys: Keys,
     #[command(flatten)]
@@ -68,19 +80,32 @@ impl Flags {
         let inputs = vec![Input::new(self.input, Format::Lines)];
         let operator = self.keys.operator(&self.identity.operator, Command::Shell(String::new()), inputs)?;
         let headers = replay_headers(&self.replay_header)?;
-        let upstream = self.replay_upstream.unwrap_or_else(|| self.upstream.clone());
+        let copy = self.replay_upstream.unwrap_or_else(|| self.upstream.clone());
+        let has_https = self.upstream.is_https || copy.is_https;
+        if !has_https && (self.upstream_ca.is_some() || self.upstream_name.is_some()) {
+            let cause = "--upstream-ca and --upstream-name are for a service with TLS: write https:// in --upstream";
+            return Err(Error::Settings(cause.into()));
+        }
+        let trust = has_https.then(|| tls::trust(self.upstream_ca.as_deref())).transpose()?;
+        // A gateway could take a replay to the live service, if it came under that one's name and not the copy's own.
+        let keeps_host = copy == self.upstream || !copy.is_named();
+        let name = self.upstream_name.as_deref();
+        let copy = Upstream::new(copy, trust.as_ref(), name.filter(|_| keeps_host))?;
+        let upstream = Upstream::new(self.upstream, trust.as_ref(), name)?;
+        let identity = self.tls_cert.zip(self.tls_key).map(|(cert, key)| tls::identity(&cert, &key)).transpose()?;
         let replay = self.replaying.settings(common, &self.identity, operator.never_replay)?;
         Ok(Proxy {
             operator,
             settings: self.capturing.settings(common, &self.identity, &self.run)?,
             listen: self.listen,
-            schemas: Schemas::new(self.upstream.clone(), self.descriptor_set.as_deref(), !self.no_reflection)?,
-            upstream: self.upstream,
+            schemas: Schemas::new(upstream.clone(), self.descriptor_set.as_deref(), !self.no_reflection)?,
+            identity,
+            upstream,
             kept_headers: self.keep_header,
             skipped_paths: self.skip_path.into_iter().filter(|path| !path.is_empty()).collect(),
             threads: self.threads.get().into(),
             drain_deadline: self.drain_deadline,
-            replay: replay.map(|settings| Resending { settings, upstream, headers }),
+            replay: replay.map(|settings| Resending { settings, upstream: copy, keeps_host, headers }),
         })
     }
 }

@@ -2,19 +2,15 @@
 
 use std::{borrow::Cow, io::Read};
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
-use http::{
-    HeaderMap, HeaderValue,
-    header::{CONTENT_ENCODING, CONTENT_TYPE},
-};
 use prober_proto::{limits::MAX_RECORD_BYTES, text_of};
 use prost::Message;
 use prost_reflect::{DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde::de::IgnoredAny;
 use serde_json::{Value, value::RawValue};
 
-use super::envelope::Shape;
+use super::{envelope::Shape, events, head::Head};
 use crate::redact::Redactor;
 
 /// The most that is held of one body.
@@ -23,11 +19,21 @@ pub(super) const MAX_BODY_BYTES: usize = MAX_RECORD_BYTES;
 const MESSAGE_PREFIX_BYTES: usize = 5;
 
 /// What the headers say of a body.
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Kind {
     pub(super) is_grpc: bool,
     is_lines: bool,
-    encoding: Option<HeaderValue>,
+    pub(super) is_events: bool,
+    pub(super) is_page: bool,
+    pub(super) encoding: Option<Encoding>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Encoding {
+    Gzip,
+    Deflate,
+    Zstd,
+    Unknown,
 }
 
 pub(super) struct Records<'a> {
@@ -36,38 +42,65 @@ pub(super) struct Records<'a> {
 }
 
 impl Kind {
-    pub(super) fn of(headers: &HeaderMap) -> Self {
-        let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        let is_grpc = content_type.starts_with("application/grpc") && !content_type.starts_with("application/grpc-web");
-        let is_lines = ["ndjson", "jsonl", "json-lines"].iter().any(|name| content_type.contains(name));
-        let encoding = if is_grpc { headers.get("grpc-encoding") } else { headers.get(CONTENT_ENCODING) };
-        Self { is_grpc, is_lines, encoding: encoding.filter(|encoding| *encoding != "identity").cloned() }
+    pub(super) fn of_response(head: &Head) -> Self {
+        let content_type = head.get("content-type").unwrap_or_default();
+        let is =
+            |start: &str| content_type.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start.as_bytes()));
+        let is_grpc = is("application/grpc") && !is("application/grpc-web");
+        let has = |name: &&str| content_type.windows(name.len()).any(|word| word == name.as_bytes());
+        let is_lines = ["ndjson", "jsonl", "json-lines"].iter().any(has);
+        let encoding = head.get(if is_grpc { "grpc-encoding" } else { "content-encoding" });
+        let encoding = encoding.and_then(|name| match &name.to_ascii_lowercase()[..] {
+            b"" | b"identity" => None,
+            b"gzip" | b"x-gzip" => Some(Encoding::Gzip),
+            b"deflate" => Some(Encoding::Deflate),
+            b"zstd" => Some(Encoding::Zstd),
+            _ => Some(Encoding::Unknown),
+        });
+        Self { is_grpc, is_lines, is_events: is("text/event-stream"), is_page: is("text/html"), encoding }
     }
 
-    /// Whether dividing a body takes more than a glance at it.
-    pub(super) fn is_compressed(&self) -> bool {
-        self.encoding.is_some()
+    /// Events are for responses: their records would not make the body again.
+    pub(super) fn of_request(head: &Head) -> Self {
+        Self { is_events: false, ..Self::of_response(head) }
     }
 
-    /// `None` if it is compressed in a way that cannot be undone, or is too large once it is.
-    pub(super) fn split<'a>(&self, body: &'a [u8], schema: Option<&MessageDescriptor>) -> Option<Records<'a>> {
+    /// Whether records can be taken from the body before it has ended.
+    pub(super) fn is_stream(&self) -> bool {
+        self.is_grpc || self.is_lines || self.is_events
+    }
+
+    /// How much of the beginning of a body is whole records. It may show that the body is JSON Lines.
+    pub(super) fn whole_records(&mut self, text: &[u8]) -> usize {
         if self.is_grpc {
-            return self.split_messages(body, schema);
+            let mut rest = text;
+            while take_message(&mut rest).is_some() {}
+            return text.len() - rest.len();
         }
-        if self.encoding.is_none() || body.is_empty() {
-            return Some(self.split_text(body));
+        if self.is_events {
+            return events::whole(text);
         }
-        let inflated = self.inflate(body, MAX_BODY_BYTES)?;
-        let Records { shape, records } = self.split_text(&inflated);
-        Some(Records { shape, records: records.into_iter().map(|record| record.into_owned().into()).collect() })
+        // One line that holds an array is an array, unless more follows.
+        let start = text_of(text).trim_ascii_start();
+        self.is_lines |= starts_with_json_line(if start.starts_with(b"[") { start.trim_ascii_end() } else { start });
+        memchr::memrchr(b'\n', text).filter(|_| self.is_lines).map_or(0, |end| end + 1)
+    }
+
+    /// `None` if a message is compressed in a way that cannot be undone, or is too large once it is.
+    pub(super) fn split<'a>(&self, text: &'a [u8], schema: Option<&MessageDescriptor>) -> Option<Records<'a>> {
+        match self {
+            Self { is_grpc: true, .. } => self.split_messages(text, schema),
+            Self { is_events: true, .. } => Some(Records { shape: Shape::Events, records: events::data(text) }),
+            _ => Some(self.split_text(text)),
+        }
     }
 
     fn inflate(&self, bytes: &[u8], limit: usize) -> Option<Vec<u8>> {
-        let decoder: Box<dyn Read> = match self.encoding.as_ref()?.as_bytes() {
-            b"gzip" | b"x-gzip" => Box::new(MultiGzDecoder::new(bytes)),
-            b"deflate" => Box::new(ZlibDecoder::new(bytes)),
-            b"zstd" => Box::new(zstd::Decoder::with_buffer(bytes).ok()?),
-            _ => return None,
+        let decoder: Box<dyn Read> = match self.encoding? {
+            Encoding::Gzip => Box::new(MultiGzDecoder::new(bytes)),
+            Encoding::Deflate => Box::new(ZlibDecoder::new(bytes)),
+            Encoding::Zstd => Box::new(zstd::Decoder::with_buffer(bytes).ok()?),
+            Encoding::Unknown => return None,
         };
         let mut inflated = Vec::new();
         (decoder.take(limit as u64 + 1).read_to_end(&mut inflated).ok()? <= limit).then_some(inflated)
@@ -82,13 +115,7 @@ impl Kind {
             let records = items.into_iter().map(|item| item.get().as_bytes().into()).collect();
             return Records { shape: Shape::JsonArray, records };
         }
-        // Many clients send JSON Lines under some other content type.
-        let starts_with_json_line = || {
-            matches!(text.first(), Some(b'{' | b'['))
-                && memchr::memchr(b'\n', text)
-                    .is_some_and(|end| serde_json::from_slice::<IgnoredAny>(&text[..end]).is_ok())
-        };
-        if self.is_lines || starts_with_json_line() {
+        if self.is_lines || starts_with_json_line(text) {
             let lines = body.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
             return Records { shape: Shape::JsonLines, records: lines.map(Cow::from).collect() };
         }
@@ -99,12 +126,9 @@ impl Kind {
         }
     }
 
-    /// A message that was cut off is left out.
     fn split_messages<'a>(&self, mut body: &'a [u8], schema: Option<&MessageDescriptor>) -> Option<Records<'a>> {
         let (mut messages, mut room) = (Vec::new(), MAX_BODY_BYTES);
-        while body.len() >= MESSAGE_PREFIX_BYTES {
-            let (is_compressed, length) = (body.get_u8() == 1, body.get_u32() as usize);
-            let Some(message) = body.split_off(..length) else { break };
+        while let Some((is_compressed, message)) = take_message(&mut body) {
             let message = if is_compressed { self.inflate(message, room)?.into() } else { Cow::from(message) };
             room = room.saturating_sub(message.len());
             messages.push(message);
@@ -115,6 +139,20 @@ impl Kind {
             None => Records { shape: Shape::MessageBytes, records: messages },
         })
     }
+}
+
+/// Many clients send JSON Lines under some other content type.
+fn starts_with_json_line(text: &[u8]) -> bool {
+    matches!(text.first(), Some(b'{' | b'['))
+        && memchr::memchr(b'\n', text).is_some_and(|end| serde_json::from_slice::<IgnoredAny>(&text[..end]).is_ok())
+}
+
+/// Takes a whole gRPC message off the front, and says whether it is compressed.
+fn take_message<'a>(body: &mut &'a [u8]) -> Option<(bool, &'a [u8])> {
+    let (&[flag, length @ ..], rest) = body.split_first_chunk::<MESSAGE_PREFIX_BYTES>()?;
+    let (message, rest) = rest.split_at_checked(u32::from_be_bytes(length) as usize)?;
+    *body = rest;
+    Some((flag == 1, message))
 }
 
 impl Records<'_> {
@@ -172,6 +210,7 @@ pub(super) fn join(
     };
     match shape {
         Shape::Bodiless => {}
+        Shape::Events => return Err("a request cannot be made of events".into()),
         Shape::Whole => body = records.concat(),
         Shape::WholeLine | Shape::JsonLines => {
             body = records.iter().flat_map(|record| [*record, b"\n"]).flatten().copied().collect()

@@ -1,276 +1,205 @@
-//! Watches the two bodies of a call go by, and records the call when both have ended.
+//! A call in progress. It copies the two bodies as they go by, and leaves all other work to the recorder's thread.
 
 use std::{
     mem,
-    pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicU64, Ordering},
     },
-    task::{Context, Poll, ready},
 };
 
-use bytes::Bytes;
-use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
-use parking_lot::Mutex;
-use prober_proto::v1;
-use prost::Message;
-use prost_reflect::MethodDescriptor;
-use tokio::runtime::Handle;
-use tokio_util::task::TaskTracker;
-use tracing::Span;
+use http::HeaderName;
+use tracing::{Span, field::Empty};
 
 use super::{
-    Schemas,
-    bodies::{Kind, MAX_BODY_BYTES, Records},
-    envelope::{Envelope, Shape},
-    upstream::Status,
+    bodies::{Kind, MAX_BODY_BYTES},
+    divider::Piece,
+    envelope::Envelope,
+    head::{Head, Side, Status},
+    inbox::{Inbox, Opening, Outcome, Report},
 };
-use crate::{
-    capture::{Note, Queue},
-    redact::Redactor,
-};
+use crate::redact::Redactor;
 
-/// The most that is held for all the calls in progress.
-const MAX_HELD_BYTES: usize = 256 << 20;
+/// Marks a replay for the service. A call that carries it is never captured.
+pub(super) const REPLAY_HEADER: &str = "prober-replay";
+pub(super) const TRACEPARENT: &str = "traceparent";
 
-/// Larger bodies are divided on another thread, so that other calls are not held up.
-const INLINE_BYTES: usize = 64 << 10;
+/// Calls about the service rather than to it.
+const HOUSEKEEPING: [&str; 2] = ["/grpc.reflection.", "/grpc.health."];
 
-static HELD_BYTES: AtomicUsize = AtomicUsize::new(0);
+/// A body that is still flowing after this many ticks, or with this much, is recorded as it goes.
+const LONG_TICKS: u8 = 2;
+const LONG_BYTES: usize = MAX_BODY_BYTES / 2;
 
-/// Where calls are recorded.
-pub(super) struct Recorder {
-    pub(super) queue: Arc<Queue>,
+/// Says which calls are captured, and where they go.
+pub(super) struct Watcher {
+    pub(super) inbox: Arc<Inbox>,
     pub(super) redactor: Option<Redactor>,
-    pub(super) schemas: Arc<Schemas>,
-    pub(super) tasks: TaskTracker,
+    pub(super) kept_headers: Vec<HeaderName>,
+    pub(super) skipped_paths: Vec<String>,
+    /// The pipeline, run and operator, if spans are exported.
+    pub(super) traced_as: Option<[String; 3]>,
+    pub(super) long_calls: AtomicU64,
 }
 
-/// A copy of one body.
-#[derive(Default)]
-struct Copy {
-    kind: Kind,
-    bytes: Vec<u8>,
-    overflowed: bool,
-    ended: bool,
-}
+impl Watcher {
+    pub(super) fn is_traced(&self) -> bool {
+        self.traced_as.is_some()
+    }
 
-impl Copy {
-    fn add(&mut self, data: &[u8]) {
-        if self.overflowed {
-            return;
+    /// Leaves a gap for calls that passed unseen.
+    pub(super) fn miss(&self, cause: &'static str) {
+        self.inbox.miss(cause);
+    }
+
+    /// `None` if the call is not to be captured.
+    pub(super) fn begin(self: &Arc<Self>, request: &Head, is_http2: bool) -> Option<Call> {
+        let (_, path) = request.target();
+        let mut skipped = HOUSEKEEPING.into_iter().chain(self.skipped_paths.iter().map(String::as_str));
+        if request.get(REPLAY_HEADER).is_some() || skipped.any(|start| path.starts_with(start.as_bytes())) {
+            return None;
         }
-        let held = HELD_BYTES.fetch_add(data.len(), Ordering::Relaxed) + data.len();
-        self.bytes.extend_from_slice(data);
-        if self.bytes.len() > MAX_BODY_BYTES || held > MAX_HELD_BYTES {
-            HELD_BYTES.fetch_sub(mem::take(&mut self.bytes).len(), Ordering::Relaxed);
-            self.overflowed = true;
-        }
+        let envelope = Envelope::of(request, is_http2, &self.kept_headers, self.redactor.as_ref());
+        let kind = Kind::of_request(request);
+        let given = request.get(TRACEPARENT).and_then(|value| str::from_utf8(value).ok());
+        let given = given.filter(|text| prober_telemetry::trace_id(text).is_some()).unwrap_or_default();
+        let span = self.span(&envelope, is_http2 && kind.is_grpc, given);
+        let own_traceparent = if span.is_none() { None } else { prober_telemetry::traceparent(&span) };
+        let traceparent = own_traceparent.as_deref().unwrap_or(given).to_owned();
+        Some(Call {
+            watcher: self.clone(),
+            span,
+            own_traceparent,
+            opening: Some(Opening { envelope, traceparent }),
+            stream: 0,
+            bodies: [Piece::new(kind), Piece::default()],
+            ticks: [0; 2],
+            status: None,
+            is_abandoned: false,
+        })
     }
 
-    fn is_heavy(&self) -> bool {
-        self.bytes.len() > INLINE_BYTES || self.kind.is_compressed()
+    fn span(&self, Envelope { method, path, .. }: &Envelope, is_grpc: bool, parent: &str) -> Span {
+        let Some([pipeline, run, operator]) = &self.traced_as else { return Span::none() };
+        let span = tracing::info_span!(
+            parent: None,
+            "execution",
+            otel.name = format!("execute {operator}"),
+            otel.kind = "server",
+            otel.status_code = Empty,
+            prober.pipeline = pipeline,
+            prober.run = run,
+            prober.operator = operator,
+            http.request.method = (!is_grpc).then_some(method.as_str()),
+            http.response.status_code = Empty,
+            rpc.system.name = is_grpc.then_some("grpc"),
+            rpc.method = path.trim_start_matches('/').split('?').next().filter(|_| is_grpc),
+        );
+        prober_telemetry::set_parent(&span, parent);
+        span
     }
 }
 
-impl Drop for Copy {
-    fn drop(&mut self) {
-        HELD_BYTES.fetch_sub(self.bytes.len(), Ordering::Relaxed);
-    }
-}
-
-struct Seen {
-    envelope: Envelope,
-    traceparent: String,
-    request: Copy,
-    response: Copy,
-    status: Status,
-}
-
-/// A call in progress. It is recorded when the last of its holders lets go, however it ended.
+/// It is recorded when it is dropped, however it ended.
 pub(super) struct Call {
-    recorder: Arc<Recorder>,
+    watcher: Arc<Watcher>,
     span: Span,
-    seen: Mutex<Option<Seen>>,
-}
-
-#[derive(Clone, Copy)]
-enum Side {
-    Request,
-    Response,
+    own_traceparent: Option<String>,
+    /// Goes with the first report.
+    opening: Option<Opening>,
+    /// Its number, once it is reported in parts.
+    stream: u64,
+    /// By side, what has not been reported yet.
+    bodies: [Piece; 2],
+    /// By side, for how long the body has been flowing.
+    ticks: [u8; 2],
+    /// `None` until the response begins.
+    status: Option<Status>,
+    is_abandoned: bool,
 }
 
 impl Call {
-    pub(super) fn new(recorder: Arc<Recorder>, envelope: Envelope, span: Span, traceparent: String) -> Arc<Self> {
-        let (request, response) = Default::default();
-        let seen = Seen { envelope, traceparent, request, response, status: Status::UNKNOWN };
-        Arc::new(Self { recorder, span, seen: Mutex::new(Some(seen)) })
+    /// That of its span, which the service is to be given.
+    pub(super) fn own_traceparent(&self) -> Option<&str> {
+        self.own_traceparent.as_deref()
     }
 
-    pub(super) fn watch_request(self: &Arc<Self>, head: &http::request::Parts, body: Incoming) -> Watched {
-        self.watch(Side::Request, Kind::of(&head.headers), body)
+    pub(super) fn is_grpc(&self) -> bool {
+        self.bodies[Side::Client as usize].kind.is_grpc
     }
 
-    pub(super) fn watch_response(self: &Arc<Self>, head: &http::response::Parts, body: Incoming) -> Watched {
-        self.update(|seen| seen.status = Status::of(head));
-        self.watch(Side::Response, Kind::of(&head.headers), body)
+    pub(super) fn is_answered(&self) -> bool {
+        self.bodies[Side::Service as usize].has_ended
     }
 
-    fn watch(self: &Arc<Self>, side: Side, kind: Kind, body: Incoming) -> Watched {
-        self.update(|seen| (seen.copy(side).kind, seen.copy(side).ended) = (kind, body.is_end_stream()));
-        Watched { body, call: Some((self.clone(), side)) }
+    pub(super) fn answer(&mut self, response: &Head) {
+        let kind = Kind::of_response(response);
+        self.bodies[Side::Service as usize].kind = kind;
+        self.status = Some(Status::of(response, kind.is_grpc));
     }
 
-    fn update(&self, change: impl FnOnce(&mut Seen)) {
-        self.seen.lock().as_mut().map(change);
+    pub(super) fn see_trailers(&mut self, trailers: &Head) {
+        self.status = trailers.number("grpc-status").map(Status).or(self.status);
+    }
+
+    pub(super) fn add(&mut self, side: Side, data: &[u8]) {
+        let body = &mut self.bodies[side as usize];
+        body.add(data);
+        if body.bytes.len() > LONG_BYTES {
+            self.report_part();
+        }
+    }
+
+    pub(super) fn end(&mut self, side: Side) {
+        self.bodies[side as usize].has_ended = true;
+    }
+
+    /// The client has gone, or has cancelled the call.
+    pub(super) fn abandon(&mut self) {
+        self.is_abandoned = true;
+    }
+
+    pub(super) fn tick(&mut self) {
+        let mut is_due = false;
+        for (body, ticks) in self.bodies.iter().zip(&mut self.ticks).filter(|(body, _)| !body.bytes.is_empty()) {
+            *ticks = ticks.saturating_add(1);
+            is_due |= self.stream != 0 || (*ticks >= LONG_TICKS && !body.has_ended);
+        }
+        if is_due {
+            self.report_part();
+        }
+    }
+
+    fn report_part(&mut self) {
+        if !self.watcher.inbox.has_room() {
+            return;
+        }
+        if self.stream == 0 {
+            self.stream = self.watcher.long_calls.fetch_add(1, Ordering::Relaxed) + 1;
+        }
+        self.report(None);
+    }
+
+    fn report(&mut self, outcome: Option<Outcome>) {
+        let bodies = self.bodies.each_mut().map(|body| Piece { bytes: mem::take(&mut body.bytes), ..*body });
+        let (stream, status) = (self.stream, self.status);
+        self.watcher.inbox.put(Report { opening: self.opening.take(), stream, bodies, status, outcome });
     }
 }
 
 impl Drop for Call {
     fn drop(&mut self) {
-        let Some(seen) = self.seen.get_mut().take() else { return };
-        match seen.status {
+        let (status, [request, response]) = (self.status.unwrap_or(Status::UNKNOWN), &self.bodies);
+        // A gRPC server may end a call while the client's stream is still open.
+        let has_failed = !(status.is_success() && response.has_ended && (request.has_ended || self.is_grpc()));
+        match status {
             _ if self.span.is_none() => {}
-            Status(code) if seen.request.kind.is_grpc => {
-                prober_telemetry::record_status(&self.span, (code as i32).into())
-            }
+            Status(code) if self.is_grpc() => prober_telemetry::record_status(&self.span, (code as i32).into()),
             status => {
                 self.span.record("http.response.status_code", (!status.is_grpc()).then_some(i64::from(status.0)));
-                self.span.record("otel.status_code", seen.has_failed().then_some("error"));
+                self.span.record("otel.status_code", has_failed.then_some("error"));
             }
         }
-        let needs_schema = seen.request.kind.is_grpc && !self.recorder.schemas.is_loaded();
-        if (needs_schema || seen.request.is_heavy() || seen.response.is_heavy())
-            && let Ok(runtime) = Handle::try_current()
-        {
-            let recorder = self.recorder.clone();
-            let later = async move {
-                if needs_schema {
-                    recorder.schemas.load().await;
-                }
-                let _ = tokio::task::spawn_blocking(move || seen.record(&recorder)).await;
-            };
-            self.recorder.tasks.spawn_on(later, &runtime);
-        } else {
-            seen.record(&self.recorder);
-        }
-    }
-}
-
-impl Seen {
-    fn copy(&mut self, side: Side) -> &mut Copy {
-        match side {
-            Side::Request => &mut self.request,
-            Side::Response => &mut self.response,
-        }
-    }
-
-    fn has_failed(&self) -> bool {
-        // A gRPC server may end a call while the client's stream is still open.
-        !(self.status.is_success() && self.response.ended && (self.request.ended || self.request.kind.is_grpc))
-    }
-
-    fn record(self, recorder: &Recorder) {
-        let failed = self.has_failed();
-        let Self { mut envelope, traceparent, request, response, status } = self;
-        let method = request.kind.is_grpc.then(|| recorder.schemas.method(&envelope.path)).flatten();
-        let mut inputs = split(&request, method.as_ref().map(MethodDescriptor::input), recorder);
-        let outputs = split(&response, method.as_ref().map(MethodDescriptor::output), recorder);
-        if let Some(Records { shape, records }) = &mut inputs {
-            envelope.set_request(*shape);
-            envelope.is_batch = matches!(shape, Shape::JsonArray | Shape::JsonLines)
-                || method.map_or(records.len() > 1, |method| method.is_client_streaming());
-            if *shape == Shape::Bodiless {
-                records.push(request_line(&envelope).into());
-            }
-        }
-        envelope.set_response(outputs.as_ref().map_or(Shape::Bodiless, |outputs| outputs.shape));
-        envelope.status = status.0;
-        // A request that was not kept cannot be made again.
-        let envelope = inputs.as_ref().map(|_| envelope.encode_to_vec().into()).unwrap_or_default();
-
-        let mut recording = recorder.queue.lock();
-        let mut append = |port, records: Option<Records>| {
-            let first = recording.next_position(port);
-            match records {
-                Some(Records { records, .. }) => {
-                    records.iter().for_each(|record| recording.push(port, Some(record), 0))
-                }
-                None => recording.skip(port, 1, "a body was too large to hold, or in an unknown encoding"),
-            }
-            (first, (recording.next_position(port) - first) as u32)
-        };
-        let ((first_input, inputs), (first_output, outputs)) = (append(1, inputs), append(0, outputs));
-        recording.note(Note::Call(v1::Call {
-            first_input,
-            inputs,
-            first_output,
-            outputs,
-            envelope,
-            traceparent,
-            failed,
-        }));
-    }
-}
-
-fn split<'a>(
-    copy: &'a Copy,
-    schema: Option<prost_reflect::MessageDescriptor>,
-    recorder: &Recorder,
-) -> Option<Records<'a>> {
-    let mut records = copy.kind.split(&copy.bytes, schema.as_ref()).filter(|_| !copy.overflowed)?;
-    records.mask(recorder.redactor.as_ref());
-    Some(records)
-}
-
-fn request_line(envelope: &Envelope) -> Vec<u8> {
-    #[derive(serde::Serialize)]
-    struct Line<'a> {
-        method: &'a str,
-        path: &'a str,
-    }
-    serde_json::to_vec(&Line { method: &envelope.method, path: &envelope.path }).unwrap_or_default()
-}
-
-/// A body that passes frame by frame, as it comes.
-pub(super) struct Watched {
-    body: Incoming,
-    call: Option<(Arc<Call>, Side)>,
-}
-
-impl From<Incoming> for Watched {
-    /// With nobody watching.
-    fn from(body: Incoming) -> Self {
-        Self { body, call: None }
-    }
-}
-
-impl Body for Watched {
-    type Data = Bytes;
-    type Error = hyper::Error;
-
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let next = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let (Some((call, side)), Ok(frame)) = (&self.call, next.as_ref().map(Result::as_ref).transpose()) {
-            call.update(|seen| {
-                let copy = seen.copy(*side);
-                copy.add(frame.and_then(Frame::data_ref).map_or(&[], |data| data));
-                copy.ended = frame.is_none_or(Frame::is_trailers) || self.body.is_end_stream();
-                if let (Side::Response, Some(trailers)) = (side, frame.and_then(Frame::trailers_ref)) {
-                    seen.status = Status::of_trailers(trailers).unwrap_or(seen.status);
-                }
-            });
-        }
-        Poll::Ready(next)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.report(Some(Outcome { has_failed, is_abandoned: self.is_abandoned }));
     }
 }

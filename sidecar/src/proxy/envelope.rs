@@ -1,13 +1,12 @@
 //! What is kept of a call, besides its records, so that it can be made again. It never holds credentials.
 
-use bytes::Bytes;
 use http::{
-    HeaderName, HeaderValue, Method, Request, Version,
-    header::{ACCEPT, ACCEPT_LANGUAGE, CONTENT_TYPE},
-    request::Parts,
-    uri::PathAndQuery,
+    HeaderMap, HeaderName, HeaderValue, Method,
+    header::{ACCEPT, ACCEPT_LANGUAGE, CONTENT_TYPE, HOST},
+    uri::Authority,
 };
 
+use super::head::Head;
 use crate::redact::Redactor;
 
 pub(super) const SAFE_HEADERS: [HeaderName; 3] = [CONTENT_TYPE, ACCEPT, ACCEPT_LANGUAGE];
@@ -53,6 +52,8 @@ pub(super) enum Shape {
     MessageBytes = 5,
     /// Each record is a gRPC message as JSON.
     MessageFields = 6,
+    /// Each record is the data of a Server-Sent Event.
+    Events = 7,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -76,6 +77,12 @@ pub(super) struct Envelope {
     /// The HTTP status, or for gRPC its own.
     #[prost(uint32, tag = "8")]
     pub(super) status: u32,
+    /// The host that the client named. It is told to the service, and never connected to.
+    #[prost(string, tag = "9")]
+    host: String,
+    /// Whether the response was HTML, if that is known.
+    #[prost(bool, optional, tag = "10")]
+    pub(super) is_page: Option<bool>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -86,33 +93,69 @@ struct KeptHeader {
     value: Vec<u8>,
 }
 
+/// A request that the proxy makes itself. Its `host` header, if it has one, is also its `:authority`.
+pub(super) struct Outgoing {
+    pub(super) method: Method,
+    pub(super) path: String,
+    pub(super) is_http2: bool,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Vec<u8>,
+}
+
 impl Envelope {
-    pub(super) fn of(request: &Parts, kept: &[HeaderName], redactor: Option<&Redactor>) -> Self {
-        let headers = request.headers.iter().filter(|(name, _)| kept.contains(name));
-        let headers =
-            headers.map(|(name, value)| KeptHeader { name: name.as_str().into(), value: value.as_bytes().into() });
+    pub(super) fn of(request: &Head, is_http2: bool, kept: &[HeaderName], redactor: Option<&Redactor>) -> Self {
+        let headers = request.0.iter().filter_map(|(name, value)| {
+            let name = kept.iter().find(|kept| name.eq_ignore_ascii_case(kept.as_ref()))?;
+            Some(KeptHeader { name: name.as_str().into(), value: value.to_vec() })
+        });
+        let (host, target) = request.target();
+        let target = printable(target);
+        let target = target.split('#').next().unwrap_or_default();
+        let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
         Self {
-            method: request.method.as_str().into(),
-            path: safe_path(request.uri.path(), request.uri.query(), redactor),
+            method: printable(request.method()),
+            path: safe_path(if path.is_empty() { "/" } else { path }, query, redactor),
             headers: headers.collect(),
-            http2: request.version == Version::HTTP_2,
+            http2: is_http2,
+            host: printable(host),
             ..Self::default()
         }
     }
 
-    /// The call again, with no host: an envelope comes back from the collector, which must not choose one.
-    pub(super) fn to_request(&self, kept: &[HeaderName], body: Bytes) -> Option<Request<Bytes>> {
+    /// The call again. An envelope comes back from the collector, which must not choose where it goes or add a header.
+    pub(super) fn to_request(&self, kept: &[HeaderName], body: Vec<u8>) -> Option<Outgoing> {
         let method = Method::from_bytes(self.method.as_bytes()).ok().filter(|method| method != Method::CONNECT)?;
-        let path = PathAndQuery::try_from(&self.path).ok().filter(|_| self.path.starts_with('/'))?;
-        let version = if self.http2 { Version::HTTP_2 } else { Version::HTTP_11 };
-        let mut request = Request::builder().method(method).uri(path).version(version);
+        let is_path = self.path.starts_with('/') && !self.path.contains(is_unprintable);
+        let mut headers = HeaderMap::new();
         for header in &self.headers {
             if let Some(name) = kept.iter().find(|name| name.as_str() == header.name) {
-                request = request.header(name, HeaderValue::from_bytes(&header.value).ok()?);
+                headers.try_append(name, HeaderValue::from_bytes(&header.value).ok()?).ok()?;
             }
         }
-        request.body(body).ok()
+        if !self.host.contains('@') && self.host.parse::<Authority>().is_ok() {
+            headers.insert(HOST, self.host.parse().ok()?);
+        }
+        is_path.then(|| Outgoing { method, path: self.path.clone(), is_http2: self.http2, headers, body })
     }
+}
+
+fn is_unprintable(character: char) -> bool {
+    character == ' ' || character.is_ascii_control()
+}
+
+/// As it is, but for the bytes that could not stand in a request's first line, or in a string.
+fn printable(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match is_unprintable(character) {
+                true => text += &format!("%{:02X}", character as u8),
+                false => text.push(character),
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("%{byte:02X}")));
+    }
+    text
 }
 
 pub(crate) fn is_credential(name: &str) -> bool {
@@ -164,13 +207,13 @@ mod tests {
     }
 
     #[test]
-    fn an_envelope_cannot_name_a_host_or_add_a_header() {
+    fn an_envelope_cannot_choose_an_address_or_add_a_header() {
         let request = |method: &str, path: &str| {
             let headers =
                 ["host", "authorization", "accept"].map(|name| KeptHeader { name: name.into(), value: b"x".into() });
             let envelope =
                 Envelope { method: method.into(), path: path.into(), headers: headers.into(), ..Envelope::default() };
-            envelope.to_request(&SAFE_HEADERS, Bytes::new())
+            envelope.to_request(&SAFE_HEADERS, Vec::new())
         };
         for (method, path) in
             [("GET", "http://other.invalid/"), ("GET", "@other.invalid"), ("CONNECT", "/"), ("GET", "/ x\r\n")]
@@ -178,7 +221,7 @@ mod tests {
             assert!(request(method, path).is_none(), "{method} {path}");
         }
         let request = request("GET", "//other.invalid/").unwrap();
-        assert_eq!(request.uri().host(), None);
-        assert_eq!(request.headers().keys().collect::<Vec<_>>(), [ACCEPT]);
+        assert_eq!(request.path, "//other.invalid/");
+        assert_eq!(request.headers.keys().collect::<Vec<_>>(), [ACCEPT]);
     }
 }

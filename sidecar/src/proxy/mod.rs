@@ -1,35 +1,50 @@
 //! Stands in front of an HTTP or gRPC service, and captures each call as an execution.
+//!
+//! The proxy is not a server or a client of HTTP. Each `connection` has one of its own to the service, and a `relay`
+//! passes bytes between the two. Beside it, `observe` reads them and makes each `call`, whose copies of the bodies go
+//! through the `inbox` to the `recorder`. Replays are made by `resend`.
 
 mod bodies;
 mod call;
+mod client;
+mod complaint;
+mod connection;
+mod divider;
 mod envelope;
-mod forward;
+mod events;
+mod head;
+mod held;
+mod inbox;
+mod observe;
+mod peer;
+mod recorder;
+mod relay;
 mod resend;
 mod schemas;
+pub(crate) mod tls;
 mod upstream;
+mod wire;
 
 use std::{
-    convert::Infallible,
     io::{self, Write},
     net::SocketAddr,
     sync::Arc,
     time::Duration,
 };
 
-use call::Recorder;
+use call::Watcher;
+use connection::Door;
 pub(crate) use envelope::is_credential;
-use forward::Forwarder;
 use http::{HeaderMap, HeaderName};
-use hyper::service::service_fn;
-use hyper_util::{
-    rt::{TokioExecutor, TokioIo},
-    server::{conn::auto, graceful::GracefulShutdown},
-};
+use inbox::Inbox;
+use recorder::Recorder;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustls::ServerConfig;
 pub(crate) use schemas::Schemas;
-use tokio::{net::TcpListener, runtime, task::JoinSet};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{net::TcpListener, runtime};
 use tokio_util::task::TaskTracker;
-pub(crate) use upstream::Address;
-use upstream::Upstream;
+pub(crate) use upstream::{Address, Upstream};
 
 use crate::{
     CancellationToken, CaptureSettings, Error, Operator, ReplaySettings, background,
@@ -40,19 +55,17 @@ use crate::{
     replay,
 };
 
-/// Marks a replay for the service. A call that carries it is never captured.
-const REPLAY_HEADER: HeaderName = HeaderName::from_static("prober-replay");
-const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
-
-/// The library's own limit of 200 would hold back a client that the service itself would serve.
-const MAX_STREAMS: u32 = 10_000;
+/// The service's own probes end at the proxy, so the proxy must be the one to notice a client that has vanished.
+const KEEPALIVE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Proxy {
     /// Its command is unused.
     pub(crate) operator: Operator,
     pub(crate) settings: CaptureSettings,
     pub(crate) listen: SocketAddr,
-    pub(crate) upstream: Address,
+    /// If clients call with TLS.
+    pub(crate) identity: Option<tls::Reloading<ServerConfig>>,
+    pub(crate) upstream: Upstream,
     pub(crate) schemas: Schemas,
     pub(crate) kept_headers: Vec<HeaderName>,
     pub(crate) skipped_paths: Vec<String>,
@@ -63,7 +76,9 @@ pub(crate) struct Proxy {
 
 pub(crate) struct Resending {
     pub(crate) settings: ReplaySettings,
-    pub(crate) upstream: Address,
+    pub(crate) upstream: Upstream,
+    /// Replays name the host that the captured call named.
+    pub(crate) keeps_host: bool,
     pub(crate) headers: HeaderMap,
 }
 
@@ -82,6 +97,11 @@ impl Proxy {
         let starting =
             tracing::info_span!("start proxy", prober.pipeline = settings.pipeline, prober.operator = operator.name);
         let listener = runtime.block_on(async { net::listen(self.listen) })?;
+        // Accepted sockets inherit it.
+        let _ = SockRef::from(&listener).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
+        // Each client takes two descriptors here, where the service needs one.
+        let most = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         // Where a service is says nothing of what it is, so only its version counts.
         let fingerprint = blake3::hash(format!("service {}", operator.version).as_bytes()).to_hex()[..32].to_owned();
         let described = describe(operator, &fingerprint);
@@ -90,26 +110,31 @@ impl Proxy {
         // A span has an id of its own only if it is exported. Otherwise calls are spared the cost of theirs.
         let is_traced = prober_telemetry::traceparent(&{ starting }).is_some();
 
-        let (schemas, tasks) = (Arc::new(self.schemas), TaskTracker::new());
+        let (schemas, inbox) = (Arc::new(self.schemas), Arc::new(Inbox::new(settings.on_full)));
         let redactor = Redactor::new(&operator.redact, settings.redact_key.as_deref(), &settings.pipeline);
-        let forwarder = Forwarder {
-            upstream: Upstream::new(self.upstream),
-            recorder: Arc::new(Recorder {
-                queue: capture.queue(),
-                redactor,
-                schemas: schemas.clone(),
-                tasks: tasks.clone(),
-            }),
+        let recorder = Recorder {
+            queue: capture.queue(),
+            redactor: redactor.clone(),
+            schemas: schemas.clone(),
+            runtime: background::runtime()?,
+        };
+        let reports = inbox.clone();
+        let recording = background::spawn("recorder", move || recorder.run(&reports))?;
+        let watcher = Watcher {
+            inbox: inbox.clone(),
+            redactor,
+            long_calls: 0.into(),
             kept_headers: self.kept_headers.clone(),
             skipped_paths: self.skipped_paths,
             traced_as: is_traced.then(|| [&settings.pipeline, &settings.run, &operator.name].map(String::clone)),
         };
-        if let Some(Resending { settings, upstream, headers }) = self.replay {
+        if let Some(Resending { settings, upstream, keeps_host, headers }) = self.replay {
             let resender = resend::Resender {
                 name: operator.name.clone(),
                 fingerprint,
                 timeout: operator.timeout.unwrap_or(replay::DEFAULT_TIMEOUT),
-                upstream: Upstream::new(upstream),
+                upstream,
+                keeps_host,
                 schemas,
                 kept_headers: self.kept_headers,
                 added_headers: headers,
@@ -118,35 +143,26 @@ impl Proxy {
         }
 
         let address = listener.local_addr().map_err(Error::io("listen"))?;
-        let _ = writeln!(io::stdout(), "listening on http://{address}");
-        runtime.block_on(async {
-            serve(listener, Arc::new(forwarder), &stop, self.drain_deadline).await;
-            tasks.close();
-            tasks.wait().await;
-        });
+        let scheme = if self.identity.is_some() { "https" } else { "http" };
+        let _ = writeln!(io::stdout(), "listening on {scheme}://{address}");
+        let door = Arc::new(Door { identity: self.identity, upstream: self.upstream, watcher: watcher.into() });
+        runtime.block_on(serve(listener, door, &stop, self.drain_deadline));
         // Calls that outlasted the deadline are recorded as cut off when their tasks are dropped.
         runtime.shutdown_timeout(Duration::from_secs(1));
+        inbox.close();
+        let _ = recording.join();
         capture.finish(true, 0, || false).warn(&operator.name);
         Ok(())
     }
 }
 
 /// Serves until `stop`, and then lets the calls in progress finish.
-async fn serve(listener: TcpListener, forwarder: Arc<Forwarder>, stop: &CancellationToken, drain_deadline: Duration) {
-    let mut server = auto::Builder::new(TokioExecutor::new());
-    server.http2().max_concurrent_streams(MAX_STREAMS);
-    let (graceful, mut connections) = (GracefulShutdown::new(), JoinSet::new());
-    while let Some(stream) = stop.run_until_cancelled(net::accept(&listener)).await {
-        let forwarder = forwarder.clone();
-        let service = service_fn(move |request| {
-            let forwarder = forwarder.clone();
-            async move { Ok::<_, Infallible>(forwarder.forward(request).await) }
-        });
-        connections
-            .spawn(graceful.watch(server.serve_connection_with_upgrades(TokioIo::new(stream), service).into_owned()));
-        while connections.try_join_next().is_some() {}
+async fn serve(listener: TcpListener, door: Arc<Door>, stop: &CancellationToken, drain_deadline: Duration) {
+    let connections = TaskTracker::new();
+    while let Some(socket) = stop.run_until_cancelled(net::accept(&listener)).await {
+        tokio::spawn(door.clone().serve(socket, stop.child_token(), connections.token()));
     }
     drop(listener);
-    let _ = tokio::time::timeout(drain_deadline, graceful.shutdown()).await;
-    connections.shutdown().await;
+    connections.close();
+    let _ = tokio::time::timeout(drain_deadline, connections.wait()).await;
 }

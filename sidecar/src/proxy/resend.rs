@@ -3,15 +3,17 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue};
-use http_body_util::Full;
+use http::{HeaderMap, HeaderName, HeaderValue, header::HOST};
 use prober_proto::v1::Begin;
 use prost::Message;
 use prost_reflect::MethodDescriptor;
 
 use super::{
-    REPLAY_HEADER, Schemas, TRACEPARENT, bodies,
+    bodies,
+    call::{REPLAY_HEADER, TRACEPARENT},
+    client::{self, Answer},
     envelope::{Envelope, Shape},
+    schemas::Schemas,
     upstream::Upstream,
 };
 use crate::{
@@ -23,7 +25,9 @@ pub(super) struct Resender {
     pub(super) name: String,
     pub(super) fingerprint: String,
     pub(super) timeout: Duration,
-    pub(super) upstream: Upstream<Full<Bytes>>,
+    pub(super) upstream: Upstream,
+    /// Replays name the host that the captured call named, and not the upstream's own.
+    pub(super) keeps_host: bool,
     pub(super) schemas: Arc<Schemas>,
     pub(super) kept_headers: Vec<HeaderName>,
     pub(super) added_headers: HeaderMap,
@@ -69,25 +73,25 @@ impl Replayer for Resender {
         }
         let method = self.schemas.method(&envelope.path);
         let body = bodies::join(envelope.request(), &records, method.as_ref().map(MethodDescriptor::input).as_ref());
-        let request = envelope.to_request(&self.kept_headers, body.map_err(Failure::failed)?.into());
+        let request = envelope.to_request(&self.kept_headers, body.map_err(Failure::failed)?);
         let mut request =
             request.ok_or_else(|| Failure::refused("the collector sent a call that no proxy captured"))?;
-        request.headers_mut().extend(self.added_headers.clone());
-        request.headers_mut().insert(REPLAY_HEADER, HeaderValue::from_static("1"));
+        if !self.keeps_host {
+            request.headers.remove(HOST);
+        }
+        request.headers.extend(self.added_headers.clone());
+        request.headers.insert(REPLAY_HEADER, HeaderValue::from_static("1"));
         if let (false, Ok(value)) = (traceparent.is_empty(), HeaderValue::from_str(traceparent)) {
-            request.headers_mut().insert(TRACEPARENT, value);
+            request.headers.insert(TRACEPARENT, value);
         }
 
-        let answer = self.upstream.call(request).await.map_err(Failure::failed)?;
-        // An error is a result like any other if it is the one that is being asked about.
-        if !answer.status.is_success() && answer.status.0 != envelope.status {
-            let (protocol, status) = (if answer.status.is_grpc() { "gRPC" } else { "HTTP" }, answer.status.0);
-            let remedy = if [7, 16, 401, 403].contains(&status) { ": give the proxy a --replay-header" } else { "" };
-            return Err(Failure::failed(format!("the service answered with {protocol} status {status}{remedy}")));
-        }
-        output.count(answer.body.len())?;
+        let mut answer = client::call(&self.upstream, request).await.map_err(Failure::failed)?;
+        check(&answer, &envelope).map_err(Failure::failed)?;
+        output.count(answer.text.len())?;
+        // Events that were captured as one body are compared as one.
+        answer.kind.is_events &= ![Shape::Whole, Shape::WholeLine].contains(&envelope.response());
         let schema = method.filter(|_| envelope.response() == Shape::MessageFields).map(|method| method.output());
-        let split = answer.kind.split(&answer.body, schema.as_ref());
+        let split = answer.kind.split(&answer.text, schema.as_ref());
         let split =
             split.filter(|split| (split.shape, envelope.response()) != (Shape::MessageBytes, Shape::MessageFields));
         let mut split =
@@ -99,4 +103,21 @@ impl Replayer for Resender {
         }
         Ok(())
     }
+}
+
+/// An answer is evidence only if the service did the same work as in the captured call.
+fn check(Answer { status, kind, text }: &Answer, captured: &Envelope) -> Result<(), String> {
+    const SIGN_IN: &str = ": if it wants a credential, give the proxy a --replay-header";
+    // These say that the work was done, and that this is all of the result.
+    let is_done = matches!((status.0, captured.status), (0, ..100) | (200 | 201 | 204 | 207, 100..));
+    // An error is a result like any other if it is the one that is being asked about.
+    if !is_done && status.0 != captured.status {
+        let (protocol, status) = (if status.is_grpc() { "gRPC" } else { "HTTP" }, status.0);
+        let remedy = if matches!(status, 7 | 16 | 300..=399 | 401 | 403) { SIGN_IN } else { "" };
+        return Err(format!("the service answered with {protocol} status {status}{remedy}"));
+    }
+    if kind.is_page && !text.is_empty() && captured.is_page == Some(false) && captured.response() != Shape::Bodiless {
+        return Err(format!("the service answered with a web page, which the captured reply was not{SIGN_IN}"));
+    }
+    Ok(())
 }

@@ -1,10 +1,14 @@
 //! What gives gRPC messages their fields: a descriptor set, or the service's own reflection.
 
-use std::{collections::HashMap, fs, path::Path, time::Duration};
+use std::{
+    collections::HashMap,
+    fs,
+    path::Path,
+    time::{Duration, Instant},
+};
 
-use bytes::Bytes;
-use http::{Request, Version, header::CONTENT_TYPE};
-use http_body_util::Full;
+use http::{HeaderMap, HeaderValue, Method, header::CONTENT_TYPE};
+use parking_lot::Mutex;
 use prost::Message;
 use prost_reflect::{DescriptorPool, MethodDescriptor};
 use prost_types::FileDescriptorProto;
@@ -15,9 +19,9 @@ use tonic_reflection::pb::v1::{
 };
 
 use super::{
-    bodies,
-    envelope::Shape,
-    upstream::{Address, Upstream},
+    bodies, client,
+    envelope::{Outgoing, Shape},
+    upstream::Upstream,
 };
 use crate::Error;
 
@@ -26,13 +30,17 @@ const VERSIONS: [&str; 2] = ["v1", "v1alpha"];
 
 const REFLECTION_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Recording stands still while the service is asked, so one that was too slow is left alone for this long.
+const REFLECTION_PAUSE: Duration = Duration::from_secs(10);
+
 pub(crate) struct Schemas {
     pool: OnceCell<DescriptorPool>,
-    upstream: Upstream<Full<Bytes>>,
+    upstream: Upstream,
+    timed_out: Mutex<Option<Instant>>,
 }
 
 impl Schemas {
-    pub(crate) fn new(upstream: Address, descriptor_set: Option<&Path>, reflects: bool) -> Result<Self, Error> {
+    pub(crate) fn new(upstream: Upstream, descriptor_set: Option<&Path>, reflects: bool) -> Result<Self, Error> {
         let read = |path: &Path| {
             let bytes = fs::read(path).map_err(|error| error.to_string());
             bytes.and_then(|bytes| DescriptorPool::decode(&*bytes).map_err(|error| error.to_string())).map_err(
@@ -45,18 +53,20 @@ impl Schemas {
             )
         };
         let pool = descriptor_set.map(read).transpose()?.or_else(|| (!reflects).then(DescriptorPool::new));
-        Ok(Self { pool: OnceCell::new_with(pool), upstream: Upstream::new(upstream) })
+        Ok(Self { pool: OnceCell::new_with(pool), upstream, timed_out: Mutex::default() })
     }
 
-    pub(super) fn is_loaded(&self) -> bool {
-        self.pool.initialized()
+    pub(super) fn is_worth_loading(&self) -> bool {
+        !self.pool.initialized() && self.timed_out.lock().is_none_or(|at| at.elapsed() > REFLECTION_PAUSE)
     }
 
     /// Asks the service, unless it has answered before.
     pub(super) async fn load(&self) {
         let loading = self.pool.get_or_try_init(|| self.reflect());
-        if let Ok(Err(cause)) = tokio::time::timeout(REFLECTION_TIMEOUT, loading).await {
-            tracing::debug!("reflection failed: {cause}");
+        match tokio::time::timeout(REFLECTION_TIMEOUT, loading).await {
+            Ok(Ok(_)) => {}
+            Ok(Err(cause)) => tracing::debug!("reflection failed: {cause}"),
+            Err(_) => *self.timed_out.lock() = Some(Instant::now()),
         }
     }
 
@@ -93,10 +103,11 @@ impl Schemas {
         let encode =
             |question| ServerReflectionRequest { host: String::new(), message_request: Some(question) }.encode_to_vec();
         let body = bodies::join(Shape::MessageBytes, &questions.into_iter().map(encode).collect::<Vec<_>>(), None)?;
-        let request = Request::post(format!("/grpc.reflection.{version}.ServerReflection/ServerReflectionInfo"));
-        let request = request.version(Version::HTTP_2).header(CONTENT_TYPE, "application/grpc").body(body.into());
-        let answer = self.upstream.call(request.map_err(|error| error.to_string())?).await?;
-        let messages = answer.kind.split(&answer.body, None).map(|split| split.records).unwrap_or_default();
+        let path = format!("/grpc.reflection.{version}.ServerReflection/ServerReflectionInfo");
+        let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))]);
+        let request = Outgoing { method: Method::POST, path, is_http2: true, headers, body };
+        let answer = client::call(&self.upstream, request).await?;
+        let messages = answer.kind.split(&answer.text, None).map(|split| split.records).unwrap_or_default();
         Ok(messages
             .iter()
             .filter_map(|message| ServerReflectionResponse::decode(&**message).ok()?.message_response)

@@ -1,131 +1,119 @@
-//! Connections to the service.
+//! Where the service is, and connecting to it.
 
-use std::{error::Error, str::FromStr, time::Duration};
-
-use bytes::Bytes;
-use http::{
-    HeaderMap, Request, Response, Uri, Version,
-    uri::{Authority, PathAndQuery, Scheme},
-};
-use http_body::Body;
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector},
-    rt::{TokioExecutor, TokioTimer},
+use std::{
+    fmt,
+    io::{self, ErrorKind},
+    net::IpAddr,
+    str::FromStr,
+    sync::Arc,
+    time::Duration,
 };
 
-use super::bodies::{Kind, MAX_BODY_BYTES};
+use http::uri::Authority;
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+use super::{peer::Peer, tls::Reloading};
+use crate::Error;
 
-/// Shorter than any usual server's, so that a request is not sent on a connection that the server is closing.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A service's host and port.
-#[derive(Clone)]
-pub(crate) struct Address(Authority);
+/// What TLS calls the two versions of HTTP.
+pub(super) const HTTP1: &[u8] = b"http/1.1";
+pub(super) const HTTP2: &[u8] = b"h2";
+
+/// A service's scheme, host and port.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Address {
+    pub(crate) is_https: bool,
+    authority: Authority,
+}
 
 impl FromStr for Address {
     type Err = String;
 
     fn from_str(url: &str) -> Result<Self, String> {
-        if url.starts_with("https://") {
-            return Err("the proxy speaks plain HTTP: put it beside the service, behind whatever ends TLS".into());
-        }
-        let authority = url.strip_prefix("http://").unwrap_or(url).trim_end_matches('/');
-        let authority = Authority::from_str(authority).ok().filter(|_| !authority.contains('@'));
-        authority.map(Self).ok_or_else(|| "write it as http://127.0.0.1:8080, with no path or password".into())
+        let (scheme, rest) = url.split_once("://").unwrap_or(("http", url));
+        let is_usable = |authority: &Authority| {
+            let has_port = authority.port_u16().is_some() || authority.as_str() == authority.host();
+            ["http", "https"].contains(&scheme) && !rest.contains('@') && !authority.host().is_empty() && has_port
+        };
+        let authority = Authority::from_str(rest.trim_end_matches('/')).ok().filter(is_usable);
+        let authority =
+            authority.ok_or("write it as http://127.0.0.1:8080 or https://HOST, with no path or password")?;
+        Ok(Self { is_https: scheme == "https", authority })
     }
 }
 
-pub(super) struct Upstream<B> {
-    address: Address,
-    http1: Client<HttpConnector, B>,
-    http2: Client<HttpConnector, B>,
-}
-
-impl<B> Upstream<B>
-where
-    B: Body<Data = Bytes> + Send + Unpin + 'static,
-    B::Error: Into<Box<dyn Error + Send + Sync>>,
-{
-    pub(super) fn new(address: Address) -> Self {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let builder = || Client::builder(TokioExecutor::new());
-        let http1 = builder().pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT).build(connector.clone());
-        Self { address, http1, http2: builder().http2_only(true).build(connector) }
+impl Address {
+    fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
     }
 
-    /// Sends a request to this service, whatever host it names, in the version of HTTP that it came in.
-    pub(super) async fn send(&self, mut request: Request<B>) -> Result<Response<Incoming>, String> {
-        let mut target = std::mem::take(request.uri_mut()).into_parts();
-        (target.scheme, target.authority) = (Some(Scheme::HTTP), Some(self.address.0.clone()));
-        target.path_and_query.get_or_insert(PathAndQuery::from_static("/"));
-        *request.uri_mut() = Uri::from_parts(target).map_err(|error| error.to_string())?;
-        let client = if request.version() == Version::HTTP_2 { &self.http2 } else { &self.http1 };
-        client
-            .request(request)
-            .await
-            .map_err(|error| format!("{} did not answer: {}", self.address.0, root_cause(&error)))
+    /// Whether its host is a name that a gateway could tell from another service's.
+    pub(crate) fn is_named(&self) -> bool {
+        self.host() != "localhost" && self.host().parse::<IpAddr>().is_err()
+    }
+
+    pub(super) fn scheme(&self) -> &'static str {
+        if self.is_https { "https" } else { "http" }
+    }
+
+    pub(super) fn authority(&self) -> &str {
+        self.authority.as_str()
     }
 }
 
-/// A response, read to its end.
-pub(super) struct Answer {
-    pub(super) kind: Kind,
-    pub(super) status: Status,
-    pub(super) body: Vec<u8>,
-}
-
-impl Upstream<Full<Bytes>> {
-    pub(super) async fn call(&self, mut request: Request<Bytes>) -> Result<Answer, String> {
-        if Kind::of(request.headers()).is_grpc {
-            request.headers_mut().insert(http::header::TE, http::HeaderValue::from_static("trailers"));
-        }
-        let (head, mut incoming) = self.send(request.map(Full::new)).await?.into_parts();
-        let (kind, mut status, mut body) = (Kind::of(&head.headers), Status::of(&head), Vec::new());
-        while let Some(frame) = incoming.frame().await {
-            let frame = frame.map_err(|error| format!("the answer was cut off: {}", root_cause(&error)))?;
-            body.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
-            status = frame.trailers_ref().and_then(Status::of_trailers).unwrap_or(status);
-            if body.len() > MAX_BODY_BYTES {
-                return Err("the answer is over the limit of 64 MiB".into());
-            }
-        }
-        Ok(Answer { kind, status, body })
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{}://{}", self.scheme(), self.authority)
     }
 }
 
-/// An HTTP status, or below 100 one of gRPC's.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Status(pub(super) u32);
-
-impl Status {
-    pub(super) const UNKNOWN: Self = Self(tonic::Code::Unknown as u32);
-
-    pub(super) fn of(response: &http::response::Parts) -> Self {
-        if Kind::of(&response.headers).is_grpc {
-            return Self::of_trailers(&response.headers).unwrap_or(Self::UNKNOWN);
-        }
-        Self(response.status.as_u16().into())
-    }
-
-    pub(super) fn of_trailers(trailers: &HeaderMap) -> Option<Self> {
-        trailers.get("grpc-status")?.to_str().ok()?.parse().ok().map(Self)
-    }
-
-    pub(super) fn is_success(self) -> bool {
-        matches!(self.0, 0 | 100..400)
-    }
-
-    pub(super) fn is_grpc(self) -> bool {
-        self.0 < 100
-    }
+#[derive(Clone)]
+pub(crate) struct Upstream {
+    pub(super) address: Address,
+    /// Whom to believe, and the name that the service must prove.
+    tls: Option<(Reloading<ClientConfig>, ServerName<'static>)>,
 }
 
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
+impl Upstream {
+    /// An `https` address needs `trust`. Its certificate must be for `name`, or else for its host.
+    pub(crate) fn new(
+        address: Address,
+        trust: Option<&Reloading<ClientConfig>>,
+        name: Option<&str>,
+    ) -> Result<Self, Error> {
+        let Some(trust) = trust.filter(|_| address.is_https) else { return Ok(Self { address, tls: None }) };
+        let name = name.unwrap_or(address.host());
+        let name = ServerName::try_from(name.to_owned()).map_err(|_| {
+            Error::Settings(format!("no certificate can be for `{name}`: give a host's name to --upstream-name"))
+        })?;
+        Ok(Self { address, tls: Some((trust.clone(), name)) })
+    }
+
+    /// Under TLS, the service chooses one of the `protocols`. The error names the service and the cause.
+    pub(super) async fn connect(&self, protocols: &[&[u8]]) -> io::Result<Peer> {
+        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.open(protocols)).await;
+        connected.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).map_err(|error| {
+            let remedy = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+                Some(rustls::Error::InvalidCertificate(_)) => ": check --upstream-ca and --upstream-name",
+                Some(rustls::Error::InvalidMessage(_)) => ": if it does not speak TLS, write http://",
+                _ => "",
+            };
+            io::Error::new(error.kind(), format!("{} did not answer ({error}){remedy}", self.address))
+        })
+    }
+
+    async fn open(&self, protocols: &[&[u8]]) -> io::Result<Peer> {
+        let port = self.address.authority.port_u16().unwrap_or(if self.address.is_https { 443 } else { 80 });
+        let socket = TcpStream::connect((self.address.host(), port)).await?;
+        socket.set_nodelay(true)?;
+        let Some((trust, name)) = &self.tls else { return Ok(Peer::Plain(socket)) };
+        let mut config = trust.get();
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+        let stream = TlsConnector::from(Arc::new(config)).connect(name.clone(), socket).await?;
+        Ok(Peer::Tls(Box::new(stream.into())))
+    }
 }

@@ -3,14 +3,17 @@
 use std::{rc::Rc, sync::Arc};
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use prober_proto::v1;
 use prober_provenance::{
     DatasetId, ExecutionId, RecordId, Stop, Written,
     internal::{Budget, Digest},
 };
 
-use super::super::asking::{Allowance, Result};
+use super::{
+    super::asking::{Allowance, Result},
+    parts,
+};
 use crate::store::{BlockEntry, CaptureMeta, Dataset, Graph, Index, Reader, RunState, call_range};
 
 /// How many blocks are indexed between looks at the clock.
@@ -47,8 +50,8 @@ pub(super) struct Catalog<'a> {
     pub(super) reader: Reader,
     /// Those that the question has come across, by `ExecutionId::number`.
     pub(super) executions: Vec<Rc<Execution>>,
-    /// By capture, and a call's first input and output.
-    numbers: HashMap<(u32, u64, u64), ExecutionId>,
+    /// By capture, a call's first input and output, and whether it has no records, and so shares those with the next.
+    numbers: HashMap<(u32, u64, u64, bool), ExecutionId>,
     recent_calls: (u32, Vec<v1::Call>),
     /// By stream and digest.
     positions: HashMap<(u32, Digest), Rc<[u64]>>,
@@ -68,7 +71,8 @@ impl<'a> Catalog<'a> {
 
     fn number(&mut self, dataset: DatasetId, capture: u32, call: Option<v1::Call>) -> ExecutionId {
         let (first_input, first_output) = call.as_ref().map_or((0, 0), |call| (call.first_input, call.first_output));
-        *self.numbers.entry((capture, first_input, first_output)).or_insert_with(|| {
+        let is_empty = call.as_ref().is_some_and(|call| call.inputs == 0 && call.outputs == 0);
+        *self.numbers.entry((capture, first_input, first_output, is_empty)).or_insert_with(|| {
             self.executions.push(Rc::new(Execution {
                 dataset,
                 capture: self.run.captures[capture as usize].clone(),
@@ -138,6 +142,31 @@ impl<'a> Catalog<'a> {
             );
         }
         Ok(self.holders.entry((stream, digest)).or_insert(holders.into()).clone())
+    }
+
+    /// The executions of `operator` that were given a record of a stream: also, in a long call, the parts after it.
+    pub(super) fn readers(
+        &mut self,
+        operator: DatasetId,
+        dataset: DatasetId,
+        stream: u32,
+        digest: Digest,
+    ) -> Result<Vec<ExecutionId>> {
+        let (mut readers, mut followed) = (Vec::new(), HashSet::default());
+        for reads in
+            self.holders(operator, dataset, stream, digest)?.chunk_by(|left, right| left.execution == right.execution)
+        {
+            readers.push(reads[0].execution);
+            let Execution { capture, call: Some(call), .. } = &*self.execution(reads[0].execution) else { continue };
+            if call.part.as_ref().is_some_and(|part| followed.insert((capture.number, part.stream))) {
+                let later = parts::after(&self.reader, self.allowance, capture.number, call)?;
+                let later = later.into_iter().filter(|part| part.outputs > 0);
+                readers.extend(later.map(|part| self.number(operator, capture.number, Some(part))));
+            }
+        }
+        let mut listed = HashSet::default();
+        readers.retain(|&reader| listed.insert(reader));
+        Ok(readers)
     }
 
     pub(super) fn latest(&mut self, dataset: DatasetId, limit: usize) -> Result<Vec<ExecutionId>> {

@@ -18,6 +18,7 @@ use prober_provenance::{
 use super::{
     super::asking::Result,
     catalog::{Catalog, Execution},
+    parts,
 };
 use crate::store::{CaptureMeta, call_range};
 
@@ -38,7 +39,7 @@ impl Stretches {
 
     fn add_execution(&mut self, catalog: &Catalog, execution: &Execution, first_port: usize) {
         for port in first_port..execution.capture.ports.len() {
-            self.add(catalog, &execution.capture, port, span(execution, port));
+            spans(execution, port).into_iter().for_each(|span| self.add(catalog, &execution.capture, port, span));
         }
     }
 
@@ -68,8 +69,12 @@ fn missed(capture: &CaptureMeta, port: usize) -> u64 {
     capture.ports[port].seen - capture.ports[port].stored
 }
 
-fn span(execution: &Execution, port: usize) -> RangeInclusive<u64> {
-    execution.call.as_ref().map_or(EVERYWHERE, |call| span_of(call, port))
+fn spans(execution: &Execution, port: usize) -> Vec<RangeInclusive<u64>> {
+    match &execution.call {
+        None => vec![EVERYWHERE],
+        Some(call) if port == 0 => vec![span_of(call, port)],
+        Some(call) => parts::inputs_of(call).map(|range| range.start..=range.end - 1).collect(),
+    }
 }
 
 fn span_of(call: &v1::Call, port: usize) -> RangeInclusive<u64> {
@@ -143,12 +148,13 @@ impl Gaps {
                     _ if is_safe => {}
                     change => {
                         // An operator cannot have used what it had not yet been given, or what came after a change.
-                        let (first, last) = span(&catalog.execution(id), port).into_inner();
                         let before_change = change.map(|_| capture.ports[port].seen.saturating_sub(1));
-                        let given = entry.inputs_read.get(port - 1).copied().or(before_change).unwrap_or(last);
+                        let given = entry.inputs_read.get(port - 1).copied().or(before_change).unwrap_or(u64::MAX);
                         let is_beside = is_confirmed && hop.method != Method::None;
                         let stretches = if is_beside { &mut self.beside } else { &mut self.within };
-                        stretches.add(catalog, capture, port, first..=given.min(last));
+                        for span in spans(&catalog.execution(id), port) {
+                            stretches.add(catalog, capture, port, *span.start()..=given.min(*span.end()));
+                        }
                     }
                 }
             }
@@ -218,8 +224,10 @@ impl Gaps {
             catalog.allowance.check()?;
             let (dataset, (digest, _)) = (catalog.graph.get(record.dataset), catalog.record(record)?);
             let stream = run.stream_of(RecordId { read_by: Some(operator), ..record });
+            for reader in catalog.readers(operator, record.dataset, stream, digest)? {
+                self.cover(catalog, &catalog.execution(reader));
+            }
             let reads = catalog.holders(operator, record.dataset, stream, digest)?;
-            reads.iter().for_each(|read| self.cover(catalog, &catalog.execution(read.execution)));
             if reads.len() < catalog.positions(record.dataset, dataset.stream, digest)?.len() {
                 for capture in run.captures_of(reader) {
                     let port = capture.port_of(dataset.name());

@@ -4,6 +4,7 @@ mod catalog;
 mod gaps;
 mod links;
 mod outlines;
+mod parts;
 mod specs;
 
 use std::{cell::RefCell, collections::BTreeMap, ops::Range, rc::Rc, sync::Arc};
@@ -182,7 +183,11 @@ impl<'a> Stored<'a> {
     /// The key under which an execution's attribution is remembered.
     pub(super) fn attribution_key(&self, id: ExecutionId) -> u128 {
         let Execution { capture, call, .. } = &*self.execution(id);
-        let first = call.as_ref().map_or(0, |call| call.first_input);
+        let first = match call {
+            // It shares the position with the next call.
+            Some(call) if call.inputs == 0 => format!("{} {}", call.first_input, call.first_output),
+            _ => call.as_ref().map_or(0, |call| call.first_input).to_string(),
+        };
         xxhash_rust::xxh3::xxh3_128(format!("attribution {} {first}", capture.number).as_bytes())
     }
 }
@@ -216,8 +221,7 @@ impl Records for Stored<'_> {
 
     fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>> {
         let stream = self.run.stream_of(RecordId { dataset, read_by: Some(operator), position: 0 });
-        let reads = self.catalog.borrow_mut().holders(operator, dataset, stream, digest)?;
-        Ok(reads.chunk_by(|left, right| left.execution == right.execution).map(|reads| reads[0].execution).collect())
+        self.catalog.borrow_mut().readers(operator, dataset, stream, digest)
     }
 
     fn record(&self, record: RecordId) -> Result<(Digest, Bytes)> {

@@ -20,6 +20,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::{
     super::asking::Result,
     catalog::{Catalog, Execution, digest_of, expired},
+    parts,
 };
 use crate::store::{BlockEntry, CaptureMeta, call_range};
 
@@ -57,15 +58,25 @@ impl Loaded {
             let (start, dataset) = (outline.inputs.len() as u32, graph.get(id));
             // A source that was read whole is linked by position, so its JSON need not be parsed.
             let by_position = dataset.inputs.is_empty() && verbatim;
-            catalog.reader.each_local(capture.number, port, range.clone(), |entry, position, record| {
-                outline.inputs.push(if by_position { Digest(xxh3_128(record)) } else { digest_of(dataset, record) });
-                outline.positions.push(entry.local(position));
-                outline.read_positions.push(position);
-                match blocks.last_mut().filter(|(_, last)| Arc::ptr_eq(last, entry)) {
-                    Some((end, _)) => *end += 1,
-                    None => blocks.push((outline.inputs.len() as u32, entry.clone())),
-                }
-            })?;
+            let stretches = match call {
+                Some(call) => parts::inputs_of(call).map(|range| range.start..=range.end - 1).collect(),
+                None => vec![range.clone()],
+            };
+            for stretch in stretches {
+                catalog.reader.each_local(capture.number, port, stretch, |entry, position, record| {
+                    outline.inputs.push(if by_position {
+                        Digest(xxh3_128(record))
+                    } else {
+                        digest_of(dataset, record)
+                    });
+                    outline.positions.push(entry.local(position));
+                    outline.read_positions.push(position);
+                    match blocks.last_mut().filter(|(_, last)| Arc::ptr_eq(last, entry)) {
+                        Some((end, _)) => *end += 1,
+                        None => blocks.push((outline.inputs.len() as u32, entry.clone())),
+                    }
+                })?;
+            }
             outline.ports.push(Port { dataset: id, indexes: start..outline.inputs.len() as u32 });
         }
         catalog.reader.each_local(capture.number, 0, ranges[0].clone(), |_, position, record| {
@@ -76,9 +87,10 @@ impl Loaded {
         outline.outputs = outputs.into();
 
         let expected: u64 = ranges.iter().map(|range| (range.end() + 1).saturating_sub(*range.start())).sum();
-        let succeeded = call
-            .as_ref()
-            .map_or(capture.outcome() == Some(v1::Outcome::Succeeded) && ranges == everything, |call| !call.failed);
+        let succeeded =
+            call.as_ref().map_or(capture.outcome() == Some(v1::Outcome::Succeeded) && ranges == everything, |call| {
+                !call.failed && call.part.is_none()
+            });
         outline.whole = succeeded && (outline.inputs.len() + outline.outputs.len()) as u64 == expected;
         Ok(Self { outline: Rc::new(outline), blocks })
     }

@@ -10,8 +10,9 @@ use serde_json::Value;
 use super::{
     super::asking::Result,
     catalog::{Catalog, Execution},
+    parts,
 };
-use crate::store::{CaptureMeta, Index, SpecList, call_range, key_text};
+use crate::store::{CaptureMeta, Index, SpecList, key_text};
 
 /// A pass over a large execution's outputs starts afresh after this many.
 const MOST_CACHED: usize = 1 << 16;
@@ -23,7 +24,11 @@ pub(super) struct Specs {
     /// The captures and outputs that `lines` covers.
     read: Vec<(u32, std::ops::RangeInclusive<u64>)>,
     chosen: HashMap<Written, Declared>,
+    long_calls: Successes,
 }
+
+/// By capture and stream: whether a long call has ended well.
+type Successes = HashMap<(u32, u64), bool>;
 
 /// A specification, why there is none that can be used, or neither.
 type Reading = std::result::Result<Option<Spec>, String>;
@@ -49,7 +54,7 @@ impl Specs {
             let reading = match source {
                 0 => written(catalog, capture, &lines.specs, Method::Exact),
                 1 => written(catalog, capture, &lines.specs, Method::Io),
-                2 => Ok(of_call(catalog, &execution)),
+                2 => Ok(of_call(catalog, &execution, &mut self.long_calls)?),
                 _ => by_keys(catalog, output)?,
             };
             match reading {
@@ -118,23 +123,38 @@ fn inputs_of(catalog: &Catalog, capture: &CaptureMeta, way: &v1::Way) -> std::re
 }
 
 /// A call used what it was sent. For a batch that says little, so replay is preferred where it can be had.
-fn of_call(catalog: &Catalog, Execution { dataset, capture, call }: &Execution) -> Option<Spec> {
-    let replayable = || {
-        catalog.allowance.asking.may_replay
-            && catalog.allowance.asking.shared.replicas.count(&catalog.run.meta.pipeline, capture.operator()) > 0
-    };
-    let call = call
-        .as_ref()
-        .filter(|call| call.inputs <= 1 || call.failed || capture.operator().never_replay || !replayable())?;
-    let dataset = catalog
-        .graph
-        .get(*dataset)
-        .inputs
-        .iter()
-        .copied()
-        .find(|&at| capture.port_of(catalog.graph.get(at).name()).is_some())?;
-    let way = call_range(call, 1).map(|position| Input { dataset, position }).collect();
-    Some(Spec { method: Method::Io, ways: vec![way], how: String::new() })
+fn of_call(
+    catalog: &Catalog,
+    Execution { dataset, capture, call }: &Execution,
+    long_calls: &mut Successes,
+) -> Result<Option<Spec>> {
+    let Some(call) = call else { return Ok(None) };
+    let asking = catalog.allowance.asking;
+    let is_batch = parts::inputs_of(call).flatten().nth(1).is_some();
+    if is_batch
+        && !capture.operator().never_replay
+        && asking.may_replay
+        && asking.shared.replicas.count(&catalog.run.meta.pipeline, capture.operator()) > 0
+        && has_succeeded(catalog, capture.number, call, long_calls)?
+    {
+        return Ok(None);
+    }
+    let mut inputs = catalog.graph.get(*dataset).inputs.iter().copied();
+    Ok(inputs.find(|&at| capture.port_of(catalog.graph.get(at).name()).is_some()).map(|dataset| {
+        let way = parts::inputs_of(call).flatten().map(|position| Input { dataset, position }).collect();
+        Spec { method: Method::Io, ways: vec![way], how: String::new() }
+    }))
+}
+
+/// One that has not ended is better not made again, since its replay may never end either.
+fn has_succeeded(catalog: &Catalog, capture: u32, call: &v1::Call, known: &mut Successes) -> Result<bool> {
+    let Some(part) = &call.part else { return Ok(!call.failed) };
+    if let Some(&known) = known.get(&(capture, part.stream)) {
+        return Ok(known);
+    }
+    let later = parts::after(&catalog.reader, catalog.allowance, capture, call)?;
+    let last = later.last().unwrap_or(call);
+    Ok(*known.entry((capture, part.stream)).or_insert(parts::is_last(last) && !last.failed))
 }
 
 fn by_keys(catalog: &mut Catalog, output: Written) -> Result<Reading> {
@@ -191,7 +211,8 @@ fn keyed(catalog: &mut Catalog, id: ExecutionId, key: &v1::ForeignKey, text: &st
         found = catalog.look_up(&index, Index::key_digest(&indexed))?;
     }
     let own = found.iter().filter(|(entry, _)| entry.capture == capture.number).map(|(entry, at)| entry.local(*at));
-    let own = own.filter(|local| call.as_ref().is_none_or(|call| call_range(call, 1).contains(local)));
+    let own =
+        own.filter(|local| call.as_ref().is_none_or(|call| parts::inputs_of(call).any(|range| range.contains(local))));
     Ok(own.map(|position| Input { dataset, position }).collect())
 }
 

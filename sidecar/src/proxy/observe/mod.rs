@@ -1,0 +1,162 @@
+//! Follows the calls in the bytes of one connection.
+//!
+//! Nothing here can refuse or delay a call. Bytes are changed for two reasons only: a request is given its span's
+//! `traceparent` if spans are exported, and a client is asked to reconnect while the proxy shuts down.
+
+mod http1;
+mod http2;
+
+use std::sync::Arc;
+
+use super::{
+    call::{Call, Watcher},
+    complaint::Complaint,
+    head::Side,
+    wire::{Edited, Unreadable},
+};
+
+static UNREADABLE: Complaint = Complaint::new();
+static UNANSWERED: Complaint = Complaint::new();
+
+enum Protocol {
+    /// Every connection begins so, since the preface of HTTP/2 reads as a head.
+    Http1(http1::Conversation),
+    Http2(Box<http2::Conversation>),
+    /// After an upgrade, as to a WebSocket, there are no more calls.
+    Tunnel,
+    /// There may be calls, but they cannot be told apart.
+    Unreadable,
+}
+
+/// What HTTP/1 gives way to.
+enum Switch {
+    Tunnel,
+    /// With what the service has sent so far.
+    Http2(Vec<u8>),
+    /// With the call that asked for it, whose answer comes in HTTP/2.
+    UpgradedHttp2(Option<Call>),
+}
+
+pub(super) struct Observer {
+    watcher: Arc<Watcher>,
+    protocol: Protocol,
+    is_leaving: bool,
+    first_to_end: Option<Side>,
+}
+
+/// The service could make no sense of what would follow, so the connection must end.
+pub(super) struct Garbled;
+
+impl Observer {
+    pub(super) fn new(watcher: Arc<Watcher>) -> Self {
+        let protocol = Protocol::Http1(http1::Conversation::new(watcher.is_traced()));
+        Self { watcher, protocol, is_leaving: false, first_to_end: None }
+    }
+
+    fn edited(&self, side: Side) -> Edited {
+        let is_edited = match (&self.protocol, side) {
+            (Protocol::Tunnel | Protocol::Unreadable, _) => false,
+            (_, Side::Client) => self.watcher.is_traced(),
+            (_, Side::Service) => self.is_leaving,
+        };
+        Edited(is_edited.then(Vec::new))
+    }
+
+    /// Gives what to send on, unless that is the same bytes.
+    pub(super) fn see(&mut self, side: Side, mut bytes: &[u8]) -> Result<Option<Vec<u8>>, Garbled> {
+        let mut edited = self.edited(side);
+        if let Err(Unreadable(cause)) = self.follow(side, &mut bytes, &mut edited) {
+            UNREADABLE.make(format_args!("the rest of a connection passes without being captured, since {cause}"));
+            match &mut self.protocol {
+                // The service's table of headers is not the client's, once blocks have been written anew.
+                Protocol::Http2(_) if self.watcher.is_traced() => return Err(Garbled),
+                Protocol::Http1(conversation) if side == Side::Client => conversation.release(&mut edited),
+                _ => {}
+            }
+            self.protocol = Protocol::Unreadable;
+            self.watcher.miss("a connection could not be read as HTTP");
+        }
+        edited.pass(bytes);
+        Ok(edited.0)
+    }
+
+    fn follow(&mut self, side: Side, bytes: &mut &[u8], edited: &mut Edited) -> Result<(), Unreadable> {
+        let watcher = &self.watcher;
+        if let Protocol::Http1(conversation) = &mut self.protocol {
+            let switch = match side {
+                Side::Client => conversation.see_requests(watcher, bytes, edited)?,
+                Side::Service => conversation.see_responses(bytes, edited)?,
+            };
+            self.protocol = match switch {
+                None => return Ok(()),
+                Some(Switch::Tunnel) => Protocol::Tunnel,
+                Some(Switch::Http2(early)) => Protocol::Http2(http2::Conversation::direct(watcher, &early)?.into()),
+                Some(Switch::UpgradedHttp2(call)) => {
+                    Protocol::Http2(http2::Conversation::upgraded(watcher, call).into())
+                }
+            };
+        }
+        match &mut self.protocol {
+            Protocol::Http2(conversation) => conversation.see(watcher, side, bytes, edited),
+            _ => Ok(()),
+        }
+    }
+
+    /// One side will send no more. Gives what was held back of its bytes.
+    pub(super) fn see_end(&mut self, side: Side, is_orderly: bool) -> Vec<u8> {
+        let mut edited = self.edited(side);
+        match (&mut self.protocol, side) {
+            (Protocol::Http1(conversation), Side::Client) => conversation.release(&mut edited),
+            (Protocol::Http1(conversation), Side::Service) => conversation.see_close(is_orderly),
+            _ => {}
+        }
+        if self.first_to_end.is_none() {
+            self.first_to_end = Some(side);
+            match side {
+                Side::Client => self.each_call(Call::abandon),
+                Side::Service => self.each_call(|call| {
+                    if !call.is_answered() {
+                        UNANSWERED.make("the service ended a connection before it had answered a call");
+                    }
+                }),
+            }
+        }
+        match (&mut self.protocol, side) {
+            (Protocol::Http1(conversation), Side::Service) => conversation.give_up(),
+            (Protocol::Http2(conversation), Side::Service) => conversation.give_up(),
+            _ => {}
+        }
+        edited.0.unwrap_or_default()
+    }
+
+    /// From now on, the client is asked to make its next calls elsewhere.
+    pub(super) fn leave(&mut self) {
+        self.is_leaving = true;
+    }
+
+    /// About a second has passed.
+    pub(super) fn tick(&mut self) {
+        self.each_call(Call::tick);
+    }
+
+    fn each_call(&mut self, visit: impl FnMut(&mut Call)) {
+        match &mut self.protocol {
+            Protocol::Http1(conversation) => conversation.calls().for_each(visit),
+            Protocol::Http2(conversation) => conversation.calls().for_each(visit),
+            Protocol::Tunnel | Protocol::Unreadable => {}
+        }
+    }
+
+    /// Whether it is certain that nothing is in progress.
+    pub(super) fn is_idle(&self) -> bool {
+        match &self.protocol {
+            Protocol::Http1(conversation) => conversation.is_idle(),
+            Protocol::Http2(conversation) => conversation.is_idle(),
+            Protocol::Tunnel | Protocol::Unreadable => false,
+        }
+    }
+
+    pub(super) fn is_tunnel(&self) -> bool {
+        matches!(self.protocol, Protocol::Tunnel)
+    }
+}
