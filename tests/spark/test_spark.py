@@ -1,4 +1,4 @@
-"""The Spark example on two executor processes, with a task in each stage that fails once after its sidecar is done."""
+"""The Spark example on two executor processes, with tasks that fail after their sidecar is done, and before."""
 
 import json
 import os
@@ -37,6 +37,38 @@ def fail_once(rdd, log):
         return records
 
     return rdd.mapPartitions(attempt)
+
+
+def fail_halfway(rdd):
+    """Fails the first attempt at the last partition after half of its records. The retry gives them in another order."""
+    last = rdd.getNumPartitions() - 1
+
+    def attempt(records):
+        records, task = list(records), pyspark.TaskContext.get()
+        if task.partitionId() == last and task.attemptNumber() == 0:
+            yield from records[: len(records) // 2]
+            raise RuntimeError("this task was made to fail halfway")
+        yield from reversed(records)
+
+    return rdd.mapPartitions(attempt)
+
+
+def piped_in_the_jvm(rdd, url, run, partition, log):
+    """Collects what Scala's and Java's `pipe` gives, which closes the command's input when its own input fails.
+
+    Each attempt notes how many records it read, and how the sidecar ended.
+    """
+    sidecar = ["prober-sidecar", "wrap", "--partition", partition, "--collector", url, "--pipeline", "halves"]
+    command = [*sidecar, "--run", run, "--operator", "refunds", "--input", "orders", "--", "python3"]
+    attempt = f'fed=$(mktemp {log}.XXXXXX); tee "$fed" | "$@"; status=$?; echo $status $(wc -l <"$fed") >>{log}'
+    # Spark ends the outer shell when it sees the failure, and the inner one goes on to write its note.
+    words = ["sh", "-c", f"({attempt}; exit $status); exit $?", "sh", *command, str(job.HERE / "refunds.py")]
+    output = list(rdd._to_java_object_rdd().pipe(words, {"PATH": os.environ["PATH"]}).collect())
+    for _ in range(300):
+        if len(log.read_text().splitlines()) > rdd.getNumPartitions():
+            break
+        time.sleep(0.2)
+    return output
 
 
 def local_cluster(folder):
@@ -85,13 +117,17 @@ class SparkExample(unittest.TestCase):
             flagged = job.wrapped(shuffled, "flagged", "refunds", cls.url, "one")
             cls.flagged = fail_once(flagged, cls.folder / "flagged.tasks").collect()
             cls.partitions["flagged"] = shuffled.glom().collect()
+            cls.halves = {}
+            for run, tasks in (("auto", MAP_TASKS), ("key", 1)):
+                failing = fail_halfway(spark.parallelize(cls.orders, tasks))
+                cls.halves[run] = piped_in_the_jvm(failing, cls.url, run, run, cls.folder / f"{run}.fed")
 
-    def prober(self, *args):
-        command = ["prober", *args, "--collector", self.url, "--pipeline", "shops", "--json"]
+    def prober(self, *args, pipeline="shops"):
+        command = ["prober", *args, "--collector", self.url, "--pipeline", pipeline, "--json"]
         return [json.loads(line) for line in subprocess.check_output(command, cwd=self.folder).splitlines()]
 
-    def values(self, dataset):
-        values = (record["value"] for record in self.prober("records", dataset))
+    def values(self, dataset, *args, **options):
+        values = (record["value"] for record in self.prober("records", dataset, *args, **options))
         return sorted(value if isinstance(value, str) else json.dumps(value) for value in values)
 
     def attempts(self, operator):
@@ -123,6 +159,18 @@ class SparkExample(unittest.TestCase):
         self.assertEqual(self.values("orders"), sorted(self.orders))
         self.assertEqual(self.values("refunds"), sorted(json.dumps({"shop": s, "order": o}) for o, s, _ in refunded))
         self.assertEqual(self.values("flagged"), sorted(self.flagged))
+
+    def test_an_attempt_that_succeeded_on_half_a_partition_gives_way_to_its_retry(self):
+        for run, tasks in (("auto", MAP_TASKS), ("key", 1)):
+            with self.subTest(partition=run):
+                attempts = [line.split() for line in (self.folder / f"{run}.fed").read_text().splitlines()]
+                self.assertEqual([status for status, _ in attempts], ["0"] * (tasks + 1))
+                half, *whole = sorted(int(count) for _, count in attempts)
+                self.assertTrue(0 < half < min(whole) and sum(whole) == ORDERS, attempts)
+
+                self.assertEqual(self.values("orders", "--run", run, pipeline="halves"), sorted(self.orders))
+                self.assertEqual(self.values("refunds", "--run", run, pipeline="halves"), sorted(self.halves[run]))
+                self.assertEqual(len(self.halves[run]), sum(line.endswith("refunded") for line in self.orders))
 
     def test_why_crosses_the_shuffle_and_searches_only_the_partitions_that_matter(self):
         copies = {operator: self.serve_replays(operator) for operator in ("refunds", "flagged")}
