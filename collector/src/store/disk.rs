@@ -23,7 +23,8 @@ const MARGIN: u64 = 4 * MIB;
 /// Enough to write out what the store holds in memory. A disk with `AMPLE` free holds back no more.
 const MODEST: u64 = 80 * MIB;
 const AMPLE: u64 = 8 * GIB;
-/// Enough for the largest compaction.
+/// Enough for the usual compaction, of the newest files, and for the largest.
+const USUAL: u64 = 400 * MIB;
 const LARGEST: u64 = GIB;
 /// What a reserve that is taken back leaves, for the small files of whoever is mending things.
 const SLACK: u64 = MIB;
@@ -41,8 +42,9 @@ struct Reserve {
     /// Absent if it could not be made.
     file: Option<File>,
     held: u64,
-    /// What it held before it was lent, while it is.
-    lent: Option<u64>,
+    /// The size that it is to regain after a loan, before any room goes to records.
+    due: u64,
+    is_lent: bool,
     /// The store's size when it was last measured, and what has been written since.
     stored: u64,
 }
@@ -85,7 +87,9 @@ impl Disk {
     pub(super) fn check_room(&self) -> Result<()> {
         let reserve = self.reserve.lock();
         let Some(free) = self.free() else { return Ok(()) };
-        let (free, held) = reserve.lent.map_or((free, reserve.held), |lent| (free.saturating_sub(lent), lent));
+        // What is on its way back to the reserve is not free for records.
+        let returning = free.min(reserve.due.saturating_sub(reserve.held));
+        let (free, held) = (free - returning, reserve.held + returning);
         if free.saturating_add(held.min(self.share_of_min_free())) < self.min_free {
             return Err(StoreError::LowDisk { free: ByteSize(free), least: ByteSize(self.min_free) });
         }
@@ -98,7 +102,7 @@ impl Disk {
         let before = reserve.stored;
         reserve.stored += bytes;
         if before / MIB != reserve.stored / MIB {
-            self.fit(&mut reserve, 0);
+            self.fit(&mut reserve);
         }
     }
 
@@ -107,32 +111,33 @@ impl Disk {
         let mut reserve = self.reserve.lock();
         reserve.stored = stored;
         reserve.open(&self.folder);
-        self.fit(&mut reserve, 0);
+        self.fit(&mut reserve);
     }
 
     /// Brings the reserve to the size that the store calls for. It leaves a quarter of the room, except to regain what
     /// it had.
-    fn fit(&self, reserve: &mut Reserve, had: u64) {
-        let Some(Space { free, capacity }) = self.space().filter(|_| reserve.lent.is_none()) else { return };
+    fn fit(&self, reserve: &mut Reserve) {
+        let Some(Space { free, capacity }) = self.space().filter(|_| !reserve.is_lent) else { return };
         let room = free.saturating_add(reserve.held);
-        let affordable = (capacity / 10).max(MODEST.min(capacity / 4)).max(self.share_of_min_free());
+        let affordable = (capacity / 10).max(USUAL.min(capacity / 3)).max(self.share_of_min_free());
         let most = if room >= AMPLE { MODEST } else { affordable.min(LARGEST) };
         let wanted = (reserve.stored / MIB * MIB + MARGIN).min(most);
-        let allowed = (room / 4 * 3).max(had.min(room.saturating_sub(SLACK))).max(reserve.held);
+        let allowed = (room / 4 * 3).max(reserve.due.min(room.saturating_sub(SLACK))).max(reserve.held);
         if let Err(error) = reserve.resize(wanted.min(allowed)) {
             tracing::debug!("the reserve is smaller than it should be: {error}");
         }
+        reserve.due = reserve.due.min(wanted).max(reserve.held);
     }
 
     /// Gives up the reserve, if the disk is short of room, until the loan is dropped.
     pub(super) fn lend(&self) -> Option<Loan<'_>> {
         let mut reserve = self.reserve.lock();
-        if reserve.lent.is_some() || self.free()? >= LARGEST.min(reserve.held.max(reserve.stored) + MODEST) {
+        if reserve.is_lent || self.free()? >= LARGEST.min(reserve.held.max(reserve.stored) + MODEST) {
             return None;
         }
-        let held = reserve.held;
+        reserve.due = reserve.due.max(reserve.held);
         reserve.resize(0).ok()?;
-        reserve.lent = Some(held);
+        reserve.is_lent = true;
         Some(Loan(self))
     }
 
@@ -161,9 +166,8 @@ impl Drop for Loan<'_> {
     fn drop(&mut self) {
         let stored = self.0.stored();
         let mut reserve = self.0.reserve.lock();
-        reserve.stored = stored;
-        let had = reserve.lent.take().unwrap_or(0);
-        self.0.fit(&mut reserve, had);
+        (reserve.stored, reserve.is_lent) = (stored, false);
+        self.0.fit(&mut reserve);
     }
 }
 

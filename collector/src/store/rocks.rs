@@ -9,13 +9,14 @@ use std::{
     os::unix::fs::{DirBuilderExt, PermissionsExt},
     path::{Path, PathBuf},
     sync::atomic::{AtomicBool, AtomicU64, Ordering},
+    time::Duration,
 };
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use rocksdb::{
     BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, ColumnFamilyDescriptor, CompactOptions, DB,
-    DBCompressionType, ErrorKind, LogLevel, Options, ReadOptions, WriteBatch, WriteOptions, checkpoint::Checkpoint,
-    properties,
+    DBCompressionType, ErrorKind, LogLevel, Options, ReadOptions, WaitForCompactOptions, WriteBatch, WriteOptions,
+    checkpoint::Checkpoint, properties,
 };
 use rustix::process::{Resource, getrlimit};
 
@@ -31,6 +32,8 @@ const BLOBS: &str = "blobs";
 const DEFAULT: &str = "default";
 /// What opening writes, besides what the log holds.
 const OPENING_BYTES: u64 = 1 << 19;
+/// How long a lent reserve waits for compactions to end.
+const SETTLING: Duration = Duration::from_secs(10);
 
 pub(super) struct Rocks {
     /// Or why it could not be opened again.
@@ -238,7 +241,11 @@ impl Engine for Rocks {
 
     fn snapshot(&self, folder: &Path) -> Result<()> {
         let database = self.writable()?;
-        Checkpoint::new(&database.db)?.create_checkpoint(folder).map_err(|error| database.suspect(error))
+        Checkpoint::new(&database.db)?.create_checkpoint(folder).map_err(|error| {
+            // It is left behind if there was no descriptor with which to list it.
+            let _ = fs::remove_dir(folder.with_extension("tmp"));
+            database.suspect(error)
+        })
     }
 
     fn size(&self) -> u64 {
@@ -254,12 +261,15 @@ impl Engine for Rocks {
     }
 
     fn with_reserve(&self, removal: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let loan = self.disk.lend();
-        if loan.is_some() {
-            // In a file with the newest records, a deletion would span all that lies between, and rewrite it.
-            let _ = self.flush();
-        }
-        removal()
+        let Some(_loan) = self.disk.lend() else { return removal() };
+        // In a file with the newest records, a deletion would span all that lies between, and rewrite it.
+        let _ = self.flush();
+        let removed = removal();
+        // A compaction that these flushes set off would fail if the reserve were taken back under it.
+        let mut options = WaitForCompactOptions::default();
+        options.set_timeout(SETTLING.as_micros() as u64);
+        let _ = self.writable().map(|database| database.db.wait_for_compact(&options));
+        removed
     }
 
     fn tend(&self) -> Result<()> {
