@@ -9,6 +9,14 @@ groups:
           summary: No Prober collector is answering.
           description: Pipelines keep running, and their sidecars spool until the spool is full. Read the collector's log.
 
+      - alert: ProberNotStoring
+        expr: prober_storing == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The collector at {{ $labels.instance }} is up, but stores no records."
+          description: Its disk is full, failing or hung, and its log says which. Sidecars spool until the spool is full.
+
       # In both gap rules, the second term sees a counter that is above zero when it is first scraped.
       - alert: ProberRecordsLost
         expr: >-

@@ -4,6 +4,7 @@ tests:
   - interval: 1m
     input_series:
       - { series: 'up{job="prober-collector"}', values: 0x30 }
+      - { series: prober_storing, values: 0x30 }
       - { series: 'prober_gap_records_total{operator="rising"}', values: 0+1x30 }
       - { series: 'prober_gap_records_total{operator="new"}', values: _x25 7x5 }
       - { series: prober_sidecar_gap_records_total, values: 0+1x30 }
@@ -19,6 +20,7 @@ tests:
         eval_time: 30m
         exp_samples:
           - { labels: '{alertname="ProberCollectorDown"}', value: 1 }
+          - { labels: '{alertname="ProberNotStoring"}', value: 1 }
           - { labels: '{alertname="ProberRecordsLost"}', value: 2 }
           - { labels: '{alertname="ProberSidecarDropping"}', value: 1 }
           - { labels: '{alertname="ProberSpoolFilling"}', value: 1 }
@@ -28,6 +30,7 @@ tests:
   - interval: 1m
     input_series:
       - { series: 'up{job="prober-collector"}', values: 1x30 }
+      - { series: prober_storing, values: 1x30 }
       - { series: 'prober_gap_records_total{operator="long ago"}', values: 7x30 }
       - { series: prober_sidecar_gap_records_total, values: 0x30 }
       - { series: prober_spool_bytes, values: 1000000x30 }

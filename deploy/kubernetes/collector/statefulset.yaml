@@ -39,15 +39,16 @@ spec:
             - { name: http, containerPort: 7434 }
           # After a crash, the store replays its log before the port opens.
           startupProbe:
-            grpc: { port: 7433 }
+            grpc: { port: 7433, service: liveness }
             periodSeconds: 2
             failureThreshold: 150
+          # On a full disk it stores nothing, but must stay reachable so that runs can be deleted.
           readinessProbe:
-            grpc: { port: 7433 }
+            grpc: { port: 7433, service: prober.v1.ProvenanceService }
             periodSeconds: 5
             timeoutSeconds: 3
           livenessProbe:
-            grpc: { port: 7433 }
+            grpc: { port: 7433, service: liveness }
             timeoutSeconds: 5
             failureThreshold: 6
           resources:
