@@ -50,6 +50,11 @@ impl Delivery {
         matches!(*self.acknowledged.borrow(), Some(Err(_)))
     }
 
+    /// Has the latest acknowledgement sent again.
+    pub(crate) fn repeat(&self) {
+        self.acknowledged.send_modify(|_| {});
+    }
+
     pub(crate) fn refuse(&self, status: Status) {
         if !self.is_refused() {
             self.acknowledged.send_replace(Some(Err(status)));

@@ -68,10 +68,7 @@ async fn run(spool: PathBuf, dialer: Dialer, finishing: CancellationToken) {
 async fn adopt_all(spool: &Path, dialer: &Dialer) -> Result<(), String> {
     let mut forbidden = HashSet::new();
     for path in spool::captures(spool).unwrap_or_default() {
-        let is_ours = |head: &Head| {
-            head.collector.trim_end_matches('/') == dialer.url().trim_end_matches('/')
-                && !forbidden.contains(&head.open.pipeline)
-        };
+        let is_ours = |head: &Head| dialer.is_at(&head.collector) && !forbidden.contains(&head.open.pipeline);
         let stays = |cause: String| tracing::debug!("{} stays in the spool: {cause}", path.display());
         let Ok(Some((folder, head))) = take(&path, is_ours).map_err(|error| stays(error.to_string())) else { continue };
         // Asking first spares every sidecar the reading of an orphan that is refused each time.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use prober_proto::{
     client::Dialer,
-    internal::CLOCK_HEADER,
+    internal::{CLOCK_HEADER, IDLE_HEARTBEAT},
     limits::FRAGMENT_BYTES,
     v1::{
         Batch, CaptureRequest, CaptureResponse, Fragment, Open, capture_request::Part,
@@ -119,7 +119,7 @@ async fn begin(
 /// One stream, from the `Open` to the last acknowledgement.
 async fn attempt(dialer: &Dialer, open: &Open, backlog: &Backlog, mut on_progress: impl FnMut()) -> Result<(), Status> {
     let (requests, mut responses, mut sent) = begin(dialer, open).await?;
-    let oldest = backlog.oldest();
+    let (oldest, mut acknowledged) = (backlog.oldest(), sent);
     backlog.resume(sent);
     if oldest.is_some_and(|oldest| oldest <= sent) {
         on_progress();
@@ -144,8 +144,17 @@ async fn attempt(dialer: &Dialer, open: &Open, backlog: &Backlog, mut on_progres
     };
     let receive = async {
         while !backlog.is_delivered() {
-            backlog.acknowledge(responses.message().await?.ok_or_else(|| hung_up(dialer))?.acknowledged);
-            on_progress();
+            let Ok(response) = tokio::time::timeout(IDLE_HEARTBEAT, responses.message()).await else {
+                // An empty fragment is a heartbeat, which the collector answers with its latest acknowledgement.
+                let _ = requests.try_send(CaptureRequest { part: Some(Part::Fragment(Fragment::default())) });
+                continue;
+            };
+            let latest = response?.ok_or_else(|| hung_up(dialer))?.acknowledged;
+            if latest > acknowledged {
+                acknowledged = latest;
+                backlog.acknowledge(latest);
+                on_progress();
+            }
         }
         Ok(())
     };

@@ -71,16 +71,16 @@ pub(crate) async fn deliver(folder: Folder, open: &Open, dialer: &Dialer, patien
     let (backlog, delivery) = (folder.load().map_err(text)?, Delivery::default());
     delivery.hurry();
     let fate = tokio::select! {
-            delivered = delivery.run(dialer, open, &backlog) => match delivered {
-                Delivered::All => Fate::Delivered,
-                Delivered::Unwanted => {
-     tracing::info!("a capture was dropped, because its run {} has been deleted", open.run);
-     Fate::Passed
-    }
-                Delivered::Not(cause) => return Err(cause),
-            },
-            () = stalled(&backlog, patience) => return Err(delivery.trouble()),
-        };
+        delivered = delivery.run(dialer, open, &backlog) => match delivered {
+            Delivered::All => Fate::Delivered,
+            Delivered::Unwanted => {
+                tracing::info!("a capture was dropped, because its run {} has been deleted", open.run);
+                Fate::Passed
+            }
+            Delivered::Not(cause) => return Err(cause),
+        },
+        () = stalled(&backlog, patience) => return Err(delivery.trouble()),
+    };
     folder.remove().map(|()| fate).map_err(text)
 }
 

@@ -9,6 +9,7 @@ mod background;
 mod capture;
 mod cli;
 mod command;
+mod compression;
 mod delivery;
 mod environment;
 mod error;
@@ -52,9 +53,10 @@ pub use tokio_util::sync::CancellationToken;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        compression::unpacked_name,
         fingerprint::names_file,
         framing::{JsonShape, SERIES},
-        saved::{Rows, peek, unpack, unpacked_name},
+        saved::{Rows, peek, unpack},
         settings::extension_of,
     };
 }

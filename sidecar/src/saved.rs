@@ -12,39 +12,9 @@ use prober_proto::v1::Format;
 use prober_tables::{parquet, xlsx};
 use serde::Deserialize;
 
-use crate::{Container, Saved, framing::SERIES, redact::Redactor};
+use crate::{Container, Saved, compression::Compression, framing::SERIES, redact::Redactor};
 
 const HEAD_BYTES: usize = 64 << 10;
-
-#[derive(Clone, Copy)]
-enum Compression {
-    Gzip,
-    Zstd,
-}
-
-impl Compression {
-    fn of(head: &[u8]) -> Option<Self> {
-        match head {
-            [0x1f, 0x8b, ..] => Some(Self::Gzip),
-            // A parallel compressor starts with a skippable frame.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
-            _ => None,
-        }
-    }
-
-    fn named_by(path: &Path) -> Option<Self> {
-        match path.extension()?.to_ascii_lowercase().to_str()? {
-            "gz" | "gzip" => Some(Self::Gzip),
-            "zst" | "zstd" => Some(Self::Zstd),
-            _ => None,
-        }
-    }
-}
-
-/// A path without its ".gz" or ".zst".
-pub fn unpacked_name(path: &Path) -> PathBuf {
-    if Compression::named_by(path).is_some() { unpacked_name(&path.with_extension("")) } else { path.into() }
-}
 
 /// The first bytes, and a reader that still has them. It works on a pipe too.
 pub fn peek<R: Read>(mut input: R) -> io::Result<(Vec<u8>, impl BufRead)> {

@@ -99,7 +99,7 @@ impl Saved {
 
 /// A file's extension in lower case, beneath any ".gz" or ".zst".
 pub fn extension_of(path: &Path) -> Option<String> {
-    Some(crate::saved::unpacked_name(path).extension()?.to_string_lossy().to_lowercase())
+    Some(crate::compression::unpacked_name(path).extension()?.to_string_lossy().to_lowercase())
 }
 
 /// A file that an operator writes, and the dataset that it is.

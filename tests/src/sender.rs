@@ -58,6 +58,12 @@ impl Sender {
         self.wait().await
     }
 
+    /// Sends a heartbeat and waits for the answer.
+    pub async fn heartbeat(&mut self) -> Result<(), Status> {
+        let _ = self.requests.send(v1::CaptureRequest { part: Some(Part::Fragment(v1::Fragment::default())) }).await;
+        self.wait().await
+    }
+
     /// Sends a batch of these blocks.
     pub async fn blocks(&mut self, blocks: impl IntoIterator<Item = v1::Block>) -> Result<(), Status> {
         self.send(v1::Batch { blocks: blocks.into_iter().collect(), ..Default::default() }).await

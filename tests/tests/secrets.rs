@@ -1,6 +1,11 @@
 //! Tokens and certificates change while everything runs, and a secret in a URL is never kept or shown.
 
-use prober_tests::{Collector, Process, Scratch, eventually, warnings};
+use prober_proto::client::{Credentials, Dialer};
+use prober_tests::{
+    Collector, Process, Scratch, eventually,
+    sender::{Sender, open},
+    warnings,
+};
 
 fn tokens(names: &[&str]) -> String {
     let rest = "rights = ['capture', 'read', 'replay']\npipelines = ['*']";
@@ -47,6 +52,27 @@ fn tokens_are_added_revoked_and_replaced_without_a_restart() {
     await_replays(&collector, asker, false);
     here.write("token", "new-------------\n");
     await_replays(&collector, asker, true);
+}
+
+#[tokio::test]
+async fn a_capture_stream_answers_heartbeats_until_its_token_is_revoked() {
+    let folder = Scratch::new();
+    folder.write("tokens.toml", tokens(&["old"]));
+    let collector = Collector::start_in(folder, &["--tokens", "tokens.toml"]);
+    let dialer = Dialer::new(&collector.url, &Credentials::with_token("old-------------")).unwrap();
+    let mut sender = Sender::open(dialer.connect().await.unwrap(), open("p", "r", "words", &[])).await.unwrap();
+    sender.blocks([]).await.unwrap();
+    sender.heartbeat().await.unwrap();
+    assert_eq!(sender.acknowledged, 1);
+
+    collector.folder.write("tokens.toml", tokens(&["new"]));
+    for _ in 0..1200 {
+        if let Err(refusal) = sender.heartbeat().await {
+            return assert_eq!(refusal.code(), tonic::Code::Unauthenticated);
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+    panic!("the stream outlived its token");
 }
 
 #[test]

@@ -14,7 +14,7 @@ use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
-    access::Right,
+    access::{Right, authorization},
     errors::{invalid, shutting_down},
     ingest::Delivery,
     shared::Shared,
@@ -39,7 +39,7 @@ impl CaptureService for Capture {
         grant.require_somewhere(Right::Capture)?;
         let clock = request.metadata().get(CLOCK_HEADER).and_then(|clock| clock.to_str().ok()?.parse().ok());
         let clock_lag = clock.map_or(0, |clock: u64| i128::from(now()) - i128::from(clock));
-        let mut requests = request.into_inner();
+        let (token, mut requests) = (authorization(&request), request.into_inner());
         let Some(v1::CaptureRequest { part: Some(Part::Open(open)) }) = requests.message().await? else {
             return Err(invalid("a capture stream begins with `open`"));
         };
@@ -48,6 +48,7 @@ impl CaptureService for Capture {
 
         let began = open.start_time.as_ref().and_then(millis);
         let began = began.map(|began| (i128::from(began) + clock_lag).clamp(0, u64::MAX.into()) as u64);
+        let pipeline = open.pipeline.clone();
         let (delivery, mut acknowledgements) = shared.ingest.open(open, began).await;
         // No batch is taken before this, so the first response says exactly where to resume.
         let opened = acknowledgements.wait_for(Option::is_some).await.ok().and_then(|first| first.clone());
@@ -55,6 +56,7 @@ impl CaptureService for Capture {
         tokio::spawn(async move {
             let outcome = tokio::select! {
                 outcome = forward(&shared, &delivery, &mut requests) => outcome,
+                refusal = shared.access.revoked(token.as_deref(), Right::Capture, &pipeline) => Err(refusal),
                 () = shared.stopping.cancelled() => Err(shutting_down()),
             };
             outcome.unwrap_or_else(|status| delivery.refuse(status));
@@ -80,6 +82,10 @@ async fn forward(
     while let Some(request) = requests.message().await? {
         let batch = match request.part {
             Some(Part::Batch(batch)) if fragments.is_empty() => batch,
+            Some(Part::Fragment(heartbeat)) if heartbeat == v1::Fragment::default() => {
+                delivery.repeat();
+                continue;
+            }
             Some(Part::Fragment(fragment)) => {
                 if fragments.len() + fragment.data.len() > MAX_BATCH_BYTES {
                     return Err(invalid(format!(
