@@ -2,8 +2,12 @@
 
 mod stored;
 
-use prober_tests::{Collector, Scratch, eventually};
-use stored::{NOBODY, Site};
+use prober_proto::v1::{Block, Open};
+use prober_tests::{
+    Collector, Scratch, eventually,
+    sender::{Sender, block, open},
+};
+use stored::{NOBODY, Site, block_on};
 
 /// Runs `cat` as the operator `name` on what each command prints, and gives the records that count.
 fn attempts(site: &Site, name: &str, flags: &str, inputs: &[&str]) -> String {
@@ -155,4 +159,24 @@ fn a_replaced_attempt_does_not_come_back_when_its_records_expire() {
     eventually("the run to expire", || (site.dataset("op").records == 0).then_some(()));
     site.collector.restart();
     assert_eq!((site.dataset("op").executions, site.dataset("op").expired), (1, 4));
+}
+
+#[test]
+fn with_a_key_a_record_that_the_retry_lost_is_assumed_to_match() {
+    let site = Site::new();
+    let send = |partition: &str, blocks: Vec<Block>| {
+        block_on(async {
+            let capture =
+                Open { partition: partition.into(), ..open("p", "r", partition, &[&format!("{partition}-in")]) };
+            let mut sender = Sender::open(site.collector.connect().await, capture).await.unwrap();
+            sender.blocks(blocks).await.unwrap();
+            sender.end().await.unwrap();
+        })
+    };
+    send("fits", vec![block(1, 1, ["a", "b"])]);
+    send("fits", vec![block(1, 1, ["a"]), block(1, 3, ["c"])]);
+    // One lost record cannot stand for two.
+    send("differs", vec![block(1, 1, ["a", "b"])]);
+    send("differs", vec![block(1, 1, ["x"]), block(1, 3, ["c"])]);
+    assert_eq!([site.lines("fits-in"), site.lines("differs-in")], [["a", "c"], ["a", "b"]]);
 }

@@ -135,20 +135,39 @@ async fn a_failure_shows_in_health_for_as_long_as_it_lasts_and_questions_go_on()
     assert_eq!(words(&connection, "r").await, [(1, "before".into()), (2, "after".into())]);
 }
 
+/// A collector under strace, which counts each thread's syncs apart. Only the writer's come to 20.
+async fn with_faulty_sync(folder: &Scratch, fault: &str) -> (Process, Connection) {
+    let mut strace = folder.command("strace");
+    strace.args(["-D", "-f", "-o", "/dev/null", "-e", "trace=fdatasync", "-e", &format!("inject=fdatasync:{fault}")]);
+    strace.args("prober-collector --data data --listen 127.0.0.1:0 --http 127.0.0.1:0".split(' '));
+    let mut collector = Process::spawn(strace.stdout(Stdio::piped()).stderr(Stdio::null()));
+    let listening = BufReader::new(collector.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    let dialer = Dialer::new(listening.split(' ').nth(2).unwrap(), &Credentials::default()).unwrap();
+    (collector, dialer.connect().await.unwrap())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hung_disk_shows_in_health() {
+    let folder = Scratch::new();
+    let (_collector, connection) = with_faulty_sync(&folder, "delay_enter=18s:when=20").await;
+    let mut sender = Sender::open(connection.clone(), open("p", "r", "words", &[])).await.unwrap();
+    let send = async {
+        for position in 1..=20 {
+            sender.blocks([block(0, position, ["word"])]).await.unwrap();
+        }
+    };
+    tokio::join!(send, wait_for_health(&connection, false));
+    wait_for_health(&connection, true).await;
+}
+
 /// The write is refused, and yet it is in the log when the store is opened again.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_failed_sync_neither_loses_nor_doubles_a_batch_or_a_run() {
     // Each run takes two syncs, so one of these fails its opening and the other its batch.
     for failing in [21, 22] {
         let folder = Scratch::new();
-        let mut strace = folder.command("strace");
-        let inject = format!("inject=fdatasync:error=EIO:when={failing}");
-        strace.args(["-D", "-f", "-o", "/dev/null", "-e", "trace=fdatasync", "-e", &inject]);
-        strace.args("prober-collector --data data --listen 127.0.0.1:0 --http 127.0.0.1:0".split(' '));
-        let mut collector = Process::spawn(strace.stdout(Stdio::piped()).stderr(Stdio::null()));
-        let listening = BufReader::new(collector.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let dialer = Dialer::new(listening.split(' ').nth(2).unwrap(), &Credentials::default()).unwrap();
-        let (connection, mut refusals) = (dialer.connect().await.unwrap(), Vec::new());
+        let (_collector, connection) = with_faulty_sync(&folder, &format!("error=EIO:when={failing}")).await;
+        let mut refusals = Vec::new();
         let names = Vec::from_iter((0..14).map(|number| format!("run{number}")));
         for name in &names {
             let capture = open("p", name, "words", &[]);
