@@ -58,7 +58,7 @@ struct Wrap {
     /// The run's name. Records are linked only within a run
     #[arg(long, env = "PROBER_RUN", value_name = "NAME")]
     run: String,
-    /// For work that may be retried: only the first success with this key counts. `auto` digests the input
+    /// For work that may be retried: one success with this key counts, the first or one that read more. `auto` goes by the input
     #[arg(long, env = "PROBER_PARTITION", value_name = "KEY|auto")]
     partition: Option<String>,
     /// Also write the output to this file
