@@ -6,7 +6,9 @@
 
 use std::time::{Duration, Instant};
 
-const LONGEST_NAP: Duration = Duration::from_millis(1);
+/// Naps begin at this, and double for as long as they do no harm.
+const FIRST_NAP: Duration = Duration::from_millis(1);
+const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// A shorter sleep would be overslept by as much again.
 const SHORTEST_NAP: Duration = Duration::from_micros(200);
 /// The flow is judged over this many reads, or a multiple after naps have failed.
@@ -56,8 +58,9 @@ impl Pace {
 
     fn judge(&mut self, elapsed: Duration) {
         let flow = self.bytes as f64 / elapsed.as_secs_f64().max(1e-9);
+        let longest = if let State::Napping { nap, .. } = self.state { LONGEST_NAP.min(2 * nap) } else { FIRST_NAP };
         // The writer must never find the pipe full.
-        let nap = Duration::from_secs_f64((self.capacity as f64 / 4.0 / flow).min(LONGEST_NAP.as_secs_f64()));
+        let nap = Duration::from_secs_f64((self.capacity as f64 / 4.0 / flow).min(longest.as_secs_f64()));
         (self.state, self.failures) = match self.state {
             State::Watching if nap >= SHORTEST_NAP && elapsed < nap * self.reads / 2 => {
                 (State::Napping { nap, flow }, self.failures)
@@ -94,8 +97,8 @@ mod tests {
     fn only_a_writer_that_gains_by_it_is_paced() {
         let fast = Duration::from_micros(10);
         let (writes, reads) = a_second_of(fast, u32::MAX);
-        assert!(writes >= 99_000 && reads < 1100, "a busy writer: {writes} in {reads}");
-        for window in [1, 10] {
+        assert!(writes >= 99_000 && reads < 400, "a busy writer: {writes} in {reads}");
+        for window in [1, 10, 150] {
             assert!(a_second_of(fast, window).0 >= 80_000, "a writer that waits for replies");
         }
         assert_eq!(a_second_of(Duration::from_millis(2), u32::MAX), (500, 500), "a quiet writer");

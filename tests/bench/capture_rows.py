@@ -38,22 +38,27 @@ def wrapped_seconds(rig: Rig, command: Command, count: int) -> float:
     return seconds
 
 
+def wrapped_against_bare(rig: Rig, name: str, command: Command, count: int) -> Line:
+    # In turns, so that a change in the machine's speed falls on both.
+    pairs = [
+        (pipe([command], rig.records(count)).seconds, wrapped_seconds(rig, command, count)) for _ in range(rig.repeats)
+    ]
+    bare, wrapped = (median(seconds) for seconds in zip(*pairs))
+    what = f"{name} over {count:,} records: wrapped against bare"
+    return at_most(what, f"{duration(wrapped)} / {duration(bare)}", wrapped / bare, 1.10)
+
+
 def overhead(rig: Rig) -> Iterator[Line]:
-    count = rig.scaled(1_000_000)
-    operators: dict[str, Command] = {
-        "`jq -c`": ["jq", "-c", ".stage += 1"],
-        "Python": ["python3", HERE / "stage.py"],
+    # -E, because PYTHONUNBUFFERED would make the two Python rows one.
+    python: dict[str, Command] = {
+        "Python": ["python3", "-E", HERE / "stage.py"],
         "`python -u`, a write for each record,": ["python3", "-u", HERE / "stage.py"],
     }
-    for name, command in operators.items():
-        # In turns, so that a change in the machine's speed falls on both.
-        pairs = [
-            (pipe([command], rig.records(count)).seconds, wrapped_seconds(rig, command, count))
-            for _ in range(rig.repeats)
-        ]
-        bare, wrapped = (median(seconds) for seconds in zip(*pairs))
-        what = f"{name} over {count:,} records: wrapped against bare"
-        yield at_most(what, f"{duration(wrapped)} / {duration(bare)}", wrapped / bare, 1.10)
+    yield wrapped_against_bare(rig, "`jq -c`", ["jq", "-c", ".stage += 1"], rig.scaled(1_000_000))
+    # The shorter run shows what is paid once, at the start and the end.
+    for count in (1_000_000, 300_000):
+        for name, command in python.items():
+            yield wrapped_against_bare(rig, name, command, rig.scaled(count))
 
 
 def raw_put_seconds(rig: Rig, count: int) -> float:

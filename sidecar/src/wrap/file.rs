@@ -23,6 +23,9 @@ use crate::{
 
 /// How often a file is looked at for more.
 const POLL: Duration = Duration::from_millis(100);
+/// While the sidecar is this far ahead of the operator, it pauses for this long after each read.
+const LEAD_BYTES: u64 = 1 << 20;
+const LEAD_PAUSE: Duration = Duration::from_millis(10);
 /// How much is compared at a few places, whenever a file has changed.
 const SAMPLE_BYTES: u64 = 1024;
 /// A larger file is compared only at those places, since reading it again would keep the sidecar too long.
@@ -156,7 +159,7 @@ impl InputFile {
                     self.check_samples()?;
                 }
                 if !has_ended {
-                    tap.give_way();
+                    self.give_way(tap, ended)?;
                 }
                 self.take(&buffer[..count], tap);
                 continue;
@@ -173,6 +176,22 @@ impl InputFile {
         }
     }
 
+    /// Compressing a whole file in one burst would take the operator's processor, for records that are not yet needed.
+    fn give_way(&mut self, tap: &Tap, ended: &Latch) -> io::Result<()> {
+        match self.operators_position()? {
+            Some(position) if self.offset > position + LEAD_BYTES => _ = ended.wait(LEAD_PAUSE),
+            Some(_) => {}
+            None => tap.give_way(),
+        }
+        Ok(())
+    }
+
+    /// It is known only for a descriptor that is shared, once the operator has read from it.
+    fn operators_position(&mut self) -> io::Result<Option<u64>> {
+        let position = self.path.is_none().then(|| self.file.stream_position()).transpose()?;
+        Ok(position.filter(|&position| position != self.start))
+    }
+
     fn take(&mut self, bytes: &[u8], tap: &mut Tap) {
         tap.push(bytes);
         self.digest.update(bytes);
@@ -183,12 +202,11 @@ impl InputFile {
 
     /// How far to read. Of what was added to a file on stdin, the operator's own position tells how much it has read.
     fn reach(&mut self) -> io::Result<u64> {
-        let position = if self.path.is_none() { self.file.stream_position()? } else { self.start };
-        Ok(match self.latest.len() {
+        Ok(match (self.latest.len(), self.operators_position()?) {
             // Files such as those of /proc have contents and no length.
-            0 => u64::MAX,
-            length if position == self.start => length,
-            length => position.max(self.first.len()).min(length),
+            (0, _) => u64::MAX,
+            (length, None) => length,
+            (length, Some(position)) => position.max(self.first.len()).min(length),
         })
     }
 
