@@ -33,6 +33,7 @@ use crate::{
 const WIND_DOWN: Duration = Duration::from_secs(3);
 
 fn main() -> ExitCode {
+    prober_syscalls::inherited::reclaim_children();
     let outcome = match env::args_os().nth(1) {
         Some(first) if first == embedded::SUBCOMMAND => serve(EmbeddedCli::parse_from(env::args_os().skip(1))),
         _ => {

@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::{
     Config,
-    store::{Index, Reader, RunState, Store, StoreError, now},
+    store::{CaptureMeta, Index, Reader, RunState, Store, StoreError, now},
 };
 
 /// A question that needs an index waits for at most this many blocks of the background's work on it.
@@ -23,6 +23,9 @@ const WORTH_INDEXING: u64 = 1 << 14;
 /// How long indexing may hold up a shutdown. What is left is done when it is asked for.
 const FINISH_DEADLINE: Duration = Duration::from_secs(10);
 const INDEXING_PAUSE: Duration = Duration::from_millis(100);
+/// Indexing is a quarter of what capture costs, and slows an operator on the same machine even at a low priority. Many
+/// wrapped operators end within this time, and can be spared that.
+const HEAD_START_MILLIS: u64 = 10_000;
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -113,6 +116,10 @@ fn keep_indexing(store: &Arc<Store>, waker: &Waker) {
 
 fn index_run(store: &Arc<Store>, run: u64, waker: &Waker) -> Result<(), StoreError> {
     let Some(run) = store.run(run)? else { return Ok(()) };
+    if has_head_start(&run) && !waker.pause(Duration::ZERO) {
+        waker.wake(run.meta.id);
+        return Ok(());
+    }
     let reader = Reader::new(store.clone(), run.clone());
     for (index, ended) in wanted_indexes(&run) {
         while !waker.is_overdue()
@@ -121,6 +128,13 @@ fn index_run(store: &Arc<Store>, run: u64, waker: &Waker) -> Result<(), StoreErr
         {}
     }
     Ok(())
+}
+
+/// `prober run` waits for the indexes anyway, so its operators, which read whole datasets, get none.
+fn has_head_start(run: &RunState) -> bool {
+    let is_wrapped = |capture: &CaptureMeta| capture.operator().inputs.iter().any(|input| !input.verbatim);
+    now().abs_diff(run.meta.started) < HEAD_START_MILLIS
+        && run.captures.iter().any(|capture| capture.end.is_none() && is_wrapped(capture))
 }
 
 /// The indexes that a question by specifications would wait for, and whether each one's stream has ended.

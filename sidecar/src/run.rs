@@ -138,6 +138,7 @@ pub fn run_operator(
 
     let (mut outcome, taken) = outcome.map_err(Error::io(format!("wait for {}", operator.name)))?;
     let succeeded = outcome.verdict == Verdict::Succeeded && taken.is_ok();
+    let repeated_losses = captures.repeated_losses();
     let reports = captures.finish(succeeded, exit_code(outcome.status), || false);
     taken?;
     for report in reports {
@@ -145,6 +146,7 @@ pub fn run_operator(
         outcome.captured.records += records;
         outcome.captured.lost += lost;
     }
+    outcome.captured.lost = outcome.captured.lost.saturating_sub(repeated_losses);
     Ok(outcome)
 }
 

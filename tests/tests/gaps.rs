@@ -235,3 +235,22 @@ fn an_output_file_that_loses_records_has_a_gap() {
     site.sh(r"wrap op --run broken --input in --output-file op=out -- sh -c 'seq 99999 | gzip | head -c 99 >out'");
     assert_eq!(site.dataset("op").gaps, 1);
 }
+
+#[test]
+fn an_input_that_an_operator_with_two_outputs_missed_is_counted_once() {
+    let here = prober_tests::Scratch::new();
+    here.write(
+        "pipeline.toml",
+        "name = 'p'
+         sources.src.path = 'src.txt'
+         [operators.op]
+         inputs = ['src']
+         command = 'cut -c1 | tee one.txt >two.txt'
+         outputs = { one = 'one.txt', two = 'two.txt' }",
+    );
+    // Also under a parent that ignores its children.
+    let said =
+        here.sh("{ echo a; head -c 65M /dev/zero | tr '\\0' x; } >src.txt; env --ignore-signal=CHLD prober run 2>&1");
+    assert!(said.contains("1 record of `op`"), "{said}");
+    assert_eq!(here.json("prober runs --json")[0]["gaps"], 1);
+}

@@ -73,6 +73,8 @@ struct State {
     input_digest: Option<u128>,
     on_disk_since: Option<Instant>,
     uncaptured_files: Vec<String>,
+    /// Input records given up before they reached the queue.
+    skipped_inputs: u64,
     has_specs: bool,
     /// Records have followed a gap whose size is not known, so positions are no longer the operator's own counts.
     has_lost_count: bool,
@@ -90,6 +92,7 @@ impl Queue {
             input_digest,
             on_disk_since: None,
             uncaptured_files: Vec::new(),
+            skipped_inputs: 0,
             has_specs: false,
             has_lost_count: false,
             closed: false,
@@ -116,6 +119,10 @@ impl Queue {
         if state.work.bytes >= WAKE_BYTES && !state.closed {
             self.emptied.wait_for(&mut state, HUNG_DISK / 40);
         }
+    }
+
+    pub(super) fn skipped_inputs(&self) -> u64 {
+        self.state.lock().skipped_inputs
     }
 
     pub(super) fn next_output(&self) -> u64 {
@@ -200,6 +207,7 @@ impl Recording<'_> {
             return;
         }
         state.skip(port, count);
+        state.skipped_inputs += if port == 0 { 0 } else { count };
         state.work.lost = Some((state.work.lost.map_or(0, |(lost, _)| lost) + count, cause));
     }
 

@@ -56,6 +56,12 @@ impl Captures {
         files
     }
 
+    /// How many of their reports' lost records are repeats: inputs that one of the others lacks too.
+    pub(crate) fn repeated_losses(&self) -> u64 {
+        let skipped = Vec::from_iter(self.iter().filter(|it| !it.is_discarded()).map(|it| it.queue().skipped_inputs()));
+        skipped.iter().sum::<u64>() - skipped.iter().max().unwrap_or(&0)
+    }
+
     /// Ends those that were not discarded. They wait for the collector at the same time.
     pub(crate) fn finish(self, succeeded: bool, exit_code: i32, interrupted: impl Fn() -> bool + Sync) -> Vec<Report> {
         let mut kept: Vec<Capture> = self.0.into_iter().filter(|capture| !capture.is_discarded()).collect();
