@@ -133,6 +133,11 @@ fn an_equal_reply_to_someone_else_is_not_blamed_in_silence() {
     assert_untouched(&ask(&site, "why bill:1"));
     assert_touched(&ask(&site, "why bill:2"), &["1 record of price was"]);
     assert_eq!(warnings(&ask(&site, "why bill:3")), ["shared_copies"]);
+
+    // Now a whole call is lost, which may be the one in that last trace.
+    capture(&site, service("price", "orders"), Batch { seen: vec![1, 1], ..Batch::default() });
+    assert_untouched(&ask(&site, "why bill:1"));
+    assert_touched(&ask(&site, "why bill:3"), &["1 record of price was"]);
 }
 
 #[test]

@@ -6,7 +6,10 @@ use std::{
     io::{self, PipeReader, PipeWriter, Seek},
     os::{
         fd::AsFd,
-        unix::{ffi::OsStrExt, fs::MetadataExt},
+        unix::{
+            ffi::OsStrExt,
+            fs::{FileTypeExt, MetadataExt},
+        },
     },
     path::PathBuf,
     time::Duration,
@@ -91,7 +94,7 @@ impl Plumbing {
                 is_output.then(|| InputFile::copy_of(path).ok()).flatten().map_or_else(|| InputFile::open(path), Ok);
             return Ok(Feed::Beside(Box::new(file.map_err(|error| unusable(error.to_string()))?)));
         }
-        if fs::metadata("/dev/null").is_ok_and(|null| null.rdev() == was.rdev()) {
+        if was.file_type().is_char_device() && fs::metadata("/dev/null").is_ok_and(|null| null.rdev() == was.rdev()) {
             return Ok(Feed::Empty);
         }
         // A command that uses the variable does not open the FIFO by name as well.

@@ -162,24 +162,34 @@ impl Gaps {
         Ok(())
     }
 
-    /// A record of a service was taken for one that was read in another trace. The calls of that trace may have lost
-    /// the true one.
+    /// A record of a service was taken for one that was read in another trace. The true one may have been lost: from
+    /// a call of that trace or, if there is no such call, together with it.
     pub(super) fn cover_traces(
         &mut self,
         catalog: &Catalog,
         service: DatasetId,
         traces: &BTreeSet<String>,
     ) -> Result<()> {
+        let (mut unmet, mut callless) = (traces.clone(), Vec::new());
         for capture in catalog.run.captures_of(catalog.graph.get(service)).filter(|capture| missed(capture, 0) > 0) {
+            let mut next = 1;
             catalog.reader.calls_from(capture.number, 0, 0, |calls| {
                 for call in calls {
-                    if prober_telemetry::trace_id(&call.traceparent).is_some_and(|trace| traces.contains(trace)) {
+                    callless.extend((next < call.first_output).then(|| (capture, next..=call.first_output - 1)));
+                    next = next.max(call_range(&call, 0).end);
+                    if let Some(trace) = prober_telemetry::trace_id(&call.traceparent).filter(|it| traces.contains(*it))
+                    {
+                        unmet.remove(trace);
                         self.within.add(catalog, capture, 0, span_of(&call, 0));
                     }
                 }
                 catalog.allowance.check().is_ok()
             })?;
             catalog.allowance.check()?;
+            callless.push((capture, next..=u64::MAX));
+        }
+        for (capture, positions) in callless.into_iter().filter(|_| !unmet.is_empty()) {
+            self.within.add(catalog, capture, 0, positions);
         }
         Ok(())
     }
