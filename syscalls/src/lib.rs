@@ -7,10 +7,13 @@ mod filter;
 mod follow;
 #[expect(unsafe_code, reason = "no safe crate runs code before `main`, or between fork and exec")]
 pub mod inherited;
+#[expect(unsafe_code, reason = "no safe crate tells what a socket has yet to deliver")]
+mod socket;
 #[expect(unsafe_code, reason = "no safe crate passes on every signal, or runs code between fork and exec")]
 mod sys;
 mod task;
 
 pub use files::{FileCall, Named};
 pub use follow::{Action, Calls, Followed, Observer, StartError, follow};
+pub use socket::unacknowledged_bytes;
 pub use task::{Call, Task};

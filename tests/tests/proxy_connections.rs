@@ -4,9 +4,11 @@ mod proxy_rig;
 mod stored;
 
 use std::{
+    fs,
     io::{ErrorKind, Read, Write},
     net::{TcpListener, TcpStream},
     thread,
+    time::Duration,
 };
 
 use prober_tests::{eventually, warnings};
@@ -53,6 +55,35 @@ fn a_refusal_reaches_a_client_that_is_still_sending() {
         drop(end);
         sending.join().unwrap();
         assert_eq!(client.read(refusal.len()), refusal.as_bytes());
+    }
+}
+
+#[test]
+fn a_slow_client_gets_all_that_came_before_a_close_or_a_reset() {
+    let (site, service) = (Site::new(), Played::new());
+    let proxy = proxy_to(&site, &service.url(), "");
+    for is_reset in [false, true] {
+        let (mut client, mut end) = service.behind(&proxy);
+        client.pass(&mut end, GET);
+        // More than the client's system takes for it, so that some waits in the proxy's.
+        let reply = format!("HTTP/1.0 200 OK\r\n\r\n{}", "x".repeat(300_000));
+        end.send(&reply);
+        let queues = format!(":{:04X} 01 00000000:", end.0.peer_addr().unwrap().port());
+        eventually("the proxy to have it all", || {
+            fs::read_to_string("/proc/net/tcp").unwrap().contains(&queues).then_some(())
+        });
+        if is_reset {
+            // A socket that is closed with something unread sends a reset.
+            client.send("\r\n");
+            end.0.peek(&mut [0]).unwrap();
+        }
+        drop(end);
+        // As the window updates of HTTP/2 would, these show the proxy that the service has gone.
+        for _ in 0..10 {
+            client.send("\r\n");
+            thread::sleep(Duration::from_millis(10));
+        }
+        assert!(client.read(reply.len()) == reply.as_bytes());
     }
 }
 
@@ -131,17 +162,20 @@ fn at_a_signal_clients_are_sent_elsewhere_and_nothing_looks_whole_that_is_not() 
 /// The status of a call by a client that trusts one authority, or nothing if it refuses the proxy.
 fn fetch(site: &Site, url: &str, authority: &str) -> String {
     let script = r#"
-import http.client, ssl, sys
+import http.client, json, ssl, sys
 scheme, address = sys.argv[1].split("://")
 context = ssl.create_default_context(cafile=sys.argv[2])
 context.set_alpn_protocols(["h2", "http/1.1"])
-client = http.client.HTTPSConnection(address, context=context) if scheme == "https" else http.client.HTTPConnection(address)
+client = http.client.HTTPConnection(address)
+if scheme == "https":
+    client = http.client.HTTPSConnection(address, context=context)
 try:
     client.connect()
 except ssl.SSLCertVerificationError:
     sys.exit()
 assert scheme == "http" or client.sock.selected_alpn_protocol() != "h2"
-client.request("POST", "/dear", "[{\"name\": \"tea\", \"price\": 500}, {\"name\": \"jam\", \"price\": 5}]", {"authorization": "x"})
+items = [{"name": "tea", "price": 500}, {"name": "jam", "price": 5}]
+client.request("POST", "/dear", json.dumps(items), {"authorization": "x"})
 response = client.getresponse()
 response.read()
 print(response.status, end="")"#;
@@ -195,7 +229,9 @@ fn an_https_service_must_prove_its_name_to_calls_and_to_replays() {
 fn settings_that_cannot_work_are_refused_with_a_remedy() {
     let site = Site::new();
     make_certificates(&site);
+    let free = Played::new().0.local_addr().unwrap();
     for (flags, words) in [
+        (&*format!("--upstream localhost:{} --listen {free}", free.port()), "the proxy's own address"),
         ("--upstream ftp://127.0.0.1", "write it as http://"),
         ("--upstream 127.0.0.1:99999", "write it as http://"),
         ("--upstream 127.0.0.1:1 --upstream-ca ca.pem", "write https://"),
@@ -204,8 +240,8 @@ fn settings_that_cannot_work_are_refused_with_a_remedy() {
         ("--upstream 127.0.0.1:1 --tls-cert server.pem --tls-key stranger.key", "and its own key"),
         ("--upstream 127.0.0.1:1 --tls-cert none.pem --tls-key server.key", "cannot read --tls-cert none.pem"),
     ] {
-        let script = format!("timeout 100 prober-sidecar proxy --operator op --input in --listen 127.0.0.1:0 {flags}");
-        let output = site.bash(&script).output().unwrap();
+        let script = format!("timeout 100 prober-sidecar proxy --operator op --input in {flags}");
+        let output = site.bash(&script).env("PROBER_PROXY_LISTEN", "127.0.0.1:0").output().unwrap();
         let error = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.code() == Some(2) && error.contains(words), "{flags}: {error}");
     }

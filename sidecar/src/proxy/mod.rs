@@ -97,6 +97,11 @@ impl Proxy {
         let starting =
             tracing::info_span!("start proxy", prober.pipeline = settings.pipeline, prober.operator = operator.name);
         let listener = runtime.block_on(async { net::listen(self.listen) })?;
+        let address = listener.local_addr().map_err(Error::io("listen"))?;
+        if self.upstream.address.leads_to(address) {
+            let cause = "--upstream is the proxy's own address: give the service's, or --listen on another port";
+            return Err(Error::Settings(cause.into()));
+        }
         // Accepted sockets inherit it.
         let _ = SockRef::from(&listener).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
         // Each client takes two descriptors here, where the service needs one.
@@ -112,12 +117,7 @@ impl Proxy {
 
         let (schemas, inbox) = (Arc::new(self.schemas), Arc::new(Inbox::new(settings.on_full)));
         let redactor = Redactor::new(&operator.redact, settings.redact_key.as_deref(), &settings.pipeline);
-        let recorder = Recorder {
-            queue: capture.queue(),
-            redactor: redactor.clone(),
-            schemas: schemas.clone(),
-            runtime: background::runtime()?,
-        };
+        let recorder = Recorder { queue: capture.queue(), redactor: redactor.clone(), schemas: schemas.clone() };
         let reports = inbox.clone();
         let recording = background::spawn("recorder", move || recorder.run(&reports))?;
         let watcher = Watcher {
@@ -142,7 +142,6 @@ impl Proxy {
             replay::serve_in_background(vec![resender], settings, stop.clone())?;
         }
 
-        let address = listener.local_addr().map_err(Error::io("listen"))?;
         let scheme = if self.identity.is_some() { "https" } else { "http" };
         let _ = writeln!(io::stdout(), "listening on {scheme}://{address}");
         let door = Arc::new(Door { identity: self.identity, upstream: self.upstream, watcher: watcher.into() });

@@ -7,16 +7,16 @@ use std::{
     time::Duration,
 };
 
-use rustix::event::{PollFd, PollFlags, Timespec};
-use socket2::SockRef;
+use prober_syscalls::unacknowledged_bytes;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
+    time::{Instant, sleep},
 };
 use tokio_rustls::TlsStream;
 
-/// How long a reset waits for the bytes before it to leave.
-const UNSENT_DEADLINE: Duration = Duration::from_secs(10);
+/// A peer that takes none of its last bytes for this long is given up.
+const STALLED: Duration = Duration::from_secs(10);
 
 pub(super) enum Peer {
     Plain(TcpStream),
@@ -67,22 +67,20 @@ impl Peer {
         let _ = self.socket().set_zero_linger();
     }
 
-    /// A reset discards what the system has not sent yet, so this waits for that to leave.
-    pub(super) async fn reset(&self) {
-        self.reset_when_dropped();
-        // With this mark, a socket counts as writable only when it holds nothing unsent.
-        if SockRef::from(self.socket()).set_tcp_notsent_lowat(1).is_err() {
-            return;
-        }
-        let holds_unsent = || {
-            rustix::event::poll(&mut [PollFd::new(self.socket(), PollFlags::OUT)], Some(&Timespec::default())) == Ok(0)
-        };
-        let sent = async {
-            while holds_unsent() {
-                tokio::time::sleep(Duration::from_millis(10)).await;
+    /// Waits until the peer has all that was written, or has stopped taking it. A reset discards the rest, and so does
+    /// a close if the peer goes on sending.
+    pub(super) async fn deliver(&self) {
+        let (mut least, mut since) = (usize::MAX, Instant::now());
+        while let Ok(left @ 1..) = unacknowledged_bytes(self.socket()) {
+            if left < least {
+                (least, since) = (left, Instant::now());
             }
-        };
-        let _ = tokio::time::timeout(UNSENT_DEADLINE, sent).await;
+            // A socket that has been reset has no peer, but keeps its count.
+            if since.elapsed() > STALLED || self.socket().peer_addr().is_err() {
+                return;
+            }
+            sleep(Duration::from_millis(10)).await;
+        }
     }
 }
 

@@ -7,7 +7,6 @@ use std::{collections::HashMap, mem, sync::Arc};
 use prober_proto::v1;
 use prost::Message;
 use prost_reflect::{MessageDescriptor, MethodDescriptor};
-use tokio::runtime::Runtime;
 
 use super::{
     bodies::Records,
@@ -18,6 +17,7 @@ use super::{
     schemas::Schemas,
 };
 use crate::{
+    background,
     capture::{Note, Queue},
     redact::Redactor,
 };
@@ -30,8 +30,6 @@ pub(super) struct Recorder {
     pub(super) queue: Arc<Queue>,
     pub(super) redactor: Option<Redactor>,
     pub(super) schemas: Arc<Schemas>,
-    /// For asking the service for its schemas.
-    pub(super) runtime: Runtime,
 }
 
 /// What is known of a call between its reports.
@@ -83,15 +81,19 @@ impl Recorder {
                 [0, 1].into_iter().for_each(|port| recording.skip(port, calls, cause));
             }
             if post.is_last {
-                // A name lookup that hangs must not be waited for.
-                return self.runtime.shutdown_background();
+                return;
             }
         }
     }
 
     fn begin(&self, opening: Opening, is_grpc: bool) -> Progress {
-        if is_grpc && self.schemas.is_worth_loading() {
-            self.runtime.block_on(self.schemas.load());
+        if is_grpc
+            && self.schemas.is_worth_loading()
+            && let Ok(runtime) = background::runtime()
+        {
+            runtime.block_on(self.schemas.load());
+            // This closes the connection, and does not wait for a name lookup that hangs.
+            runtime.shutdown_background();
         }
         let method = is_grpc.then(|| self.schemas.method(&opening.envelope.path)).flatten();
         let (request, response, shape, inputs, earlier) = Default::default();

@@ -96,12 +96,22 @@ impl Relay {
             if self.is_over() { Poll::Ready(()) } else { self.keep_time(context, timer.as_mut(), &mut is_timed) }
         })
         .await;
-        if self.is_garbled || self.is_broken(Side::Client) || self.is_broken(Side::Service) {
-            tokio::join!(self.peers[0].reset(), self.peers[1].reset());
-        } else {
-            for (peer, _) in self.peers.iter_mut().rev().zip(&self.flows).filter(|(_, flow)| !flow.is_done) {
-                let _ = timeout(TICK, peer.shutdown()).await;
+        // Apart, so that an open connection does not carry the room for it.
+        Box::pin(self.close()).await;
+    }
+
+    async fn close(mut self) {
+        let is_broken = self.is_garbled || self.is_broken(Side::Client) || self.is_broken(Side::Service);
+        if is_broken || !self.flows.iter().all(|flow| flow.is_done) {
+            for side in [Side::Client, Side::Service] {
+                let peer = &mut self.peers[side.other() as usize];
+                if is_broken {
+                    peer.reset_when_dropped();
+                } else if !self.flows[side as usize].is_done {
+                    let _ = timeout(TICK, peer.shutdown()).await;
+                }
             }
+            tokio::join!(self.peers[0].deliver(), self.peers[1].deliver());
         }
         self.is_finished = true;
     }

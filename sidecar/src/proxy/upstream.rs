@@ -3,7 +3,7 @@
 use std::{
     fmt,
     io::{self, ErrorKind},
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     str::FromStr,
     sync::Arc,
     time::Duration,
@@ -54,6 +54,19 @@ impl Address {
     /// Whether its host is a name that a gateway could tell from another service's.
     pub(crate) fn is_named(&self) -> bool {
         self.host() != "localhost" && self.host().parse::<IpAddr>().is_err()
+    }
+
+    fn port(&self) -> u16 {
+        self.authority.port_u16().unwrap_or(if self.is_https { 443 } else { 80 })
+    }
+
+    /// Whether it is plain, without a lookup, that a listener would get its connections.
+    pub(super) fn leads_to(&self, listener: SocketAddr) -> bool {
+        let ip =
+            if self.host() == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { self.host().parse::<IpAddr>() };
+        let is_anywhere = |ip: IpAddr| listener.ip().is_unspecified() && ip.is_ipv4() == listener.is_ipv4();
+        self.port() == listener.port()
+            && ip.is_ok_and(|ip| ip == listener.ip() || (ip.is_loopback() && is_anywhere(ip)))
     }
 
     pub(super) fn scheme(&self) -> &'static str {
@@ -107,8 +120,7 @@ impl Upstream {
     }
 
     async fn open(&self, protocols: &[&[u8]]) -> io::Result<Peer> {
-        let port = self.address.authority.port_u16().unwrap_or(if self.address.is_https { 443 } else { 80 });
-        let socket = TcpStream::connect((self.address.host(), port)).await?;
+        let socket = TcpStream::connect((self.address.host(), self.address.port())).await?;
         socket.set_nodelay(true)?;
         let Some((trust, name)) = &self.tls else { return Ok(Peer::Plain(socket)) };
         let mut config = trust.get();

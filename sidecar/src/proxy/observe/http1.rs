@@ -126,7 +126,7 @@ impl Conversation {
                 Some(Event::Head(text)) => {
                     let (status, head) = http1::response(&text)?;
                     if status == 101 && head.get("upgrade").is_some_and(|name| name.eq_ignore_ascii_case(b"h2c")) {
-                        return Ok(Some(Switch::UpgradedHttp2(exchange.call.take())));
+                        return Ok(Some(Switch::UpgradedHttp2(exchange.call.take().map(Box::new))));
                     }
                     if status != 101 && status < 200 {
                         continue;

@@ -169,7 +169,7 @@ impl Stream {
     }
 }
 
-/// The same fields with another `traceparent`. One field cannot be changed in place, since later blocks may refer to it.
+/// The same fields with another `traceparent`. It cannot be changed in place, since later blocks may refer to it.
 fn rewrite(head: &Head, mut traceparent: Option<&str>, is_first: bool) -> Vec<u8> {
     let (mut block, replaces) = (Vec::from_iter(is_first.then_some(hpack::NO_TABLE)), traceparent.is_some());
     let own = (TRACEPARENT.as_bytes(), &b""[..]);

@@ -34,7 +34,7 @@ enum Switch {
     /// With what the service has sent so far.
     Http2(Vec<u8>),
     /// With the call that asked for it, whose answer comes in HTTP/2.
-    UpgradedHttp2(Option<Call>),
+    UpgradedHttp2(Option<Box<Call>>),
 }
 
 pub(super) struct Observer {
@@ -92,7 +92,7 @@ impl Observer {
                 Some(Switch::Tunnel) => Protocol::Tunnel,
                 Some(Switch::Http2(early)) => Protocol::Http2(http2::Conversation::direct(watcher, &early)?.into()),
                 Some(Switch::UpgradedHttp2(call)) => {
-                    Protocol::Http2(http2::Conversation::upgraded(watcher, call).into())
+                    Protocol::Http2(http2::Conversation::upgraded(watcher, call.map(|call| *call)).into())
                 }
             };
         }
@@ -158,5 +158,56 @@ impl Observer {
 
     pub(super) fn is_tunnel(&self) -> bool {
         matches!(self.protocol, Protocol::Tunnel)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::inbox::Inbox, *};
+    use crate::OnFull;
+
+    const HTTP1: [&[u8]; 2] = [
+        b"PUT /a?b HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n2\r\nab\r\n0\r\n\r\nGET / HTTP/1.1\nupgrade: h2c\n\n",
+        b"HTTP/1.1 100 \r\n\r\nHTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok\
+            HTTP/1.1 101\nupgrade: h2c\n\n\0\0\0\x04\0\0\0\0\0",
+    ];
+    const HTTP2: [&[u8]; 2] = [
+        b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x09\x01\x08\0\0\0\x01\x01\x83\x84\x41\x83\x1c\x64\xff.\
+            \0\0\x01\x09\x04\0\0\0\x01\xbe\0\0\x03\0\x09\0\0\0\x01\x01a.",
+        b"\0\0\0\x04\0\0\0\0\0\0\0\x01\x01\x04\0\0\0\x01\x88\0\0\x01\0\x01\0\0\0\x01b\
+            \0\0\x08\x07\0\0\0\0\0\0\0\0\x01\0\0\0\0",
+    ];
+
+    #[test]
+    fn damaged_bytes_pass_as_they_are() {
+        let mut random = fastrand::Rng::with_seed(1);
+        'rounds: for round in 0..20_000 {
+            // No span is recorded here, so a traced head of HTTP/1 is held back and then passed as it was.
+            let (is_http2, is_traced, is_leaving) = (random.bool(), random.bool(), random.u8(..4) == 0);
+            let (redactor, kept_headers, skipped_paths, long_calls) = Default::default();
+            let (inbox, traced_as) = (Inbox::new(OnFull::Drop).into(), is_traced.then(Default::default));
+            let watcher = Watcher { inbox, redactor, kept_headers, skipped_paths, traced_as, long_calls };
+            let mut observer = Observer::new(watcher.into());
+            if is_leaving {
+                observer.leave();
+            }
+            for (side, bytes) in [Side::Client, Side::Service].into_iter().zip(if is_http2 { HTTP2 } else { HTTP1 }) {
+                let (mut bytes, mut passed) = (bytes.to_vec(), Vec::new());
+                for _ in 0..random.usize(..3) {
+                    let [to, from] = [(); 2].map(|()| random.usize(..bytes.len()));
+                    bytes[to] = if random.bool() { bytes[from] } else { random.u8(..) };
+                }
+                for piece in bytes.chunks(random.usize(1..80)) {
+                    let Ok(edited) = observer.see(side, piece) else {
+                        assert!(is_traced, "{round}");
+                        continue 'rounds;
+                    };
+                    passed.extend(edited.as_deref().unwrap_or(piece));
+                }
+                passed.extend(observer.see_end(side, true));
+                let may_differ = if side == Side::Client { is_traced && is_http2 } else { is_leaving };
+                assert!(may_differ || passed == bytes, "{round}: {}", bytes.escape_ascii());
+            }
+        }
     }
 }
