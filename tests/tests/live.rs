@@ -120,7 +120,7 @@ fn a_catalogue_is_told_that_services_and_endless_operators_are_streams() {
         let event: Value = events.recv_timeout(Duration::from_secs(120)).unwrap();
         assert_eq!(
             [&event["inputs"][0]["name"], &event["outputs"][0]["name"]],
-            ["p.in", &*event["job"]["name"].as_str().unwrap()]
+            ["p.in", event["job"]["name"].as_str().unwrap()]
         );
         let words = [&event["job"]["name"], &event["eventType"], &event["job"]["facets"]["jobType"]["processingType"]];
         words.map(|word| word.as_str().unwrap()).join(" ")
