@@ -25,7 +25,10 @@ enum Protocol {
     /// After an upgrade, as to a WebSocket, there are no more calls.
     Tunnel,
     /// There may be calls, but they cannot be told apart.
-    Unreadable,
+    Unreadable {
+        /// The beginning of a request's head, which goes on with the client's next bytes.
+        held_back: Option<Vec<u8>>,
+    },
 }
 
 /// What HTTP/1 gives way to.
@@ -53,9 +56,10 @@ impl Observer {
         Self { watcher, protocol, is_leaving: false, first_to_end: None }
     }
 
-    fn edited(&self, side: Side) -> Edited {
-        let is_edited = match (&self.protocol, side) {
-            (Protocol::Tunnel | Protocol::Unreadable, _) => false,
+    fn edited(&mut self, side: Side) -> Edited {
+        let is_edited = match (&mut self.protocol, side) {
+            (Protocol::Unreadable { held_back }, Side::Client) => return Edited(held_back.take()),
+            (Protocol::Tunnel | Protocol::Unreadable { .. }, _) => false,
             (_, Side::Client) => self.watcher.is_traced(),
             (_, Side::Service) => self.is_leaving,
         };
@@ -67,13 +71,15 @@ impl Observer {
         let mut edited = self.edited(side);
         if let Err(Unreadable(cause)) = self.follow(side, &mut bytes, &mut edited) {
             UNREADABLE.make(format_args!("the rest of a connection passes without being captured, since {cause}"));
+            let mut held_back = Edited(Some(Vec::new()));
             match &mut self.protocol {
                 // The service's table of headers is not the client's, once blocks have been written anew.
                 Protocol::Http2(_) if self.watcher.is_traced() => return Err(Garbled),
                 Protocol::Http1(conversation) if side == Side::Client => conversation.release(&mut edited),
+                Protocol::Http1(conversation) => conversation.release(&mut held_back),
                 _ => {}
             }
-            self.protocol = Protocol::Unreadable;
+            self.protocol = Protocol::Unreadable { held_back: held_back.0 };
             self.watcher.miss("a connection could not be read as HTTP");
         }
         edited.pass(bytes);
@@ -143,7 +149,7 @@ impl Observer {
         match &mut self.protocol {
             Protocol::Http1(conversation) => conversation.calls().for_each(visit),
             Protocol::Http2(conversation) => conversation.calls().for_each(visit),
-            Protocol::Tunnel | Protocol::Unreadable => {}
+            Protocol::Tunnel | Protocol::Unreadable { .. } => {}
         }
     }
 
@@ -152,7 +158,7 @@ impl Observer {
         match &self.protocol {
             Protocol::Http1(conversation) => conversation.is_idle(),
             Protocol::Http2(conversation) => conversation.is_idle(),
-            Protocol::Tunnel | Protocol::Unreadable => false,
+            Protocol::Tunnel | Protocol::Unreadable { .. } => false,
         }
     }
 
@@ -178,16 +184,28 @@ mod tests {
             \0\0\x08\x07\0\0\0\0\0\0\0\0\x01\0\0\0\0",
     ];
 
+    fn observer(is_traced: bool) -> Observer {
+        let (redactor, kept_headers, skipped_paths, long_calls) = Default::default();
+        let (inbox, traced_as) = (Inbox::new(OnFull::Drop).into(), is_traced.then(Default::default));
+        Observer::new(Watcher { inbox, redactor, kept_headers, skipped_paths, traced_as, long_calls }.into())
+    }
+
+    #[test]
+    fn a_head_that_was_held_back_goes_on_once_the_service_cannot_be_followed() {
+        let mut observer = observer(true);
+        let mut see = |side, bytes: &[u8]| observer.see(side, bytes).ok().unwrap().unwrap_or(bytes.to_vec());
+        assert_eq!(see(Side::Client, b"GET /1 HTTP/1.1\n\nGET /2"), b"GET /1 HTTP/1.1\n\n");
+        assert_eq!(see(Side::Service, b"nonsense\n"), b"nonsense\n");
+        assert_eq!(see(Side::Client, b" HTTP/1.1\n\n"), b"GET /2 HTTP/1.1\n\n");
+    }
+
     #[test]
     fn damaged_bytes_pass_as_they_are() {
         let mut random = fastrand::Rng::with_seed(1);
         'rounds: for round in 0..20_000 {
             // No span is recorded here, so a traced head of HTTP/1 is held back and then passed as it was.
             let (is_http2, is_traced, is_leaving) = (random.bool(), random.bool(), random.u8(..4) == 0);
-            let (redactor, kept_headers, skipped_paths, long_calls) = Default::default();
-            let (inbox, traced_as) = (Inbox::new(OnFull::Drop).into(), is_traced.then(Default::default));
-            let watcher = Watcher { inbox, redactor, kept_headers, skipped_paths, traced_as, long_calls };
-            let mut observer = Observer::new(watcher.into());
+            let mut observer = observer(is_traced);
             if is_leaving {
                 observer.leave();
             }
