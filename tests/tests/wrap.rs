@@ -366,6 +366,7 @@ fn a_command_that_names_a_fifo_does_what_it_does_bare() {
         ("sh -c 'cat fifo; rm fifo'", false),
         ("sh opens.sh", false),
         ("grep -v other fifo", true),
+        ("python3 -c 'import sys; print(open(sys.argv[1]).read())' fifo", true),
         ("sh -c 'wc -l <fifo'", true),
         (r#"python3 -c 'import os, subprocess; subprocess.run(["cat", os.getenv("PROBER_IN_IN", "fifo")])'"#, true),
     ];

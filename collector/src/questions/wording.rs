@@ -195,7 +195,7 @@ impl Wording<'_> {
             Doubt::ReadsUnlisted(file) => (
                 "input_ignored",
                 format!(
-                    "{name} writes all its output when given no input, and may be taking it from {file}. Make that \
+                    "{name} writes these records when given no input, and may be taking them from {file}. Make that \
                      one of its inputs or, if the run left it there, have {name} remove it first. Then run the \
                      pipeline again"
                 ),

@@ -1,17 +1,36 @@
 //! Tells whether another path could stand in a command for a file's, with no effect but on what is read.
 //!
-//! In general that cannot be known: the word may be a pattern, and a program may print its input's name, derive another
-//! from it, or remove it. So this says yes only for a shell's `<` and for a few standard tools.
+//! A user's own program is taken to read a file that it is given. Standard tools are known better: to them the word may
+//! be a pattern, or a name to print or to remove.
 
 use std::path::Path;
 
 use crate::command::{Words, has_word};
 
 const SHELLS: [&str; 5] = ["ash", "bash", "dash", "sh", "zsh"];
-/// They read each operand, and write nothing of its name.
-const READERS: [&str; 11] = ["base64", "cat", "comm", "cut", "join", "nl", "paste", "sort", "tac", "uniq", "zcat"];
-/// So do these, when they are given a program and one file, with at most these flags.
-const FILTERS: [(&str, &str); 4] = [("awk", ""), ("grep", "EFPacinovwx"), ("jq", "Rcers"), ("sed", "Enru")];
+/// They print an operand's name, or do something to the file other than read it.
+const NAMERS: [&str; 20] = [
+    "[",
+    "b2sum",
+    "basename",
+    "cksum",
+    "cmp",
+    "diff",
+    "echo",
+    "file",
+    "ls",
+    "md5sum",
+    "mkfifo",
+    "mv",
+    "printf",
+    "rm",
+    "sha1sum",
+    "sha256sum",
+    "stat",
+    "tee",
+    "test",
+    "wc",
+];
 /// With these a filter's program can learn its input's name.
 const OWN_NAME: [&str; 4] = ["ARGV", "F", "FILENAME", "input_filename"];
 
@@ -39,15 +58,22 @@ fn program(word: &str) -> &str {
 
 fn reads(command: &[&str], is_file: &dyn Fn(&str) -> bool) -> bool {
     let [first, arguments @ ..] = command else { return false };
-    let Some((_, harmless)) = FILTERS.iter().find(|(filter, _)| *filter == program(first)) else {
-        return READERS.contains(&program(first)) && arguments.iter().any(|word| is_file(word));
-    };
-    let [flags @ .., text, last] = arguments else { return false };
-    let is_harmless = |flag: &&str| flag.strip_prefix('-').is_some_and(|it| it.chars().all(|it| harmless.contains(it)));
-    is_file(last)
-        && flags.iter().all(is_harmless)
-        && !text.starts_with('-')
-        && !OWN_NAME.iter().any(|name| has_word(text.as_bytes(), name))
+    let (flags, operands): (Vec<&str>, Vec<&str>) = arguments.iter().partition(|word| word.starts_with('-'));
+    let has_flag = |letters: &str| flags.iter().any(|flag| flag.contains(|letter| letters.contains(letter)));
+    // Their first operand is a pattern or a program.
+    let is_filtered = operands.iter().skip(1).any(|word| is_file(word));
+    match program(first) {
+        "grep" | "egrep" | "fgrep" => is_filtered && (has_flag("h") || (operands.len() == 2 && !has_flag("HLlRr"))),
+        "awk" | "gawk" | "mawk" | "jq" | "sed" => {
+            is_filtered && !operands.iter().any(|word| OWN_NAME.iter().any(|name| has_word(word.as_bytes(), name)))
+        }
+        "head" | "tail" => {
+            let mut files = operands.iter().filter(|word| word.parse::<i64>().is_err());
+            files.next().is_some_and(|word| is_file(word)) && files.next().is_none() && !has_flag("v")
+        }
+        name if NAMERS.contains(&name) => false,
+        _ => command.iter().any(|word| is_file(word) || word.split_once('=').is_some_and(|(_, value)| is_file(value))),
+    }
 }
 
 /// The simple commands of a script, each as its words without their quotes. None if it has a here-document.
@@ -91,6 +117,10 @@ mod tests {
             "cat queue other | wc -l",
             "true; /bin/sort -r './queue' >out",
             "python3 op.py <queue",
+            "python3 op.py queue",
+            "./op --input=queue",
+            "awk -F , -v n=1 -f op.awk queue",
+            "tail -n 2 queue",
             "while read x; do echo $x; done < queue",
             "grep -vF 'a b' queue",
             "awk '{ print $1 }' queue",
@@ -99,7 +129,7 @@ mod tests {
         }
         for script in [
             "wc -l queue",
-            "python3 op.py queue",
+            "head queue other",
             "grep queue other",
             "grep -e queue",
             "grep -H a queue",
