@@ -54,7 +54,7 @@ impl<T: Clone, const N: usize> Reloaded<T, N> {
                 tracing::info!("{flag} has changed, and was read again");
                 latest.value = value;
             }
-            Some((flag, Err(cause))) => tracing::warn!("{flag} has changed, but the old setting stays, since {cause}"),
+            Some((flag, Err(cause))) => tracing::warn!("{flag} has changed, but the old setting stays in use: {cause}"),
             None => {}
         }
         latest.value.clone()

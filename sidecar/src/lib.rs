@@ -28,6 +28,7 @@ mod retry;
 mod run;
 mod saved;
 mod scratch;
+mod secrets;
 mod settings;
 mod source;
 mod specs;

@@ -105,6 +105,26 @@ fn subsets_of_a_batch_go_to_the_replay_upstream_marked_and_signed() {
         );
     }
     assert_eq!(site.dataset("op").executions, 1);
+
+    site.folder.write("headers", "Authorization: Bearer renewed\n");
+    site.why("op item8 --verify --fresh");
+    assert_eq!(site.folder.json("tail -1 copy")[0]["authorization"], "Bearer renewed");
+}
+
+#[test]
+fn no_credential_is_kept_from_within_a_url() {
+    let site = Site::new();
+    let service = http_service(&site, "log");
+    let mut proxy = proxy(&site, &service, &format!("--collector {NOBODY} --keep-header referer 2>/dev/null"));
+    let request = "GET /stock;jsessionid=hunter2?db=pg://me:hunter2@db&next=%2Fa%3Ftoken%3Dhunter2;password=hunter2";
+    call(&proxy, request, "referer: https://shop/cart?session=hunter2&n=1\n", "");
+    proxy.process.signal(Signal::TERM);
+    assert!(proxy.process.0.wait().unwrap().success());
+    site.sh("grep -rqF '/stock?db=pg://db&next=%2Fa' spool && grep -rqF 'cart?n=1' spool && ! grep -r hunter2 spool");
+
+    let start = "prober-sidecar proxy --operator op --input in --listen 127.0.0.1:0";
+    let said = site.sh(&format!("export PROBER_UPSTREAM=http://me:hunter2@shop; {start} --help; ! {start} 2>&1"));
+    assert!(said.contains("--upstream is not a service's URL") && !said.contains("hunter2"), "{said}");
 }
 
 #[test]

@@ -45,7 +45,7 @@ fn tokens_are_added_revoked_and_replaced_without_a_restart() {
         here.write("tokens.toml", unusable);
         assert_eq!([admits("--token-file <(cat token)"), admits("")], [true, false], "{unusable}");
     }
-    assert!(here.read("log").contains("the old setting stays"));
+    assert!(here.read("log").contains("the old setting stays in use"));
 
     here.write("tokens.toml", tokens(&["new", "asker"]));
     assert_eq!([admits("--token-file token"), admits("--token=new-------------")], [false, true]);

@@ -1,9 +1,9 @@
 //! The flags of `proxy`.
 
-use std::{fs, net::SocketAddr, num::NonZero, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, num::NonZero, path::PathBuf, time::Duration};
 
 use clap::{Args, builder::FalseyValueParser};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::HeaderName;
 use prober_proto::v1::Format;
 
 use super::{
@@ -12,7 +12,8 @@ use super::{
 };
 use crate::{
     Command, Error, Input,
-    proxy::{Address, Proxy, Resending, Schemas, Upstream, is_credential, tls},
+    proxy::{AddedHeaders, Address, Proxy, Resending, Schemas, Upstream, tls},
+    secrets::is_credential,
 };
 
 #[derive(Args)]
@@ -29,8 +30,8 @@ pub(super) struct Flags {
     #[arg(long, env = "PROBER_PROXY_LISTEN", value_name = "ADDR", value_parser = address)]
     listen: SocketAddr,
     /// The service, at http:// or https://
-    #[arg(long, env = "PROBER_UPSTREAM", value_name = "URL")]
-    upstream: Address,
+    #[arg(long, env = "PROBER_UPSTREAM", hide_env_values = true, value_name = "URL")]
+    upstream: String,
     /// A FileDescriptorSet that gives gRPC messages their fields [default: ask the service by reflection]
     #[arg(long, env = "PROBER_DESCRIPTOR_SET", value_name = "FILE")]
     descriptor_set: Option<PathBuf>,
@@ -68,8 +69,8 @@ pub(super) struct Flags {
     #[command(flatten)]
     replaying: AlsoReplaying,
     /// Send replays to this copy of the service [default: --upstream]
-    #[arg(long, env = "PROBER_REPLAY_UPSTREAM", value_name = "URL", help_heading = "Replay")]
-    replay_upstream: Option<Address>,
+    #[arg(long, env = "PROBER_REPLAY_UPSTREAM", hide_env_values = true, value_name = "URL", help_heading = "Replay")]
+    replay_upstream: Option<String>,
     /// A header to add to replays, such as a credential: `NAME: VALUE`, or @FILE with one on each line
     #[arg(long, env = "PROBER_REPLAY_HEADER", hide_env_values = true, value_name = "HEADER", help_heading = "Replay")]
     replay_header: Vec<String>,
@@ -79,19 +80,20 @@ impl Flags {
     pub(super) fn proxy(self, common: &Common) -> Result<Proxy, Error> {
         let inputs = vec![Input::new(self.input, Format::Lines)];
         let operator = self.keys.operator(&self.identity.operator, Command::Shell(String::new()), inputs)?;
-        let headers = replay_headers(&self.replay_header)?;
-        let copy = self.replay_upstream.unwrap_or_else(|| self.upstream.clone());
-        let has_https = self.upstream.is_https || copy.is_https;
+        let headers = AddedHeaders::new(&self.replay_header)?;
+        let live = service("--upstream", &self.upstream)?;
+        let copy = self.replay_upstream.map_or(Ok(live.clone()), |url| service("--replay-upstream", &url))?;
+        let has_https = live.is_https || copy.is_https;
         if !has_https && (self.upstream_ca.is_some() || self.upstream_name.is_some()) {
             let cause = "--upstream-ca and --upstream-name are for a service with TLS: write https:// in --upstream";
             return Err(Error::Settings(cause.into()));
         }
         let trust = has_https.then(|| tls::trust(self.upstream_ca.as_deref())).transpose()?;
         // A gateway could take a replay to the live service, if it came under that one's name and not the copy's own.
-        let keeps_host = copy == self.upstream || !copy.is_named();
+        let keeps_host = copy == live || !copy.is_named();
         let name = self.upstream_name.as_deref();
         let copy = Upstream::new(copy, trust.as_ref(), name.filter(|_| keeps_host))?;
-        let upstream = Upstream::new(self.upstream, trust.as_ref(), name)?;
+        let upstream = Upstream::new(live, trust.as_ref(), name)?;
         let identity = self.tls_cert.zip(self.tls_key).map(|(cert, key)| tls::identity(&cert, &key)).transpose()?;
         let replay = self.replaying.settings(common, &self.identity, operator.never_replay)?;
         Ok(Proxy {
@@ -110,6 +112,11 @@ impl Flags {
     }
 }
 
+/// clap would quote a wrong value, and this one may hold a password.
+fn service(flag: &str, url: &str) -> Result<Address, Error> {
+    url.parse().map_err(|remedy| Error::Settings(format!("{flag} is not a service's URL: {remedy}")))
+}
+
 fn kept_header(name: &str) -> Result<HeaderName, String> {
     let name = HeaderName::try_from(name).map_err(|error| error.to_string())?;
     if is_credential(name.as_str()) {
@@ -121,26 +128,4 @@ fn kept_header(name: &str) -> Result<HeaderName, String> {
         return Err("it describes one request's route or bytes, which a replay does not share".into());
     }
     Ok(name)
-}
-
-fn replay_headers(given: &[String]) -> Result<HeaderMap, Error> {
-    let mut headers = HeaderMap::new();
-    for text in given {
-        let text = match text.strip_prefix('@') {
-            Some(path) => fs::read_to_string(path)
-                .map_err(|error| Error::Settings(format!("cannot read --replay-header @{path}: {error}")))?,
-            None => text.clone(),
-        };
-        for line in text.trim_start_matches('\u{feff}').lines().filter(|line| !line.trim().is_empty()) {
-            let parse = |(name, value): (&str, &str)| {
-                Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
-            };
-            // The line is not quoted, since it may be a secret.
-            let wrong = || Error::Settings("a --replay-header is not a header: write it as `NAME: VALUE`".into());
-            let (name, mut value) = line.split_once(':').and_then(parse).ok_or_else(wrong)?;
-            value.set_sensitive(true);
-            headers.append(name, value);
-        }
-    }
-    Ok(headers)
 }

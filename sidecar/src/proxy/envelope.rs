@@ -7,34 +7,9 @@ use http::{
 };
 
 use super::head::Head;
-use crate::redact::Redactor;
+use crate::{redact::Redactor, secrets::safe_url};
 
 pub(super) const SAFE_HEADERS: [HeaderName; 3] = [CONTENT_TYPE, ACCEPT, ACCEPT_LANGUAGE];
-
-/// How the names of credentials end, in lower case and without punctuation.
-const CREDENTIAL_ENDINGS: [&str; 21] = [
-    "accesskey",
-    "accesskeyid",
-    "apikey",
-    "assertion",
-    "auth",
-    "authorization",
-    "cookie",
-    "credential",
-    "credentials",
-    "jwt",
-    "passwd",
-    "password",
-    "privatekey",
-    "pwd",
-    "secret",
-    "secretkey",
-    "session",
-    "sessionid",
-    "signature",
-    "subscriptionkey",
-    "token",
-];
 
 /// How a body is made from its records. Stored, so the numbers are kept for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -106,15 +81,19 @@ impl Envelope {
     pub(super) fn of(request: &Head, is_http2: bool, kept: &[HeaderName], redactor: Option<&Redactor>) -> Self {
         let headers = request.0.iter().filter_map(|(name, value)| {
             let name = kept.iter().find(|kept| name.eq_ignore_ascii_case(kept.as_ref()))?;
-            Some(KeptHeader { name: name.as_str().into(), value: value.to_vec() })
+            // Such as `referer`.
+            let is_url = value.starts_with(b"/") || memchr::memmem::find(value, b"://").is_some();
+            let value =
+                if is_url { safe_url(&String::from_utf8_lossy(value), redactor).into() } else { value.to_vec() };
+            Some(KeptHeader { name: name.as_str().into(), value })
         });
         let (host, target) = request.target();
         let target = printable(target);
         let target = target.split('#').next().unwrap_or_default();
-        let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+        let root = if target.is_empty() || target.starts_with('?') { "/" } else { "" };
         Self {
             method: printable(request.method()),
-            path: safe_path(if path.is_empty() { "/" } else { path }, query, redactor),
+            path: root.to_owned() + &safe_url(target, redactor),
             headers: headers.collect(),
             http2: is_http2,
             host: printable(host),
@@ -158,53 +137,9 @@ fn printable(bytes: &[u8]) -> String {
     text
 }
 
-pub(crate) fn is_credential(name: &str) -> bool {
-    let name: String = name.chars().filter(char::is_ascii_alphabetic).map(|c| c.to_ascii_lowercase()).collect();
-    ["key", "sig", "pass"].contains(&name.as_str()) || CREDENTIAL_ENDINGS.iter().any(|ending| name.ends_with(ending))
-}
-
-fn safe_path(path: &str, query: Option<&str>, redactor: Option<&Redactor>) -> String {
-    let mut safe = path.to_owned();
-    for parameter in query.into_iter().flat_map(|query| query.split('&')) {
-        let (raw_name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
-        let name = unescape(raw_name);
-        if is_credential(&name) {
-            continue;
-        }
-        safe.push(if safe.len() == path.len() { '?' } else { '&' });
-        match redactor.filter(|redactor| redactor.covers(&name) && !value.is_empty()) {
-            Some(redactor) => safe += &format!("{raw_name}={}", redactor.token(unescape(value).as_bytes())),
-            None => safe += parameter,
-        }
-    }
-    safe
-}
-
-fn unescape(text: &str) -> String {
-    let text = text.replace('+', " ");
-    let mut pieces = text.split('%');
-    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
-    for piece in pieces {
-        match piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
-            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
-        }
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn credentials_leave_the_query_and_other_parameters_stay() {
-        let query = "access%5Ftoken=s&author=me&X-Amz-Signature=s&max_tokens=5&key=s&sort_key=n&ssn=1%202";
-        let redactor = Redactor::new(&["ssn".into()], None, "shop").unwrap();
-        let expected = format!("/a?author=me&max_tokens=5&sort_key=n&ssn={}", redactor.token(b"1 2"));
-        assert_eq!(safe_path("/a", Some(query), Some(&redactor)), expected);
-        assert_eq!(safe_path("/a", Some("apiKey=s"), None), "/a");
-    }
 
     #[test]
     fn an_envelope_cannot_choose_an_address_or_add_a_header() {

@@ -4,6 +4,7 @@
 //! passes bytes between the two. Beside it, `observe` reads them and makes each `call`, whose copies of the bodies go
 //! through the `inbox` to the `recorder`. Replays are made by `resend`.
 
+mod added;
 mod bodies;
 mod call;
 mod client;
@@ -32,10 +33,10 @@ use std::{
     time::Duration,
 };
 
+pub(crate) use added::AddedHeaders;
 use call::Watcher;
 use connection::Door;
-pub(crate) use envelope::is_credential;
-use http::{HeaderMap, HeaderName};
+use http::HeaderName;
 use inbox::Inbox;
 use recorder::Recorder;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -79,7 +80,7 @@ pub(crate) struct Resending {
     pub(crate) upstream: Upstream,
     /// Replays name the host that the captured call named.
     pub(crate) keeps_host: bool,
-    pub(crate) headers: HeaderMap,
+    pub(crate) headers: AddedHeaders,
 }
 
 impl Proxy {

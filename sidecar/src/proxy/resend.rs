@@ -3,12 +3,13 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header::HOST};
+use http::{HeaderName, HeaderValue, header::HOST};
 use prober_proto::v1::Begin;
 use prost::Message;
 use prost_reflect::MethodDescriptor;
 
 use super::{
+    added::AddedHeaders,
     bodies,
     call::{REPLAY_HEADER, TRACEPARENT},
     client::{self, Answer},
@@ -30,7 +31,7 @@ pub(super) struct Resender {
     pub(super) keeps_host: bool,
     pub(super) schemas: Arc<Schemas>,
     pub(super) kept_headers: Vec<HeaderName>,
-    pub(super) added_headers: HeaderMap,
+    pub(super) added_headers: AddedHeaders,
 }
 
 impl Replayer for Resender {
@@ -79,7 +80,7 @@ impl Replayer for Resender {
         if !self.keeps_host {
             request.headers.remove(HOST);
         }
-        request.headers.extend(self.added_headers.clone());
+        request.headers.extend(self.added_headers.get());
         request.headers.insert(REPLAY_HEADER, HeaderValue::from_static("1"));
         if let (false, Ok(value)) = (traceparent.is_empty(), HeaderValue::from_str(traceparent)) {
             request.headers.insert(TRACEPARENT, value);

@@ -1,14 +1,9 @@
 //! TLS towards clients and towards the service. Its files are read again when they change.
 
-use std::{
-    error, fs,
-    path::{Path, PathBuf},
-    sync::Arc,
-    thread,
-    time::Duration,
-};
+use std::{error, path::Path, sync::Arc, thread, time::Duration};
 
 use parking_lot::Mutex;
+use prober_proto::internal::Reloaded;
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::CryptoProvider,
@@ -21,7 +16,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 type Cause = Box<dyn error::Error>;
 
-/// What was last made of some files. Connections that are open keep what they began with.
+/// What was last made of some files. A thread of its own reads them, so that a slow disk holds up no call.
 #[derive(Clone)]
 pub(crate) struct Reloading<T>(Arc<Mutex<T>>);
 
@@ -30,34 +25,21 @@ impl<T: Clone + Send + 'static> Reloading<T> {
     fn start<const N: usize>(
         files: [(&'static str, &Path); N],
         remedy: &'static str,
-        make: fn(&[Vec<u8>]) -> Result<T, Cause>,
+        make: fn([&[u8]; N]) -> Result<T, Cause>,
     ) -> Result<Self, Error> {
-        let files = files.map(|(flag, path)| (format!("{flag} {}", path.display()), PathBuf::from(path)));
-        let names = files.each_ref().map(|(name, _)| name.as_str()).join(" and ");
-        let read = move || -> Result<Vec<Vec<u8>>, String> {
-            files
-                .iter()
-                .map(|(name, path)| fs::read(path).map_err(|error| format!("cannot read {name}: {error}")))
-                .collect()
-        };
-        let reloaded = format!("now using the new {names}");
-        let load = move |contents: &Result<Vec<Vec<u8>>, String>| {
-            make(contents.as_ref()?).map_err(|cause| format!("cannot use {names} ({cause}): {remedy}"))
-        };
-        let mut contents = read();
-        let current = Arc::new(Mutex::new(load(&contents).map_err(Error::Settings)?));
+        let names = files.map(|(flag, path)| format!("{flag} {}", path.display())).join(" and ");
+        let files = Reloaded::new(files.map(|(flag, path)| (flag, Some(path))), move |contents| {
+            let contents = contents.each_ref().map(|content| content.as_deref().unwrap_or_default());
+            make(contents).map_err(|cause| format!("cannot use {names} ({cause}): {remedy}"))
+        });
+        let files = files.map_err(Error::Settings)?;
+        let current = Arc::new(Mutex::new(files.get()));
         let watched = Arc::downgrade(&current);
         background::spawn("certificates", move || {
             while let Some(current) = watched.upgrade() {
                 thread::sleep(CHECK_INTERVAL);
-                let latest = read();
-                if latest != contents {
-                    contents = latest;
-                    match load(&contents).map(|made| *current.lock() = made) {
-                        Ok(()) => tracing::info!("{reloaded}"),
-                        Err(cause) => tracing::warn!("{cause}; what was read before stays in use"),
-                    }
-                }
+                let latest = files.get();
+                *current.lock() = latest;
             }
         })?;
         Ok(Self(current))
@@ -71,10 +53,10 @@ impl<T: Clone + Send + 'static> Reloading<T> {
 /// How the proxy shows itself to clients.
 pub(crate) fn identity(certificate: &Path, key: &Path) -> Result<Reloading<ServerConfig>, Error> {
     let remedy = "give a certificate and its own key, in PEM";
-    Reloading::start([("--tls-cert", certificate), ("--tls-key", key)], remedy, |files| {
-        let chain = CertificateDer::pem_slice_iter(&files[0]).collect::<Result<_, _>>()?;
+    Reloading::start([("--tls-cert", certificate), ("--tls-key", key)], remedy, |[certificate, key]| {
+        let chain = CertificateDer::pem_slice_iter(certificate).collect::<Result<_, _>>()?;
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-        Ok(builder.with_no_client_auth().with_single_cert(chain, PrivateKeyDer::from_pem_slice(&files[1])?)?)
+        Ok(builder.with_no_client_auth().with_single_cert(chain, PrivateKeyDer::from_pem_slice(key)?)?)
     })
 }
 
@@ -86,8 +68,8 @@ pub(crate) fn trust(authorities: Option<&Path>) -> Result<Reloading<ClientConfig
         let config = trusting(rustls_native_certs::load_native_certs().certs).map_err(unusable)?;
         return Ok(Reloading(Arc::new(Mutex::new(config))));
     };
-    Reloading::start([("--upstream-ca", path)], "give the certificate of the service's authority, in PEM", |files| {
-        trusting(CertificateDer::pem_slice_iter(&files[0]).collect::<Result<_, _>>()?)
+    Reloading::start([("--upstream-ca", path)], "give the certificate of the service's authority, in PEM", |[pem]| {
+        trusting(CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>()?)
     })
 }
 
