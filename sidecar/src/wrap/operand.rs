@@ -8,6 +8,8 @@ use std::path::Path;
 use crate::command::{Words, has_word};
 
 const SHELLS: [&str; 5] = ["ash", "bash", "dash", "sh", "zsh"];
+/// They only start the command that follows their own settings.
+const WRAPPERS: [&str; 7] = ["env", "exec", "nice", "nohup", "stdbuf", "time", "timeout"];
 /// They print an operand's name, or do something to the file other than read it.
 const NAMERS: [&str; 20] = [
     "[",
@@ -42,14 +44,11 @@ pub(super) fn is_only_read(words: &Words, file: &Path) -> bool {
     if texts[1..].iter().map(|text| text.matches(&*name).count()).sum::<usize>() != 1 {
         return false;
     }
-    match texts[..] {
-        [shell, "-c", script] if SHELLS.contains(&program(shell)) => commands(script).iter().any(|command| {
-            let command = Vec::from_iter(command.iter().map(String::as_str));
-            command.windows(2).any(|pair| pair[0] == "<" && is_file(pair[1]))
-                || reads(command.split(|word| ["<", ">"].contains(word)).next().unwrap_or_default(), &is_file)
-        }),
-        _ => reads(&texts, &is_file),
-    }
+    reads(&texts, &is_file)
+}
+
+fn gives_script(flag: &str) -> bool {
+    flag.starts_with('-') && !flag.starts_with("--") && flag.contains('c')
 }
 
 fn program(word: &str) -> &str {
@@ -70,6 +69,19 @@ fn reads(command: &[&str], is_file: &dyn Fn(&str) -> bool) -> bool {
         "head" | "tail" => {
             let mut files = operands.iter().filter(|word| word.parse::<i64>().is_err());
             files.next().is_some_and(|word| is_file(word)) && files.next().is_none() && !has_flag("v")
+        }
+        name if SHELLS.contains(&name) && flags.iter().any(|flag| gives_script(flag)) => {
+            let script = arguments.iter().skip_while(|word| !gives_script(word)).nth(1).copied().unwrap_or_default();
+            commands(script).iter().any(|command| {
+                let command = Vec::from_iter(command.iter().map(String::as_str));
+                command.windows(2).any(|pair| pair[0] == "<" && is_file(pair[1]))
+                    || reads(command.split(|word| ["<", ">"].contains(word)).next().unwrap_or_default(), is_file)
+            }) || arguments.iter().any(|word| is_file(word))
+        }
+        _ if WRAPPERS.contains(&program(first)) || (first.contains('=') && !arguments.is_empty()) => {
+            let is_setting =
+                |word: &&&str| word.contains('=') || word.starts_with(|c: char| c == '-' || c.is_ascii_digit());
+            reads(&arguments[arguments.iter().take_while(is_setting).count()..], is_file)
         }
         name if NAMERS.contains(&name) => false,
         _ => command.iter().any(|word| is_file(word) || word.split_once('=').is_some_and(|(_, value)| is_file(value))),
@@ -121,6 +133,8 @@ mod tests {
             "./op --input=queue",
             "awk -F , -v n=1 -f op.awk queue",
             "tail -n 2 queue",
+            "bash -o pipefail -ec 'cat queue | sort'",
+            "LC_ALL=C timeout 3 sort queue",
             "while read x; do echo $x; done < queue",
             "grep -vF 'a b' queue",
             "awk '{ print $1 }' queue",
@@ -130,6 +144,8 @@ mod tests {
         for script in [
             "wc -l queue",
             "head queue other",
+            "env LC_ALL=C wc -l queue",
+            "timeout 3 grep -H a queue",
             "grep queue other",
             "grep -e queue",
             "grep -H a queue",
