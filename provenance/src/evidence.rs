@@ -92,6 +92,10 @@ pub enum Doubt {
     IgnoresInput { reads_by_name: bool },
     /// It was replayed on masked fields.
     Redacted,
+    /// A call was replayed without the parts of its URL that looked like credentials.
+    AlteredCall,
+    /// A partition of it was taken for a retried attempt, and the next operator read more than is left.
+    DisputedAttempt,
     /// A needed record of this dataset was read, but no execution wrote it.
     Unlinked,
     /// Its writer is still running, so an unlinked record may only be late.
@@ -239,6 +243,7 @@ impl Ledger {
             Doubt::GuessedInVain { known_monotonic } => (!known_monotonic, false),
             Doubt::Nondeterministic | Doubt::TellsEqualsApart | Doubt::UnknownOrder => (claim != Claim::Samples, true),
             Doubt::OtherEnvironment(_) => (absence, true),
+            Doubt::DisputedAttempt => (true, true),
             Doubt::Unverified => (false, true),
             Doubt::NonMonotonic => (claim == Claim::NothingElse, false),
             Doubt::Undecided | Doubt::Window | Doubt::SharedCopies | Doubt::UnknownReplacement => (absence, false),
@@ -248,7 +253,7 @@ impl Ledger {
             Doubt::Changed | Doubt::Unavailable(_) | Doubt::Failed(..) | Doubt::BadSpec(_) => (false, false),
             Doubt::DeclaredOnly | Doubt::PartialKeys(_) | Doubt::WrongShape | Doubt::Redacted => (false, false),
             Doubt::Unlinked | Doubt::RouteUntold | Doubt::LargeSet | Doubt::Present(_) => (false, false),
-            Doubt::NeedsInput(_) => (false, false),
+            Doubt::NeedsInput(_) | Doubt::AlteredCall => (false, false),
         };
         let complete =
             claim != Claim::Partial && !(everything && unproven) && !doubts.iter().any(|(_, doubt)| harm(doubt).0);

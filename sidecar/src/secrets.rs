@@ -50,6 +50,11 @@ pub(crate) fn safe_url(url: &str, redactor: Option<&Redactor>) -> String {
     Cleaner { redactor, depth: 0 }.clean(url)
 }
 
+/// For the value of a header, which may be a URL such as `referer`, or hold one.
+pub(crate) fn safe_header(value: &str, redactor: Option<&Redactor>) -> String {
+    if has_unbounded_secret(value) { String::new() } else { safe_url(value, redactor) }
+}
+
 #[derive(Clone, Copy)]
 struct Cleaner<'a> {
     redactor: Option<&'a Redactor>,
@@ -87,9 +92,9 @@ impl Cleaner<'_> {
     /// A value with nothing to hide keeps its spelling.
     fn within(self, value: &str) -> String {
         let plain = unescape(value);
-        if plain == value && !value.contains(['=', ':']) {
+        if plain == value && !value.contains(['=', ':', '@']) {
             return plain;
-        } else if self.depth == DEEPEST || names_credential_in_quotes(&plain) {
+        } else if self.depth == DEEPEST || has_unbounded_secret(&plain) {
             return String::new();
         } else if plain == value && !value.contains('=') {
             return plain;
@@ -114,19 +119,38 @@ fn pieces(text: &str) -> Vec<(&str, &str)> {
     pieces
 }
 
-/// Drops each `user:password@` that follows a scheme. A token is often given as the user.
+/// Drops each `user:password@` that follows a `//`. A token is often given as the user.
 fn without_users(text: &str) -> String {
-    let mut parts = text.split("://");
+    let mut parts = text.split("//");
     let mut safe = parts.next().unwrap_or_default().to_owned();
     for part in parts {
+        let is_url = safe.ends_with([':', '=']) || safe.is_empty();
+        let is_host = |text: &str| {
+            text.split_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_ok() || text.starts_with('['))
+        };
         let authority = part.split(['/', '?', '#', ' ']).next().unwrap_or_default();
+        // What cannot be a port is the start of a password that holds one of those characters.
+        let is_cut = !authority.contains('@') && !is_host(authority.split(['&', ';']).next().unwrap_or_default());
+        let authority = if is_cut { part } else { authority };
         // In `a=http://host&mail=me@example.com`, the URL ends before the `@`.
-        let is_host = |text: &str| text.split_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_ok());
-        let ends_early = |user: &str| user.split_once(['&', ';']).is_some_and(|(start, _)| is_host(start));
-        let user = authority.rfind('@').filter(|&at| !ends_early(&authority[..at]));
-        _ = write!(safe, "://{}", &part[user.map_or(0, |at| at + 1)..]);
+        let ends_early =
+            |user: &str| user.split_once(['&', ';']).is_some_and(|(start, rest)| is_host(start) && rest.contains('='));
+        let user = authority.rfind('@').filter(|&at| is_url && !ends_early(&authority[..at]));
+        _ = write!(safe, "//{}", &part[user.map_or(0, |at| at + 1)..]);
     }
     safe
+}
+
+/// Whether a value holds a secret in a syntax that is not followed here, so that all of the value must go.
+fn has_unbounded_secret(text: &str) -> bool {
+    // As in `password = x` and in `Pwd={a;b}`.
+    let is_set_loosely = |(at, _): (usize, &str)| {
+        let (before, after) = (&text[..at], &text[at + 1..]);
+        let name = before.trim_end().rsplit([' ', ';', '&', '?', '=']).next().unwrap_or_default();
+        (before.ends_with(' ') || after.starts_with([' ', '{', '"', '\''])) && is_credential(name)
+    };
+    let has_login = ["@tcp(", "@unix(", ":\\/\\/", "jdbc:oracle:"].iter().any(|sign| text.contains(sign));
+    (has_login && text.contains('@')) || names_credential_in_quotes(text) || text.match_indices('=').any(is_set_loosely)
 }
 
 /// As JSON does in `{"password": "…"}`.
@@ -189,6 +213,29 @@ mod tests {
             "/a?q=\"password\"&sum=YWJj==",
         ] {
             assert_eq!(safe_url(url, None), url);
+        }
+    }
+
+    #[test]
+    fn no_connection_string_keeps_its_password() {
+        for value in [
+            "app:MADEUP@tcp(db:3306)/shop",
+            "jdbc:oracle:thin:app/MADEUP@db:1521/x",
+            "//app:MADEUP@host/x",
+            "postgres://app:MADEUP/x@db/shop",
+            "postgres://app:MADEUP#x@db/shop",
+            "postgres://app:12;MADEUP@db/shop",
+            r#"{"url":"https:\/\/app:MADEUP@h\/"}"#,
+            r#"{"password": "MADEUP"}"#,
+            "Server=h;Password=MADEUP",
+            "host=h password = MADEUP",
+            "Pwd={a;b=MADEUP}",
+        ] {
+            let kept = [safe_url(&format!("/a?db={}", escape(value)), None), safe_header(value, None)];
+            assert!(
+                !kept.concat().contains("MADEUP") && !safe_header(&escape(value), None).contains("MADEUP"),
+                "{kept:?}"
+            );
         }
     }
 

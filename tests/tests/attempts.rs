@@ -127,6 +127,16 @@ fn what_was_made_from_a_replaced_attempt_is_replaced_too() {
 }
 
 #[test]
+fn a_small_partition_counts_when_the_next_operator_read_its_output_too() {
+    let site = Site::new();
+    site.sh("for n in 1 3; do seq $n | wrap copy --input in --partition auto -- cat |
+               wrap count --input copy --partition auto -- wc -l; done >counts");
+    assert_eq!([site.lines("copy").len(), site.lines("count").len()], [3, 1]);
+    site.sh("wrap total --input count -- paste -sd+ <counts");
+    assert_eq!([site.lines("copy").join(" "), site.lines("count").join(" ")], ["1 1 2 3", "1 3"]);
+}
+
+#[test]
 fn with_a_key_fields_that_are_ignored_upstream_may_differ() {
     let site = Site::new();
     site.sh("echo '{}' | wrap stamp --input in --ignore at -- cat");

@@ -112,6 +112,40 @@ fn subsets_of_a_batch_go_to_the_replay_upstream_marked_and_signed() {
 }
 
 #[test]
+fn a_replay_without_a_parameter_that_looked_like_a_credential_is_warned_of() {
+    let site = Site::new();
+    let service = http_service(&site, "log");
+    let proxy = proxy(&site, &service, "--replay --replay-header 'Authorization: Bearer replays'");
+    for (request, name) in [("POST /dear", "plain"), ("POST /dear?key=price", "keyed")] {
+        call(
+            &proxy,
+            request,
+            SIGNED,
+            &json!([{"name": name, "price": 200}, {"name": "cheap", "price": 1}]).to_string(),
+        );
+    }
+    site.wait_for("op", 2);
+    let is_warned = |position| warnings(&site.why(&format!("op:{position} --verify"))).contains(&"redacted");
+    assert_eq!([1, 2].map(is_warned), [false, true]);
+}
+
+#[test]
+fn capture_goes_on_in_a_new_run_after_its_run_is_deleted() {
+    let site = Site::new();
+    let service = http_service(&site, "log");
+    let proxy = proxy(&site, &service, "2>errors");
+    call(&proxy, "GET /stock?item=before", "", "");
+    site.wait_for("op", 1);
+    site.sh("ask delete --run r");
+    let kept = eventually("a new run", || {
+        call(&proxy, "GET /stock?item=after", "", "");
+        Some(site.bash("ask records in").output().unwrap().stdout).filter(|records| !records.is_empty())
+    });
+    assert!(!String::from_utf8_lossy(&kept).contains("before"));
+    assert!(site.folder.read("errors").contains("has been deleted"));
+}
+
+#[test]
 fn no_credential_is_kept_from_within_a_url() {
     let site = Site::new();
     let service = http_service(&site, "log");

@@ -20,8 +20,14 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 28] = [
+const CASES: [Case; 29] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
+    ("attempt_guessed", false, || {
+        let site = Site::new();
+        site.sh("for n in 1 2 3; do seq $n | wrap op --input in --partition auto -- cat >$n; done");
+        site.sh("cat 1 3 | wrap next --input op -- cat");
+        site.why("op 3")
+    }),
     ("bad_spec", true, || {
         ask("seq 3", &[("op", r#"cat; echo '{"output":1,"inputs":{"src":[9]}}' >>"$PROBER_SPEC""#, "")], "why op:1")
     }),

@@ -128,6 +128,9 @@ impl<'a> Inquiry<'a> {
         self.stored.guessers().into_iter().for_each(|dataset| self.ledger.doubt(dataset, Doubt::SharedCopies));
         for dataset in crossed {
             self.doubt_captures(dataset, claim.is_about_everything());
+            if graph.disputed.contains(graph.get(dataset).name()) {
+                self.ledger.doubt(dataset, Doubt::DisputedAttempt);
+            }
             let v1::Operator { inputs, foreign_keys, .. } = &graph.get(dataset).operator;
             let unkeyed = inputs.iter().find(|input| foreign_keys.iter().all(|key| key.dataset != input.dataset));
             if let Some(unkeyed) = unkeyed.filter(|_| so_far.methods.get(&dataset) == Some(&Method::ForeignKey)) {

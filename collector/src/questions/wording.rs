@@ -215,6 +215,20 @@ impl Wording<'_> {
                     operator.redacted.join(", ")
                 ),
             ),
+            Doubt::AlteredCall => (
+                "redacted",
+                format!(
+                    "{name} was called again without the parts of its URL that look like credentials, such as `key=`. \
+                     If it computes on those, its replays differ from the run"
+                ),
+            ),
+            Doubt::DisputedAttempt => (
+                "attempt_guessed",
+                format!(
+                    "some partitions of {name} were taken for attempts that were retried, but more of its records were \
+                     read than are left. Give each partition a key in place of `--partition auto`"
+                ),
+            ),
             Doubt::Unlinked => (
                 "unlinked",
                 format!(

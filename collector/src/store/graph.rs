@@ -11,7 +11,7 @@ use prober_proto::{Equality, ErrorCode, v1};
 use prober_provenance::DatasetId;
 use tonic::Status;
 
-use super::{CaptureMeta, Index, RunState};
+use super::{CaptureMeta, Index, RunState, attempts::Counting};
 use crate::errors::not_found;
 
 pub(crate) struct Graph {
@@ -21,6 +21,8 @@ pub(crate) struct Graph {
     pub(crate) cycle: Option<String>,
     /// By capture: it is not a failed, repeated or replaced attempt at a partition.
     counts: Vec<bool>,
+    /// The operators for which it is not sure which attempts count.
+    pub(crate) disputed: BTreeSet<String>,
 }
 
 pub(crate) struct Dataset {
@@ -48,7 +50,7 @@ impl Dataset {
 }
 
 impl Graph {
-    pub(super) fn of(run: &RunState, counts: Vec<bool>) -> Self {
+    pub(super) fn of(run: &RunState, Counting { counts, disputed }: Counting) -> Self {
         let mut on_stream = vec![Vec::new(); run.meta.streams.len()];
         for capture in &run.captures {
             for (port, meta) in capture.ports.iter().enumerate() {
@@ -81,7 +83,7 @@ impl Graph {
             let equality = Equality::new(&operator.ignore, header.as_ref());
             Dataset { operator, inputs, stream: stream as u32, captures, header, schema, equality }
         });
-        Self { datasets: datasets.collect(), cycle, counts }
+        Self { datasets: datasets.collect(), cycle, counts, disputed }
     }
 
     pub(crate) fn get(&self, id: DatasetId) -> &Dataset {

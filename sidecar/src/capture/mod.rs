@@ -211,6 +211,9 @@ impl Capture {
             if let Some(delivered) = stop.run_until_cancelled(delivery).await {
                 if let Delivered::Not(cause) = &delivered {
                     tracing::info!("delivery has stopped: {cause}");
+                } else if delivered == Delivered::Unwanted && shared.is_sidecar {
+                    let next = if open.has_calls { "later calls begin a new one" } else { "the rest is not captured" };
+                    tracing::warn!("the run {} has been deleted, so {next}", open.run);
                 }
                 shared.update(|progress| _ = progress.delivered.get_or_insert(delivered));
             }
@@ -236,6 +239,11 @@ impl Capture {
         self.stop.cancel();
         self.shared.update(|progress| progress.delivered = Some(Delivered::Unwanted));
         self.shared.queue.close(End::default());
+    }
+
+    /// Its run has been deleted.
+    pub(crate) fn is_unwanted(&self) -> bool {
+        self.shared.is_unwanted()
     }
 
     fn is_discarded(&self) -> bool {

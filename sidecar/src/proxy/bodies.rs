@@ -86,6 +86,13 @@ impl Kind {
         memchr::memrchr(b'\n', text).filter(|_| self.is_lines).map_or(0, |end| end + 1)
     }
 
+    /// Whether the text ends inside an event or a JSON value.
+    pub(super) fn stops_midway(mut self, text: &[u8]) -> bool {
+        let rest = text_of(&text[self.whole_records(text)..]).trim_ascii();
+        let is_unclosed = || serde_json::from_slice::<IgnoredAny>(rest).is_err_and(|error| error.is_eof());
+        rest.first().is_some_and(|first| self.is_events || (b"[{".contains(first) && is_unclosed()))
+    }
+
     /// `None` if a message is compressed in a way that cannot be undone, or is too large once it is.
     pub(super) fn split<'a>(&self, text: &'a [u8], schema: Option<&MessageDescriptor>) -> Option<Records<'a>> {
         match self {

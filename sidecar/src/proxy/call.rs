@@ -154,6 +154,11 @@ impl Call {
         self.bodies[side as usize].has_ended = true;
     }
 
+    /// The response is one that ends when its connection does.
+    pub(super) fn end_at_close(&mut self) {
+        self.bodies[Side::Service as usize].ended_at_close = true;
+    }
+
     /// The client has gone, or has cancelled the call.
     pub(super) fn abandon(&mut self) {
         self.is_abandoned = true;

@@ -81,7 +81,7 @@ async fn read_response(mut service: impl AsyncRead + Unpin, answers_head: bool) 
         let mut input = match service.read(&mut buffer).await {
             Ok(length @ 1..) => &buffer[..length],
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Err(cut_off(&error)),
-            _ if reader.ends_at_close() => return Ok((status, body)),
+            _ if reader.ends_at_close() => return Ok((status, Piece { ended_at_close: true, ..body })),
             _ => return Err("the answer was cut off: the service closed the connection".into()),
         };
         while let Some(event) = reader.next(&mut input, &mut Edited(None)).map_err(unreadable)? {

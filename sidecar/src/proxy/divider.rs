@@ -23,6 +23,8 @@ pub(super) struct Piece {
     /// There was no room for what followed.
     pub(super) has_overflowed: bool,
     pub(super) has_ended: bool,
+    /// Only the closing of its connection ended it, which a crash does too.
+    pub(super) ended_at_close: bool,
 }
 
 impl Piece {
@@ -58,6 +60,7 @@ pub(super) struct Divider {
     text: Held,
     has_begun: bool,
     has_ended: bool,
+    ended_at_close: bool,
     is_lost: bool,
     is_finished: bool,
 }
@@ -70,7 +73,7 @@ impl Divider {
         if !self.has_begun {
             (self.kind, self.has_begun) = (piece.kind, !piece.bytes.is_empty());
         }
-        self.has_ended = piece.has_ended;
+        (self.has_ended, self.ended_at_close) = (piece.has_ended, piece.ended_at_close);
         // gRPC compresses each message on its own.
         match self.kind.encoding.filter(|_| self.has_begun && !self.kind.is_grpc) {
             None => self.text.append(piece.bytes),
@@ -100,7 +103,9 @@ impl Divider {
         if self.is_finished {
             return None;
         }
-        let is_whole = self.has_ended && !self.is_lost;
+        let is_cut = self.ended_at_close && self.kind.stops_midway(&self.text);
+        let outlook = if is_cut { Outlook::CutOff } else { outlook };
+        let is_whole = self.has_ended && !self.is_lost && !is_cut;
         let length = match is_whole && !self.kind.is_grpc {
             true if self.kind.is_stream() || self.text.len() <= MAX_BODY_BYTES => self.text.len(),
             _ => self.kind.whole_records(&self.text),
@@ -188,6 +193,26 @@ mod tests {
             seen.extend(gap.map(|_| "?".into()));
         }
         seen.join("|")
+    }
+
+    #[test]
+    fn a_body_that_a_close_ends_is_whole_only_if_its_last_record_is() {
+        for (content_type, body, whole) in [
+            ("text/event-stream", "data: a\n\ndata: b", Some("data: a\n\n")),
+            ("text/event-stream", "data: a\n\n", None),
+            ("", "{}\n{\"a\":", Some("{}\n")),
+            ("", "{}\n{}", None),
+            ("", "[{},\n{", Some("")),
+            ("", "[INFO] plain", None),
+        ] {
+            let kind = Kind::of_response(&Head(vec![(b"content-type", content_type.as_bytes())]));
+            let (mut divider, mut piece) = (Divider::default(), Piece::new(kind));
+            (piece.has_ended, piece.ended_at_close) = (true, true);
+            piece.add(body.as_bytes());
+            divider.add(piece);
+            let Stretch { text, gap, .. } = divider.take(Outlook::Dropped).unwrap();
+            assert_eq!((&text[..], gap.is_some()), (whole.unwrap_or(body).as_bytes(), whole.is_some()), "{body}");
+        }
     }
 
     #[test]

@@ -7,7 +7,10 @@ use http::{
 };
 
 use super::head::Head;
-use crate::{redact::Redactor, secrets::safe_url};
+use crate::{
+    redact::Redactor,
+    secrets::{safe_header, safe_url},
+};
 
 pub(super) const SAFE_HEADERS: [HeaderName; 3] = [CONTENT_TYPE, ACCEPT, ACCEPT_LANGUAGE];
 
@@ -58,6 +61,9 @@ pub(super) struct Envelope {
     /// Whether the response was HTML, if that is known.
     #[prost(bool, optional, tag = "10")]
     pub(super) is_page: Option<bool>,
+    /// Something that looked like a credential was left out of the path or of a header.
+    #[prost(bool, tag = "11")]
+    pub(super) is_altered: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -79,22 +85,30 @@ pub(super) struct Outgoing {
 
 impl Envelope {
     pub(super) fn of(request: &Head, is_http2: bool, kept: &[HeaderName], redactor: Option<&Redactor>) -> Self {
+        let mut is_altered = false;
         let headers = request.0.iter().filter_map(|(name, value)| {
             let name = kept.iter().find(|kept| name.eq_ignore_ascii_case(kept.as_ref()))?;
-            // Such as `referer`.
-            let is_url = value.starts_with(b"/") || memchr::memmem::find(value, b"://").is_some();
-            let value =
-                if is_url { safe_url(&String::from_utf8_lossy(value), redactor).into() } else { value.to_vec() };
-            Some(KeptHeader { name: name.as_str().into(), value })
+            let text = String::from_utf8_lossy(value);
+            let safe =
+                (!SAFE_HEADERS.contains(name)).then(|| safe_header(&text, redactor)).filter(|safe| *safe != text);
+            is_altered |= safe.is_some();
+            Some(KeptHeader {
+                name: name.as_str().into(),
+                value: safe.map_or_else(|| value.to_vec(), String::into_bytes),
+            })
         });
+        let headers = headers.collect();
         let (host, target) = request.target();
         let target = printable(target);
         let target = target.split('#').next().unwrap_or_default();
         let root = if target.is_empty() || target.starts_with('?') { "/" } else { "" };
+        let path = safe_url(target, redactor);
+        is_altered |= path != target && safe_url(target, None) != target;
         Self {
             method: printable(request.method()),
-            path: root.to_owned() + &safe_url(target, redactor),
-            headers: headers.collect(),
+            path: root.to_owned() + &path,
+            headers,
+            is_altered,
             http2: is_http2,
             host: printable(host),
             ..Self::default()

@@ -111,14 +111,19 @@ impl Proxy {
         // Where a service is says nothing of what it is, so only its version counts.
         let fingerprint = blake3::hash(format!("service {}", operator.version).as_bytes()).to_hex()[..32].to_owned();
         let described = describe(operator, &fingerprint);
-        let subject = Subject { operator: described, has_calls: true, is_sidecar: true, ..Subject::default() };
-        let capture = Capture::start(settings, subject, Execution::untraced(settings)?)?;
+        let own_settings = settings.clone();
+        let start = Box::new(move || {
+            let subject =
+                Subject { operator: described.clone(), has_calls: true, is_sidecar: true, ..Subject::default() };
+            Capture::start(&own_settings, subject, Execution::untraced(&own_settings)?)
+        });
+        let capture = start()?;
         // A span has an id of its own only if it is exported. Otherwise calls are spared the cost of theirs.
         let is_traced = prober_telemetry::traceparent(&{ starting }).is_some();
 
         let (schemas, inbox) = (Arc::new(self.schemas), Arc::new(Inbox::new(settings.on_full)));
         let redactor = Redactor::new(&operator.redact, settings.redact_key.as_deref(), &settings.pipeline);
-        let recorder = Recorder { queue: capture.queue(), redactor: redactor.clone(), schemas: schemas.clone() };
+        let recorder = Recorder { capture, start, redactor: redactor.clone(), schemas: schemas.clone() };
         let reports = inbox.clone();
         let recording = background::spawn("recorder", move || recorder.run(&reports))?;
         let watcher = Watcher {
@@ -150,8 +155,9 @@ impl Proxy {
         // Calls that outlasted the deadline are recorded as cut off when their tasks are dropped.
         runtime.shutdown_timeout(Duration::from_secs(1));
         inbox.close();
-        let _ = recording.join();
-        capture.finish(true, 0, || false).warn(&operator.name);
+        if let Ok(capture) = recording.join() {
+            capture.finish(true, 0, || false).warn(&operator.name);
+        }
         Ok(())
     }
 }

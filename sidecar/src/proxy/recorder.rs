@@ -17,8 +17,8 @@ use super::{
     schemas::Schemas,
 };
 use crate::{
-    background,
-    capture::{Note, Queue},
+    Error, background,
+    capture::{Capture, Note},
     redact::Redactor,
 };
 
@@ -27,7 +27,9 @@ const MAX_EARLIER_RANGES: usize = 256;
 const MAX_EARLIER_INPUTS: u64 = 1_000_000;
 
 pub(super) struct Recorder {
-    pub(super) queue: Arc<Queue>,
+    pub(super) capture: Capture,
+    /// Starts another capture, for when the run has been deleted.
+    pub(super) start: Box<dyn Fn() -> Result<Capture, Error> + Send>,
     pub(super) redactor: Option<Redactor>,
     pub(super) schemas: Arc<Schemas>,
 }
@@ -62,11 +64,17 @@ struct Divided<'a> {
 }
 
 impl Recorder {
-    /// Works until the inbox is closed.
-    pub(super) fn run(self, inbox: &Inbox) {
+    /// Works until the inbox is closed, and gives the capture to be finished.
+    pub(super) fn run(mut self, inbox: &Inbox) -> Capture {
         let mut streams = HashMap::new();
         loop {
             let post = inbox.take();
+            if self.capture.is_unwanted()
+                && let Ok(next) = (self.start)()
+            {
+                mem::replace(&mut self.capture, next).finish(true, 0, || true);
+                streams.drain().for_each(|_| inbox.miss("a call began in a run that has been deleted"));
+            }
             for mut report in post.reports {
                 let (stream, is_last) = (report.stream, report.outcome.is_some());
                 let begun = report.opening.take().map(|opening| self.begin(opening, report.bodies[0].kind.is_grpc));
@@ -77,11 +85,12 @@ impl Recorder {
                 }
             }
             if let Some((calls, cause)) = post.missed {
-                let mut recording = self.queue.lock();
+                let queue = self.capture.queue();
+                let mut recording = queue.lock();
                 [0, 1].into_iter().for_each(|port| recording.skip(port, calls, cause));
             }
             if post.is_last {
-                return;
+                return self.capture;
             }
         }
     }
@@ -139,6 +148,7 @@ impl Recorder {
         let mut call = v1::Call {
             envelope: if progress.is_kept { envelope.encode_to_vec().into() } else { Default::default() },
             traceparent: if outcome.is_some() { mem::take(traceparent) } else { traceparent.clone() },
+            altered: envelope.is_altered,
             failed: outcome.is_some_and(|outcome| outcome.has_failed),
             part: (!is_whole).then(|| v1::Part {
                 stream,
@@ -149,7 +159,8 @@ impl Recorder {
             }),
             ..v1::Call::default()
         };
-        let mut recording = self.queue.lock();
+        let queue = self.capture.queue();
+        let mut recording = queue.lock();
         let mut append = |port, Divided { records, gap }| {
             let first = recording.next_position(port);
             records.iter().flat_map(|it| &it.records).for_each(|record| recording.push(port, Some(record), 0));

@@ -213,6 +213,9 @@ impl<'a> Replays<'a> {
     }
 
     fn take_output(&self, id: ExecutionId, key: u128, output: &Replayed, is_own: bool) -> Result<Outcome> {
+        if self.stored.execution(id).call.as_ref().is_some_and(|call| call.altered) {
+            self.ledger.doubt(id.dataset, Doubt::AlteredCall);
+        }
         if !output.uncaptured_files.is_empty() && self.stored.execution(id).capture.ports[0].seen == 0 {
             self.ledger.doubt(id.dataset, Doubt::Uncaptured(output.uncaptured_files[0].clone()));
         }

@@ -9,7 +9,7 @@ mod compare;
 mod findings;
 mod sketch;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use prober_proto::v1::Outcome;
 
@@ -40,8 +40,14 @@ fn successes(run: &RunState) -> Vec<&CaptureMeta> {
     successes
 }
 
-/// By capture, whether it counts.
-pub(super) fn counting(run: &RunState, findings: &Findings) -> Vec<bool> {
+pub(super) struct Counting {
+    /// By capture, whether it counts.
+    pub(super) counts: Vec<bool>,
+    /// The operators of which some replaced attempt must have been a partition of its own, though not all can be.
+    pub(super) disputed: BTreeSet<String>,
+}
+
+pub(super) fn counting(run: &RunState, findings: &Findings) -> Counting {
     let judge = Judge { run, findings, successes: successes(run) };
     let (mut misfed, mut successors) = (BTreeMap::new(), BTreeMap::new());
     // Each round reaches one operator further downstream.
@@ -54,19 +60,56 @@ pub(super) fn counting(run: &RunState, findings: &Findings) -> Vec<bool> {
     }
 
     let mut counts: Vec<bool> = run.captures.iter().map(|capture| capture.open.partition.is_empty()).collect();
-    let mut decided = HashSet::new();
+    let (mut decided, mut guesses) = (HashSet::new(), Vec::new());
     for first in &judge.successes {
         if decided.insert(partition(first)) {
             // With a key, a successor is the same partition. Without, it counts or not as a partition of its own.
             let last = last_successor(&successors, first.number);
             counts[last as usize] |= last == first.number || first.open.partition != AUTO;
+            guesses.extend((last != first.number && first.open.partition == AUTO).then_some(*first));
         }
     }
     // Until one with its key has succeeded, the latest that is still open counts.
     for open in run.captures.iter().rev().filter(|capture| capture.end.is_none()) {
         counts[open.number as usize] |= open.open.partition != AUTO && decided.insert(partition(open));
     }
-    counts
+    let disputed = reinstate(run, &guesses, &mut counts);
+    Counting { counts, disputed }
+}
+
+/// Without a key, a small partition can look like half of a larger one. It was no attempt if the next operator read its
+/// output as well as the other's. Gives the operators for which that cannot be settled.
+fn reinstate(run: &RunState, guesses: &[&CaptureMeta], counts: &mut [bool]) -> BTreeSet<String> {
+    let mut by_operator = BTreeMap::<&str, Vec<&CaptureMeta>>::new();
+    guesses.iter().for_each(|guess| by_operator.entry(&guess.operator().name).or_default().push(guess));
+    // An attempt that is reinstated has read records too, which may vouch for one before it.
+    loop {
+        let (mut disputed, undecided) = (BTreeSet::new(), by_operator.len());
+        by_operator.retain(|operator, replaced| {
+            let unexplained = unexplained_reads(run, operator, counts);
+            if unexplained > 0 && unexplained >= replaced.iter().map(|attempt| attempt.ports[0].seen).sum() {
+                replaced.iter().for_each(|attempt| counts[attempt.number as usize] = true);
+                return false;
+            }
+            disputed.extend((unexplained > 0).then(|| operator.to_string()));
+            true
+        });
+        if by_operator.len() == undecided {
+            return disputed;
+        }
+    }
+}
+
+/// How many more records of a dataset some operator read than were written, among the captures that count.
+fn unexplained_reads(run: &RunState, dataset: &str, counts: &[bool]) -> u64 {
+    let (mut written, mut read) = (0, HashMap::<&str, u64>::new());
+    for capture in run.captures.iter().filter(|capture| counts[capture.number as usize]) {
+        let name = &capture.operator().name;
+        written += if name == dataset { capture.ports[0].seen } else { 0 };
+        *read.entry(name).or_default() += capture.port_of(dataset).map_or(0, |port| capture.ports[port].seen);
+    }
+    read.remove(dataset);
+    read.into_values().max().unwrap_or(0).saturating_sub(written)
 }
 
 /// By capture, the one that takes its place.

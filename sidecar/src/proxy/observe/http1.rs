@@ -152,6 +152,11 @@ impl Conversation {
     pub(super) fn see_close(&mut self, is_orderly: bool) {
         if is_orderly && self.responses.ends_at_close() {
             self.responses.expect(Framing::Length(0));
+            self.exchanges
+                .front_mut()
+                .and_then(|exchange| exchange.call.as_mut())
+                .into_iter()
+                .for_each(Call::end_at_close);
             self.end_response();
         }
     }
