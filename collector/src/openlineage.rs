@@ -9,11 +9,13 @@
 use std::{
     collections::VecDeque,
     env,
-    error::Error,
     time::{Duration, SystemTime},
 };
 
-use prober_proto::v1::{Open, Outcome};
+use prober_proto::{
+    internal::root_cause,
+    v1::{Open, Outcome},
+};
 use prost_types::Timestamp;
 use reqwest::{
     Client, StatusCode, Url,
@@ -160,10 +162,6 @@ impl Catalogue {
             }
         }
     }
-}
-
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
 }
 
 /// A source, a partition and what `prober run` feeds from whole files all end. A service is a stream from the start.

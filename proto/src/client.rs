@@ -9,7 +9,7 @@ use tonic::{
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
-use crate::reload::Reloaded;
+use crate::{errors::root_cause, reload::Reloaded};
 
 /// Where a collector listens unless told otherwise.
 pub const DEFAULT_COLLECTOR: &str = "http://127.0.0.1:7433";
@@ -143,10 +143,6 @@ fn with_tls(endpoint: &Endpoint, [ca, cert, key]: &[Option<Vec<u8>>; 3]) -> Resu
     }
     let unusable = |error| format!("the TLS settings are unusable ({}): give PEM files", root_cause(&error));
     endpoint.clone().tls_config(config).map_err(unusable)
-}
-
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
 }
 
 /// Adds the token, if there is one, to each call.

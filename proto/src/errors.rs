@@ -100,6 +100,11 @@ pub fn describe(status: &Status) -> String {
     }
 }
 
+/// The innermost cause, since the layers of a network library around it say little.
+pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
+}
+
 /// The `reason` that a collector put in a status, if any.
 pub fn reason_of(status: &Status) -> Option<String> {
     status.get_details_error_info().map(|info| info.reason)

@@ -26,7 +26,7 @@ pub mod internal {
     pub const CLOCK_HEADER: &str = "prober-clock";
 
     pub use crate::{
-        errors::describe,
+        errors::{describe, root_cause},
         heartbeat::{BUSY_HEARTBEAT, IDLE_HEARTBEAT},
         path::{DottedPath, ignore_line},
         reload::Reloaded,

@@ -1,6 +1,6 @@
 //! The calls that the proxy makes itself: replays and reflection. Each has a new connection, which cannot be stale.
 
-use std::{error::Error, future::pending, io::ErrorKind, iter};
+use std::{error::Error, future::pending, io::ErrorKind};
 
 use bytes::Bytes;
 use http::{
@@ -10,6 +10,7 @@ use http::{
 };
 use http_body_util::{BodyExt, Full};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use prober_proto::internal::root_cause;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use super::{
@@ -152,8 +153,5 @@ fn add(body: &mut Piece, data: &[u8]) -> Result<(), String> {
 }
 
 fn cut_off(error: &(dyn Error + 'static)) -> String {
-    format!(
-        "the answer was cut off: {}",
-        iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error)
-    )
+    format!("the answer was cut off: {}", root_cause(error))
 }
