@@ -62,9 +62,10 @@ def hold(_request: bytes, context: grpc.ServicerContext) -> Iterator[bytes]:
     """Sends one message, and then waits to be cancelled."""
     ended = threading.Event()
     context.add_callback(ended.set)
+    # gRPC does not resume a handler whose call is cancelled just as its message leaves, so a callback reports.
+    context.add_callback(lambda: served.put(f"ended before its deadline: {context.time_remaining() > 0}"))
     yield b"held"
     ended.wait(PATIENCE)
-    served.put(f"is active: {context.is_active()}")
 
 
 def flood(_request: bytes, _context: grpc.ServicerContext) -> Iterator[bytes]:
