@@ -63,6 +63,12 @@ impl Answer for v1::WhyRequest {
         let inquiry = Inquiry::new(&allowance, &stored, &ledger);
         let mut drawn = 0;
         let mut listener = |set: Set| {
+            if set.is_preview {
+                if self.preview {
+                    send(v1::WhyResponse { event: Some(Event::Preview(shown.explanation(set)?)) });
+                }
+                return Ok(());
+            }
             stored.walked(&set.path, true);
             drawn += usize::from(!set.path.is_empty());
             send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(set)?)) });

@@ -61,9 +61,13 @@ fn confirm(finder: &mut Finder, kind: Kind, derived: &Derivation) -> Result<Opti
     if derived.set.len() == 1 && derived.hops.iter().all(|hop| hop.method.is_loose()) {
         return Ok(Some((derived.set.clone(), true)));
     }
-    let found = match finder.confirm(&derived.set)? {
-        None if derived.set.len() <= RECHECKED => finder.smallest_within(&derived.set)?,
-        found => found,
+    let found = if finder.yields(&derived.set)? {
+        finder.preview(derived)?;
+        Some(finder.minimised(&derived.set)?)
+    } else if derived.set.len() <= RECHECKED {
+        finder.smallest_within(&derived.set)?
+    } else {
+        None
     };
     let Some(found) = found.map_or_else(|| search_whole(finder, &derived.set), |found| Ok(Some(found)))? else {
         return Ok(None);

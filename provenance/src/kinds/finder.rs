@@ -98,13 +98,22 @@ impl<'a> Finder<'a> {
 
     /// Runs the pipeline on a set and minimises it again. `None` if it is not seen to yield the target.
     pub(super) fn confirm(&mut self, set: &[RecordId]) -> Result<Option<Confirmed>> {
-        if !self.yields(set)? {
-            return Ok(None);
-        }
+        self.yields(set)?.then(|| self.minimised(set)).transpose()
+    }
+
+    /// Leaves out of a set that yields the target whatever it does not need, as far as the budget goes.
+    pub(super) fn minimised(&mut self, set: &[RecordId]) -> Result<Confirmed> {
         let mut whole = Whole::within(&mut self.pipeline, self.target, set);
         let mut kept = whole.all();
         let proven = minimise(&mut whole, &mut kept);
-        Ok(Some((whole.named(&kept), whole.pipeline.host.ledger.within_budget(proven)?.unwrap_or(false))))
+        Ok((whole.named(&kept), whole.pipeline.host.ledger.within_budget(proven)?.unwrap_or(false)))
+    }
+
+    /// Tells the listener of a set that yields the target, ahead of the work of minimising it.
+    pub(super) fn preview(&mut self, Derivation { set, filler, .. }: &Derivation) -> Result<()> {
+        let is_of_use = set.len() > 1 && self.max_size.is_none_or(|size| set.len() <= size);
+        let Some(listener) = self.listener.as_mut().filter(|_| is_of_use) else { return Ok(()) };
+        listener(Set { records: set.clone(), filler: filler.clone(), is_preview: true, ..Set::default() })
     }
 
     pub(super) fn yields(&mut self, set: &[RecordId]) -> Result<bool> {
@@ -147,7 +156,8 @@ impl<'a> Finder<'a> {
         if !filler.is_empty() {
             ledger.gave_filler();
         }
-        listener(Set { records: set, filler, minimal: ledger.judge(Claim::LatestSet).minimal, path: hops })
+        let minimal = ledger.judge(Claim::LatestSet).minimal;
+        listener(Set { records: set, filler, minimal, path: hops, is_preview: false })
     }
 }
 

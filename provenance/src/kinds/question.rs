@@ -60,6 +60,8 @@ pub struct Set {
     pub minimal: bool,
     /// From the target back to the set. Empty after the first sets.
     pub path: Vec<Hop>,
+    /// It is yet to be minimised, and is not one of the answer's sets. The first of those takes its place.
+    pub is_preview: bool,
 }
 
 /// Hears of each set as it is found.

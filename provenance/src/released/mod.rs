@@ -39,7 +39,8 @@ impl<'a> Inquiry<'a> {
 
     /// Answers a question. For [`Kind::Any`] and [`Kind::All`], `listener` hears of each set as soon as it is found.
     pub fn why<'l>(&mut self, question: &Question, listener: &'l mut Listener<'l>) -> Result<Answer> {
-        let reply = self.ask(|host| kinds::why(host, question, &mut |set| listener(set.into())))?;
+        let mut listener = |set: Set| if set.is_preview { Ok(()) } else { listener(set.into()) };
+        let reply = self.ask(|host| kinds::why(host, question, &mut listener))?;
         Ok(Answer::new(reply, &self.ledger))
     }
 

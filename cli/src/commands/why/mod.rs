@@ -69,6 +69,7 @@ impl<'a> Asker<'a> {
             verify: args.verify,
             budget: self.allowance.budget(),
             view: Some(self.view),
+            preview: false,
         };
         let mut question =
             Question::ask(self.context, session, request, async |r| session.provenance().why(r).await).await?;
@@ -80,7 +81,7 @@ impl<'a> Asker<'a> {
                     sets.push(set);
                 }
                 Event::Summary(last) => summary = Some(last),
-                Event::Progress(_) => {}
+                Event::Progress(_) | Event::Preview(_) => {}
             }
         }
         let summary = summary.ok_or_else(cut_short)?;
