@@ -14,6 +14,7 @@ import example_rows
 import proxy_rows
 import question_rows
 import replica_rows
+import scale_rows
 from rig import Broken, Rig
 
 ROWS = {
@@ -24,6 +25,8 @@ ROWS = {
     "specs": question_rows.specs,
     "replay": example_rows.replay,
     "growth": question_rows.growth,
+    "scale": scale_rows.scale,
+    "tenfold": scale_rows.tenfold,
     "crowd": capture_rows.crowd,
     "replicas": replica_rows.replicas,
     "containment": containment_rows.containment,
@@ -42,7 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size; 0.01 is a smoke run")
-    parser.add_argument("--repeats", type=int, default=3, help="overhead, throughput and proxy are medians of these")
+    parser.add_argument("--repeats", type=int, default=3, help="the rows that repeat give medians of so many")
     parser.add_argument("--data", type=Path, help="the real data, for the rows store and replay")
     args = parser.parse_args()
     for name in [name for name in os.environ if name.startswith(("PROBER_", "OTEL_", "OPENLINEAGE_"))]:

@@ -49,7 +49,7 @@ def store(rig: Rig) -> Iterator[Line]:
         output(["prober", "run"], folder)
         stored = sum(path.stat().st_size for path in (folder / ".prober").rglob("*") if path.is_file())
         what = f"every file of `.prober/` for the {example} example, against `zstd -3` of each dataset"
-        yield at_most(what, f"{stored / 1000:,.0f} kB / {zstd / 1000:,.0f} kB", stored / zstd, 2.5)
+        yield at_most(what, f"{stored / 1000:,.0f} kB / {zstd / 1000:,.0f} kB", stored / zstd, 1.8)
 
 
 def variant(page: dict[str, str], copy: int) -> dict[str, str]:
