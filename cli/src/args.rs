@@ -111,7 +111,13 @@ Examples:
   prober why join Acme --kind all
   prober why join --where 'r.total < 0' --back-to cleaned
   prober why stats:1 --holds 'r.mean > 100'")]
-    Why(WhyArgs),
+    Why {
+        #[command(flatten)]
+        question: WhyArgs,
+        /// Also print the first set as soon as it is seen to yield the target, before it is minimised
+        #[arg(long)]
+        preview: bool,
+    },
     /// Find what keeps a record out of a dataset
     #[command(after_help = "\
 Examples:

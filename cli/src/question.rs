@@ -86,6 +86,11 @@ impl<'a, R: Reply> Question<'a, R> {
         outcome?
     }
 
+    /// Shows some harmless lines with the progress, until the next event.
+    pub(crate) fn show_meanwhile(&mut self, lines: &str) {
+        self.spinner.put_above(lines);
+    }
+
     async fn receive(&mut self) -> Result<Option<R::Event>> {
         let mut ticks = tokio::time::interval(Spinner::TICK);
         let outcome = loop {

@@ -107,6 +107,8 @@ fn wrapped(message: &str, indent: usize) -> String {
 /// A line of progress on stderr, if that is a terminal. Quick work never shows it; dropping it clears it.
 pub(crate) struct Spinner {
     bar: Option<ProgressBar>,
+    /// Harmless lines that come and go with it.
+    above: String,
     started: Instant,
 }
 
@@ -116,7 +118,13 @@ impl Spinner {
     const QUIET_FOR: Duration = Duration::from_millis(300);
 
     pub(crate) fn new() -> Self {
-        Self { bar: None, started: Instant::now() }
+        Self { bar: None, above: String::new(), started: Instant::now() }
+    }
+
+    /// Shows these lines above it until it is next cleared: as many as the screen has room for.
+    pub(crate) fn put_above(&mut self, lines: &str) {
+        let rows = Term::stderr().size_checked().map_or(usize::MAX, |(rows, _)| usize::from(rows).saturating_sub(4));
+        self.above = Vec::from_iter(lines.lines().take(rows)).join("\n");
     }
 
     pub(crate) fn show(&mut self, message: &str) {
@@ -125,8 +133,10 @@ impl Spinner {
             return;
         }
         let bar = self.bar.get_or_insert_with(|| {
-            let look = ProgressStyle::with_template("{spinner:.cyan} {elapsed:>3} {wide_msg:.dim}");
-            ProgressBar::new_spinner().with_style(look.expect("a valid template")).with_elapsed(elapsed)
+            let above = if self.above.is_empty() { "" } else { "{prefix}\n" };
+            let look = ProgressStyle::with_template(&[above, "{spinner:.cyan} {elapsed:>3} {wide_msg:.dim}"].concat());
+            let bar = ProgressBar::new_spinner().with_style(look.expect("a valid template"));
+            bar.with_prefix(self.above.clone()).with_elapsed(elapsed)
         });
         bar.set_message(harmless(message));
         bar.tick();
@@ -134,6 +144,7 @@ impl Spinner {
 
     /// Makes way for other output.
     pub(crate) fn clear(&mut self) {
+        self.above.clear();
         if let Some(bar) = self.bar.take() {
             bar.finish_and_clear();
         }

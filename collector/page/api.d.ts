@@ -135,6 +135,20 @@ declare namespace Api {
     records: Record[];
     minimal: boolean;
     path?: Path;
+    shared: Likeness[];
+  }
+
+  interface Likeness {
+    dataset: string;
+    records: Uint64;
+    values: SharedValue[];
+  }
+
+  interface SharedValue {
+    field: string;
+    column: number;
+    value: string;
+    truncated: boolean;
   }
 
   interface WhySummary {
@@ -145,6 +159,7 @@ declare namespace Api {
     basis?: Basis;
     setsFound: Uint64;
     partialPath?: Path;
+    shared: Likeness[];
   }
 
   interface TraceSummary {
@@ -178,7 +193,7 @@ declare namespace Api {
 
   /** The events of each streaming method. */
   interface Events {
-    Why: { progress?: Progress; explanation?: Explanation; summary?: WhySummary };
+    Why: { progress?: Progress; preview?: Explanation; explanation?: Explanation; summary?: WhySummary };
     WhyNot: { progress?: Progress; summary?: WhyNotSummary };
     Trace: { progress?: Progress; summary?: TraceSummary };
     Profile: { progress?: Progress; summary?: ProfileSummary };

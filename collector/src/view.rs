@@ -64,6 +64,11 @@ impl View {
         Self { settings: settings.unwrap_or_default(), calls: (0, Vec::new()) }
     }
 
+    /// In bytes.
+    pub(crate) fn longest_value(&self) -> usize {
+        Some(self.settings.max_value_bytes).filter(|&limit| limit > 0).unwrap_or(DEFAULT_VALUE_BYTES) as usize
+    }
+
     pub(crate) fn record(&mut self, reader: &mut Reader, record: RecordId) -> Result<v1::Record, StoreError> {
         match reader.record(reader.run.stream_of(record), record.position)? {
             Some((entry, bytes)) => self.show(reader, record, &entry, &bytes),
@@ -83,11 +88,7 @@ impl View {
         bytes: &[u8],
     ) -> Result<v1::Record, StoreError> {
         let (mut value, has_fields) = value_of(bytes, reader.run.header_of(entry));
-        let limit = Some(self.settings.max_value_bytes).filter(|&limit| limit > 0).unwrap_or(DEFAULT_VALUE_BYTES);
-        let truncated = value.len() as u64 > limit;
-        if truncated {
-            value.truncate((0..=limit as usize).rfind(|&end| value.is_char_boundary(end)).unwrap_or(0));
-        }
+        let truncated = cut(&mut value, self.longest_value());
         let operator = reader.run.captures[entry.capture as usize].operator();
         let file = if entry.port == 0 { &operator.file } else { &operator.inputs[entry.port as usize - 1].file };
         Ok(v1::Record {
@@ -117,6 +118,15 @@ impl View {
         };
         Ok(traceparent.and_then(|traceparent| prober_telemetry::trace_id(traceparent)).map(str::to_owned))
     }
+}
+
+/// Shortens a text to at most so many bytes, and tells whether it was longer.
+pub(crate) fn cut(text: &mut String, limit: usize) -> bool {
+    let is_longer = text.len() > limit;
+    if is_longer {
+        text.truncate((0..=limit).rfind(|&end| text.is_char_boundary(end)).unwrap_or(0));
+    }
+    is_longer
 }
 
 /// A record's value as text, and whether that is a JSON object.

@@ -13,7 +13,12 @@ const scratch = new Scratch({
   "words.txt": "pear\napple\nfig\napple\n",
   "many.txt": "same\n".repeat(30),
   "rows.txt": Array.from({ length: 60 }, (_, index) => `row${index + 1}\n`).join(""),
+  "visits.txt": Array.from({ length: 36 }, (_, index) => `GET <b>u${index % 3}</b> ${index}\n`).join(""),
   "pipeline.toml": `name = "cases"
+    sources.visits.path = "visits.txt"
+    operators.users = { inputs = ["visits"], command = "cut -d' ' -f2 | sort | uniq -c" }
+    operators.hangs = { inputs = ["visits"], command = 'in=$(cat); [ $(echo "$in" | wc -l)/$(echo "$in" | grep -c u1) != 11/11 ] || exec sleep 600; echo "$in"' }
+    operators.endless = { inputs = ["hangs"], command = "grep -o u1 | uniq -c" }
     sources.notes.path = "notes.jsonl"
     sources.words.path = "words.txt"
     sources.many.path = "many.txt"
@@ -160,6 +165,28 @@ test("a large set is one card that lists its records", () =>
     await answered(page, () => row(page, "30 same").click());
     await page.locator(".card", { hasText: "30 records" }).click();
     assert.equal(await page.locator(".inspector .record").count(), 30);
+  }));
+
+test("a large set is summarised by what its records share, which stays text", () =>
+  inDataset("users", async (page) => {
+    const summary = "12 records of visits, all with column 2 = <b>u1</b>";
+    await answered(page, () => row(page, "u1").click());
+    assert.equal(await page.locator(".shared span").innerText(), summary);
+    await page.locator(".inspector .record").first().click();
+    await control(page, "List them").click();
+    assert.equal(await page.locator(".inspector .record").count(), 12);
+    await answered(page, () => link(page, "Intersection").click());
+    assert.equal(await page.locator(".shared span").innerText(), summary);
+  }));
+
+test("a set is shown while it is proved minimal, and Stop keeps it", () =>
+  inDataset("endless", async (page) => {
+    await row(page, "u1").click();
+    await page.getByText("It is enough to have 12 records").waitFor();
+    assert.equal(await page.locator(".stage .record").count(), 12);
+    await control(page, "Stop").click();
+    await page.getByText("not shown minimal").waitFor();
+    await page.getByText("12 records in this set").waitFor();
   }));
 
 test("an operator that cannot be replayed gives a warning, not an answer", () =>

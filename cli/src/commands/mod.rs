@@ -27,7 +27,7 @@ pub(crate) async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Run { sources } => run::run(context, &sources).await,
         Command::Runs => runs::runs(context).await,
         Command::Records(selection) => records::records(context, &selection).await,
-        Command::Why(args) => why::why(context, &args).await,
+        Command::Why { question, preview } => why::why(context, &question, preview).await,
         Command::WhyNot(args) => trace::why_not(context, args).await,
         Command::Trace { record, budget } => trace::trace(context, record, budget).await,
         Command::Profile(args) => operators::profile(context, args).await,

@@ -1,6 +1,6 @@
 //! The JSON of records and answers. Programs read these names: add to them, but never change one.
 
-use prober_proto::v1::{Basis, Hop, Path, Record, RecordRef};
+use prober_proto::v1::{Basis, Hop, Likeness, Path, Record, RecordRef, SharedValue};
 use serde_json::{Value, json};
 
 use super::{basis, record};
@@ -34,6 +34,22 @@ pub(crate) fn record(record: &Record) -> Value {
 
 pub(crate) fn records(records: &[Record]) -> Value {
     records.iter().map(record).collect()
+}
+
+pub(crate) fn likeness(Likeness { dataset, records, values }: &Likeness) -> Value {
+    let value = |shared: &SharedValue| {
+        let mut object = json!({});
+        set_text(&mut object, "field", &shared.field);
+        if shared.column > 0 {
+            object["column"] = shared.column.into();
+        }
+        object["value"] = shared.value.as_str().into();
+        if shared.truncated {
+            object["truncated"] = true.into();
+        }
+        object
+    };
+    json!({"dataset": dataset, "records": records, "values": values.iter().map(value).collect::<Value>()})
 }
 
 pub(crate) fn path(path: &Path) -> Value {

@@ -3,6 +3,7 @@
 pub(crate) mod basis;
 mod excerpt;
 pub(crate) mod json;
+pub(crate) mod likeness;
 mod next;
 pub(crate) mod record;
 pub(crate) mod tree;

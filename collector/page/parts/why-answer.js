@@ -4,6 +4,7 @@ import { button, fill, h } from "../core/dom.js";
 import { amend, current, go } from "../core/route.js";
 import { counted, number, recordName } from "../core/words.js";
 import { explanationGraph } from "./explanation.js";
+import { likenessNotes } from "./likeness.js";
 import { recordList } from "./record-list.js";
 import { badge, emptyState } from "./states.js";
 
@@ -41,7 +42,8 @@ export class WhyAnswer {
   }
 
   /** @param {Api.Events["Why"]} event */
-  take({ explanation, summary }) {
+  take({ preview, explanation, summary }) {
+    if (preview) this.#showPreview(preview);
     if (explanation) {
       this.#sets.push(explanation);
       this.#finding.textContent = `${counted(this.#sets.length, "set")} so far`;
@@ -60,6 +62,15 @@ export class WhyAnswer {
     else this.#showNothing(summary, complete);
   }
 
+  /** @param {Api.Explanation} set It yields the target, and is still being minimised. */
+  #showPreview({ records, shared }) {
+    const causes = records.filter(({ filler }) => !filler);
+    const meaning = "These records were seen to yield it. Stop keeps them, without proof that each is needed.";
+    this.#finding.textContent = `It is enough to have ${sizeInWords(records)}`;
+    fill(this.#picker, badge("not yet shown minimal", "plain", meaning));
+    fill(this.#stage, likenessNotes(shared), h("div.scroll", {}, recordList(causes, this.inspector)));
+  }
+
   /** @param {number} index */
   #select(index) {
     this.#selected = index;
@@ -69,11 +80,20 @@ export class WhyAnswer {
       set.records.length > 0 && !set.path && "The steps between are given only for the first 20 sets.",
     ];
     const graph = explanationGraph(this.target, set, this.inspector, current().show);
+    const list = (/** @type {string} */ dataset) =>
+      this.inspector.showMany(
+        dataset,
+        set.records.filter(({ ref, filler }) => ref.dataset === dataset && !filler),
+      );
     fill(
       this.#stage,
       notes.map((note) => note && h("p.note", {}, note)),
+      likenessNotes(set.shared, list),
       graph,
     );
+    // No one record stands for a group, so the pane opens on their list.
+    const group = set.shared.find(({ values }) => values.length > 0);
+    if (group && !current().show) list(group.dataset);
     this.#drawPicker();
   }
 
@@ -100,10 +120,7 @@ export class WhyAnswer {
       buttons.push(choice("→", this.#selected + 1, { id: "set-next", "aria-label": "Next set" }));
     }
     const focused = this.#picker.contains(document.activeElement) && document.activeElement?.id;
-    const { records } = this.#sets[this.#selected];
-    const filler = records.filter((record) => record.filler).length;
-    const more = filler ? `, and ${number(filler)} more only to hold a place` : "";
-    const size = h("span.quiet", {}, `${counted(records.length - filler, "record")} in this set${more}`);
+    const size = h("span.quiet", {}, sizeInWords(this.#sets[this.#selected].records, " in this set"));
     fill(this.#picker, count > 1 && buttons, size);
     if (focused) document.getElementById(focused)?.focus();
   }
@@ -124,10 +141,11 @@ export class WhyAnswer {
    * @param {Api.WhySummary} summary
    * @param {boolean} complete
    */
-  #showRecords({ records }, complete) {
+  #showRecords({ records, shared }, complete) {
     const total = `${counted(records.length, "record")}${complete ? "" : " so far"}`;
     this.#finding.textContent = `${RECORD_FINDINGS[this.kind]}: ${total}`;
-    fill(this.#stage, h("div.scroll", {}, recordList(records, this.inspector, this.kind === "impact")));
+    const list = recordList(records, this.inspector, this.kind === "impact");
+    fill(this.#stage, likenessNotes(shared), h("div.scroll", {}, list));
     this.inspector.show(records.find(({ ref }) => recordName(ref) === current().show) ?? records[0]);
   }
 
@@ -137,14 +155,26 @@ export class WhyAnswer {
    */
   #showNothing({ unique, setsFound, partialPath }, complete) {
     const anySet = setsFound !== "0";
+    // A preview that came to nothing has left its mark there.
+    fill(this.#picker);
     if (!anySet && partialPath?.hops.length) {
       this.#finding.textContent = "No set was found. The trail was followed this far:";
-      const trail = { records: [], minimal: false, path: partialPath };
+      const trail = { records: [], minimal: false, path: partialPath, shared: [] };
       return fill(this.#stage, explanationGraph(this.target, trail, this.inspector, current().show));
     }
     const [title, advice] = emptyFinding(this.kind, unique, anySet, complete);
     fill(this.question.answer, emptyState(title, advice));
   }
+}
+
+/**
+ * @param {Api.Record[]} records
+ * @param {string} place
+ */
+function sizeInWords(records, place = "") {
+  const filler = records.filter((record) => record.filler).length;
+  const more = filler ? `, and ${number(filler)} more only to hold a place` : "";
+  return `${counted(records.length - filler, "record")}${place}${more}`;
 }
 
 /**

@@ -58,7 +58,7 @@ export async function recordView(graph, dataset, route, signal) {
     const answer = new WhyAnswer(ask, target, question, inspector);
     const kind = { kind: `KIND_${ask.toUpperCase()}`, k: ask === "any" ? route.k : undefined };
     const request = { ...common, ...scopeOf(route), ...kind, target: target.ref, verify: Boolean(route.verify) };
-    question.ask("Why", request, signal, (event) => answer.take(event));
+    question.ask("Why", { ...request, preview: true }, signal, (event) => answer.take(event));
   }
 
   const name = recordName(target.ref);

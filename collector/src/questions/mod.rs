@@ -2,11 +2,12 @@
 //!
 //! The `prober_provenance` crate does the thinking. An `inquiry` gives it what it asks for: records from `stored`,
 //! executions from `replays`, and the budget of the `asking`. `why`, `absence` and `sampling` turn requests into its
-//! questions, and `wording` puts its doubts to people.
+//! questions, `likeness` summarises its large sets, and `wording` puts its doubts to people.
 
 mod absence;
 mod asking;
 mod inquiry;
+mod likeness;
 mod replays;
 mod sampling;
 mod stored;

@@ -1,6 +1,6 @@
 //! The `Why` call.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use prober_proto::{
     Equality, ErrorCode, field_at, fields_of,
@@ -15,6 +15,7 @@ use tonic::Status;
 use super::{
     asking::{Allowance, Answer, Asking, failure},
     inquiry::{Inquiry, Subject},
+    likeness::{FEWEST_SUMMARISED, Summariser},
     stored::{self, Reach},
     wording::method,
 };
@@ -27,6 +28,8 @@ use crate::{
 
 /// A path through more records than this is left out, to keep the answer within a message.
 const LONGEST_PATH: usize = 5000;
+/// A small set that was found within this time is about as quickly minimised, and needs no preview.
+const MOMENT: Duration = Duration::from_millis(100);
 
 impl Answer for v1::WhyRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
@@ -35,8 +38,8 @@ impl Answer for v1::WhyRequest {
         let (run, target, allowance, ledger) =
             (&subject.run, subject.record, Allowance::new(asking), Ledger::default());
         let (back_to, mut stored) = (back_to(&self, run, target.dataset)?, subject.stored(&allowance)?);
-        let mut shown =
-            Shown { reader: Reader::new(asking.shared.store.clone(), run.clone()), view: View::new(self.view), target };
+        let reader = Reader::new(asking.shared.store.clone(), run.clone());
+        let mut shown = Shown { reader, view: View::new(self.view), summariser: Summariser::default(), target };
         let mut question = None;
         if let Some(entry) = &subject.entry {
             stored.condition = condition(&self, &mut shown.reader, target)?;
@@ -64,7 +67,7 @@ impl Answer for v1::WhyRequest {
         let mut drawn = 0;
         let mut listener = |set: Set| {
             if set.is_preview {
-                if self.preview {
+                if self.preview && (set.records.len() >= FEWEST_SUMMARISED || allowance.elapsed() > MOMENT) {
                     send(v1::WhyResponse { event: Some(Event::Preview(shown.explanation(set)?)) });
                 }
                 return Ok(());
@@ -84,6 +87,7 @@ impl Answer for v1::WhyRequest {
                 Reply::default()
             }
         };
+        summary.shared = shown.likenesses(reply.records.iter().map(|&(record, _)| record));
         for (record, count) in reply.records {
             let count = if kind == Kind::Impact { count } else { 0 };
             summary.records.push(v1::Record { count, ..shown.view.record(&mut shown.reader, record)? });
@@ -174,12 +178,23 @@ fn condition(
 struct Shown {
     reader: Reader,
     view: View,
+    summariser: Summariser,
     target: RecordId,
 }
 
 impl Shown {
     fn explanation(&mut self, set: Set) -> Result<v1::Explanation, StoreError> {
-        Ok(v1::Explanation { records: self.records(&set.records, &set)?, minimal: set.minimal, path: self.path(&set)? })
+        Ok(v1::Explanation {
+            records: self.records(&set.records, &set)?,
+            minimal: set.minimal,
+            path: self.path(&set)?,
+            shared: self.likenesses(set.records.iter().copied().filter(|record| !set.filler.contains(record))),
+        })
+    }
+
+    /// They are an aside, and failing to find them must not cost the answer.
+    fn likenesses(&mut self, records: impl Iterator<Item = RecordId>) -> Vec<v1::Likeness> {
+        self.summariser.likenesses(&mut self.reader, &self.view, records).unwrap_or_default()
     }
 
     fn records<'a>(

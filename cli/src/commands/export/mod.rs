@@ -5,7 +5,7 @@ mod repro;
 mod scripts;
 
 use self::graph::Graph;
-use super::why::Asker;
+use super::why::{Asker, Silent};
 use crate::{
     args::{ExportArgs, GraphFormat, KindArg},
     failure::{Failure, Result},
@@ -36,7 +36,7 @@ pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
             break;
         }
         let name = record::id(&target);
-        let answer = asker.ask(target, |_| Ok(())).await?;
+        let answer = asker.ask(target, &mut Silent).await?;
         let basis = answer.summary.basis.clone().unwrap_or_default();
         basis::warn(&basis);
         if !basis.complete {

@@ -1,16 +1,16 @@
 //! `prober why`, and the asking that `prober export` shares.
 
+mod for_program;
+mod listing;
 mod report;
 
 use prober_proto::v1::{Explanation, Kind, Record, RecordRef, RecordView, WhyRequest, WhySummary, why_response::Event};
-use serde_json::{Value, json};
 
-use self::report::Report;
+use self::{for_program::JsonReport, report::Report};
 use crate::{
     args::{KindArg, Place, Selection, WhyArgs},
     failure::{Failure, Result},
     question::{Allowance, Question, WHOLE_VALUES, cut_short},
-    render::json,
     selection::Matches,
     session::{Context, Session},
     terminal, words,
@@ -25,6 +25,27 @@ pub(super) struct Answer {
     pub(super) sets: Vec<Explanation>,
     pub(super) summary: WhySummary,
 }
+
+/// Hears an answer as it comes.
+pub(super) trait Audience {
+    fn wants_preview(&self) -> bool {
+        false
+    }
+
+    /// Takes a set that is still being minimised. Lines that it gives back are shown until the next set.
+    fn preview(&mut self, _set: &Explanation) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    fn set(&mut self, _set: &Explanation) -> Result {
+        Ok(())
+    }
+}
+
+/// Waits for the whole answer.
+pub(super) struct Silent;
+
+impl Audience for Silent {}
 
 /// Asks the same question of several targets.
 pub(super) struct Asker<'a> {
@@ -51,11 +72,7 @@ impl<'a> Asker<'a> {
         Ok((Self { context, args, allowance: Allowance::new(args.budget), session, view: WHOLE_VALUES }, targets))
     }
 
-    pub(super) async fn ask(
-        &mut self,
-        target: RecordRef,
-        mut found: impl FnMut(&Explanation) -> Result,
-    ) -> Result<Answer> {
+    pub(super) async fn ask(&mut self, target: RecordRef, audience: &mut impl Audience) -> Result<Answer> {
         let (args, session) = (self.args, &self.session);
         let request = WhyRequest {
             run: session.run_ref(),
@@ -69,19 +86,20 @@ impl<'a> Asker<'a> {
             verify: args.verify,
             budget: self.allowance.budget(),
             view: Some(self.view),
-            preview: false,
+            preview: audience.wants_preview(),
         };
         let mut question =
             Question::ask(self.context, session, request, async |r| session.provenance().why(r).await).await?;
         let (mut sets, mut summary) = (Vec::new(), None);
         while let Some(event) = question.next().await? {
             match event {
+                Event::Preview(set) => audience.preview(&set)?.iter().for_each(|lines| question.show_meanwhile(lines)),
                 Event::Explanation(set) => {
-                    found(&set)?;
+                    audience.set(&set)?;
                     sets.push(set);
                 }
                 Event::Summary(last) => summary = Some(last),
-                Event::Progress(_) | Event::Preview(_) => {}
+                Event::Progress(_) => {}
             }
         }
         let summary = summary.ok_or_else(cut_short)?;
@@ -124,7 +142,7 @@ async fn targets(session: &mut Session, selection: &Selection, limit: Option<u64
     Ok(records.into_iter().filter_map(|record| record.r#ref).collect())
 }
 
-pub(super) async fn why(context: &Context, args: &WhyArgs) -> Result {
+pub(super) async fn why(context: &Context, args: &WhyArgs, prints_preview: bool) -> Result {
     let for_program = context.common.json;
     let just_a_few = !for_program && args.selection.limit.is_none();
     let limit = if just_a_few { Some(COUNTED + FEW as u64) } else { args.selection.limit };
@@ -136,11 +154,12 @@ pub(super) async fn why(context: &Context, args: &WhyArgs) -> Result {
             return Ok(());
         }
         if for_program {
-            let answer = asker.ask(target, |_| Ok(())).await?;
-            terminal::print_json(&to_json(&answer, args.kind.into(), &asker.session.run.run))?;
+            let mut report = JsonReport { target: target.clone(), prints_preview };
+            let answer = asker.ask(target, &mut report).await?;
+            for_program::print_answer(&answer, args.kind.into(), &asker.session.run.run)?;
         } else {
-            let mut report = Report::begin(args, asker.look_up(&target).await?, index > 0)?;
-            let answer = asker.ask(target, |set| report.set(set)).await?;
+            let mut report = Report::begin(args, asker.look_up(&target).await?, index > 0, prints_preview)?;
+            let answer = asker.ask(target, &mut report).await?;
             report.end(&answer)?;
         }
     }
@@ -150,21 +169,4 @@ pub(super) async fn why(context: &Context, args: &WhyArgs) -> Result {
         terminal::note(&format!("\n{count} more {verb}: narrow the selection, or raise --limit."));
     }
     Ok(())
-}
-
-fn to_json(Answer { sets, summary }: &Answer, kind: Kind, run: &str) -> Value {
-    let mut object = json!({"target": summary.target.as_ref().map(json::record), "kind": kind.name()});
-    match kind {
-        Kind::Union | Kind::Intersection | Kind::Impact => object["records"] = json::records(&summary.records),
-        Kind::Unique => object["unique"] = summary.unique.into(),
-        Kind::Any | Kind::All | Kind::Unspecified => {
-            object["sets"] = sets.iter().map(|set| json::records(&set.records)).collect();
-            object["paths"] = sets.iter().map_while(|set| set.path.as_ref()).map(json::path).collect();
-        }
-    }
-    if let Some(path) = &summary.partial_path {
-        object["partial_path"] = json::path(path);
-    }
-    object["minimal"] = summary.minimal.into();
-    json::answer(object, &summary.basis.clone().unwrap_or_default(), run)
 }

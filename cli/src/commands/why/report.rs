@@ -1,9 +1,9 @@
 //! One answer, for a person: the target, the source records as they are found, the path, and what it all rests on.
 
 use console::style;
-use prober_proto::v1::{Basis, Explanation, Method, Path, Record, Warning};
+use prober_proto::v1::{Basis, Explanation, Likeness, Method, Path, Record, Warning};
 
-use super::Answer;
+use super::{Answer, Audience, listing::Listing};
 use crate::{
     args::{KindArg, WhyArgs},
     failure::Result,
@@ -14,10 +14,6 @@ use crate::{
 
 /// Up to this many sets each have their path drawn; of more, only the first.
 const MOST_PATHS: usize = 3;
-/// A list longer than this gives each record one line.
-const MOST_IN_DETAIL: usize = 8;
-const MOST_LISTED: usize = 50;
-const BAR_WIDTH: u64 = 12;
 
 pub(super) struct Report<'a> {
     args: &'a WhyArgs,
@@ -25,14 +21,21 @@ pub(super) struct Report<'a> {
     focus: Focus,
     width: usize,
     sets: usize,
+    /// Otherwise a preview shows only on a terminal, and only until its set is minimised.
+    prints_preview: bool,
     /// Set until the target has been shown.
     opening: Option<&'static str>,
 }
 
 impl<'a> Report<'a> {
-    pub(super) fn begin(args: &'a WhyArgs, target: Record, follows_another: bool) -> Result<Self> {
+    pub(super) fn begin(
+        args: &'a WhyArgs,
+        target: Record,
+        follows_another: bool,
+        prints_preview: bool,
+    ) -> Result<Self> {
         let (focus, opening) = (record::focus_on(&target), Some(if follows_another { "\n\n" } else { "" }));
-        let mut report = Self { args, target, focus, width: terminal::width(), sets: 0, opening };
+        let mut report = Self { args, target, focus, width: terminal::width(), sets: 0, prints_preview, opening };
         // A target that is not there may turn out to be an error, which wants no heading.
         if !report.target.missing {
             report.open()?;
@@ -52,35 +55,16 @@ impl<'a> Report<'a> {
         words::count(records as u64, if self.args.back_to.is_some() { "record" } else { "source record" })
     }
 
-    pub(super) fn set(&mut self, set: &Explanation) -> Result {
-        self.open()?;
-        self.sets += 1;
-        let single = self.args.kind == KindArg::Any && self.args.k.unwrap_or(1) == 1;
+    /// A set's records less its filler, and words for how many there are of both.
+    fn causes(&self, set: &Explanation) -> (Vec<Record>, String) {
         let (filler, causes): (Vec<Record>, Vec<Record>) =
             set.records.iter().cloned().partition(|record| record.filler);
         let count = self.counted(causes.len()) + &filler_phrase(&filler, &causes);
-        let is_untraced = set.path.iter().flat_map(|path| &path.hops).any(|hop| hop.method() == Method::None);
-        let title = heading(&match (single, set.records.is_empty()) {
-            (_, true) => "It needs no input: the pipeline writes it anyway".into(),
-            (true, false) if is_untraced => format!("It was not traced, and comes from some of {count}"),
-            (true, false) => format!("It comes from {count}"),
-            (false, false) => format!("Set {}: {count}", self.sets),
-        });
-        let doubt =
-            if single || set.minimal { String::new() } else { style("  not shown to be minimal").yellow().to_string() };
-        print(&format!("\n{title}{doubt}"))?;
-        self.list(&causes, self.sets <= MOST_PATHS, |_| "  ".into())
+        (causes, count)
     }
 
-    fn list(&self, records: &[Record], in_detail: bool, prefix: impl Fn(&Record) -> String) -> Result {
-        let show = if in_detail && records.len() <= MOST_IN_DETAIL { record::citation } else { record::brief_citation };
-        for record in records.iter().take(MOST_LISTED) {
-            print(&show(&prefix(record), record, &self.focus, self.width))?;
-        }
-        match records.len().saturating_sub(MOST_LISTED) as u64 {
-            0 => Ok(()),
-            more => print(&aside(&format!("  and {} more, which --json gives", words::number(more)))),
-        }
+    fn listing<'b>(&'b self, records: &'b [Record], shared: &'b [Likeness]) -> Listing<'b> {
+        Listing { records, shared, focus: &self.focus, width: self.width }
     }
 
     pub(super) fn end(mut self, Answer { sets, summary }: &Answer) -> Result {
@@ -99,10 +83,7 @@ impl<'a> Report<'a> {
             (KindArg::Unique, None) => Some("Whether it has only one minimal set is not settled".into()),
         };
         finding.map_or(Ok(()), |finding| print(&format!("\n{}", heading(&finding))))?;
-        let highest = summary.records.iter().map(|record| record.count).max().filter(|&count| count > 0);
-        self.list(&summary.records, highest.is_none(), |record| {
-            highest.map_or("  ".into(), |top| bar(record.count, top))
-        })?;
+        self.listing(&summary.records, &summary.shared).lines(true).iter().try_for_each(|line| print(line))?;
         if let Some(copies @ 2..) = summary.target.as_ref().map(|target| target.copies) {
             let first = if sets.is_empty() { "" } else { " The first set is the one behind this copy." };
             print(&format!("\n{}", aside(&format!("It is one of {} equal records.{first}", words::number(copies)))))?;
@@ -161,6 +142,40 @@ impl<'a> Report<'a> {
     }
 }
 
+impl Audience for Report<'_> {
+    fn wants_preview(&self) -> bool {
+        self.prints_preview || terminal::is_terminal()
+    }
+
+    fn preview(&mut self, set: &Explanation) -> Result<Option<String>> {
+        self.open()?;
+        let (causes, count) = self.causes(set);
+        let title = heading(&format!("It is enough to have {count}"));
+        let doubt = style("not yet shown to be minimal").yellow();
+        let lines = self.listing(&causes, &set.shared).glimpse().join("\n");
+        let text = format!("\n{title}  {doubt}\n{lines}");
+        if self.prints_preview { print(&text).map(|()| None) } else { Ok(Some(text)) }
+    }
+
+    fn set(&mut self, set: &Explanation) -> Result {
+        self.open()?;
+        self.sets += 1;
+        let single = self.args.kind == KindArg::Any && self.args.k.unwrap_or(1) == 1;
+        let (causes, count) = self.causes(set);
+        let is_untraced = set.path.iter().flat_map(|path| &path.hops).any(|hop| hop.method() == Method::None);
+        let title = heading(&match (single, set.records.is_empty()) {
+            (_, true) => "It needs no input: the pipeline writes it anyway".into(),
+            (true, false) if is_untraced => format!("It was not traced, and comes from some of {count}"),
+            (true, false) => format!("It comes from {count}"),
+            (false, false) => format!("Set {}: {count}", self.sets),
+        });
+        let doubt =
+            if single || set.minimal { String::new() } else { style("  not shown to be minimal").yellow().to_string() };
+        print(&format!("\n{title}{doubt}"))?;
+        self.listing(&causes, &set.shared).lines(self.sets <= MOST_PATHS).iter().try_for_each(|line| print(line))
+    }
+}
+
 /// ", and any 2,999 before it". Filler that is scattered came through a filter or a sort, so not just any would do.
 fn filler_phrase(filler: &[Record], causes: &[Record]) -> String {
     let place = |record: &Record| record.r#ref.as_ref().map(|at| (at.dataset.clone(), at.position)).unwrap_or_default();
@@ -172,10 +187,4 @@ fn filler_phrase(filler: &[Record], causes: &[Record]) -> String {
         (count, [cause]) if precedes(cause) && is_a_stretch => format!(", and any {count} before it"),
         (count, _) => format!(", and {count} more only to hold a place"),
     }
-}
-
-fn bar(count: u64, highest: u64) -> String {
-    let (digits, length) = (words::number(highest).len(), (count as f64 / highest as f64 * BAR_WIDTH as f64).ceil());
-    let bar = format!("{:<width$}", "▇".repeat(length as usize), width = BAR_WIDTH as usize);
-    format!("  {:>digits$} {} ", words::number(count), style(bar).blue())
 }
