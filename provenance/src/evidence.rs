@@ -47,6 +47,8 @@ pub enum Assumption {
     Deterministic,
     /// What the operator declared is true.
     Specification,
+    /// It takes each record of a large set on its own, as it did in every run on a part of the set.
+    PerRecord,
 }
 
 /// Something that may make an answer wrong, or that its reader should know.

@@ -112,6 +112,14 @@ pub trait Records {
 
     /// What `index` found for this execution, if it was kept.
     fn attribution(&self, execution: ExecutionId) -> Result<Option<Rc<Attribution>>>;
+
+    /// What was last given to [`Records::keep_keys`], in any question about this run.
+    fn keys(&self, _operator: DatasetId) -> Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
+
+    /// Keeps what a search has learned of the columns by which an operator groups and joins.
+    fn keep_keys(&self, _operator: DatasetId, _keys: Vec<u8>) {}
 }
 
 /// Which earlier replay of the same feed may stand for a new one.

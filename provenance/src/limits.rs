@@ -5,7 +5,10 @@
 /// Up to this many records, a set is run without each of them. Beyond it, a subset of what failed is taken to fail
 /// too: `Assumption::Monotonic`.
 pub(crate) const PROVEN_SET: u64 = 8;
-/// In a larger set, only a sample of the records are shown to be needed: `Doubt::LargeSet`.
+/// In a larger set, an operator that seems to take each record on its own is not run without each:
+/// `Assumption::PerRecord`.
+pub(crate) const RUN_WITHOUT_EACH: usize = 100;
+/// In a set larger than this, only a sample of the records are shown to be needed: `Doubt::LargeSet`.
 pub(crate) const LARGE_SET: u64 = 500;
 /// After this many sets have held up when run, the rest of a finished composition is taken as it stands:
 /// `Assumption::Monotonic`.

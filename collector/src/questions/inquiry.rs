@@ -151,6 +151,7 @@ impl<'a> Inquiry<'a> {
                 Assumption::Monotonic => "monotonic".into(),
                 Assumption::Deterministic => "deterministic".into(),
                 Assumption::Specification => "specification".into(),
+                Assumption::PerRecord => "per-record".into(),
             },
             operator: graph.get(dataset).name().to_owned(),
         });

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::finder::Finder;
+use super::{finder::Finder, scope::Scope};
 use crate::{
     evidence::{Claim, Doubt},
     limits::{CONFIRMED_SETS, EXHAUSTIBLE},
@@ -118,19 +118,20 @@ fn as_one_operator(finder: &mut Finder) -> Result<Claim> {
     }
     let (sources, mut dualizer) = (finder.sources()?, Dualizer::new(finder.max_size));
     finder.sets.iter().for_each(|set| dualizer.add(&sources.units(set)));
+    let mut scope = Scope::new(finder, &sources)?;
     let (is_large, mut over) = (sources.records.len() > EXHAUSTIBLE, Over { finder, sources: &sources });
     while let Some(removal) = dualizer.next()
         && !over.finder.has_enough()
         && (is_large || over.finder.leans_on_monotonicity()?)
     {
-        let mut set = sources.all() - removal;
-        match over.test(&set)? {
-            Verdict::Yes => {
-                let proven = shrink(&mut over, &mut set, &[])?;
+        match scope.yielding_without(over.finder, removal)? {
+            Ok(mut set) => {
+                let proven = shrink(&mut over, &mut set, &scope.likeliest())?;
+                scope.take_in(&set);
                 dualizer.add(&set);
                 over.finder.accept((sources.named(&set), proven), None)?;
             }
-            verdict => dualizer.settle(verdict == Verdict::No),
+            Err(verdict) => dualizer.settle(verdict == Verdict::No),
         }
     }
     let (ledger, dataset) = (over.finder.pipeline.host.ledger, over.finder.target.dataset);

@@ -6,7 +6,7 @@ use super::question::{Kind, Listener, Question, Set};
 use crate::{
     evidence::{Claim, Doubt},
     host::Host,
-    limits::{EXHAUSTIBLE, LARGE_SET},
+    limits::{EXHAUSTIBLE, LARGE_SET, RUN_WITHOUT_EACH},
     model::{Goal, RecordId, Result},
     operator::Terms,
     pipeline::{Derivation, Flow, Pipeline, Sources, Target, Whole, World, retrace},
@@ -103,6 +103,23 @@ impl<'a> Finder<'a> {
 
     /// Leaves out of a set that yields the target whatever it does not need, as far as the budget goes.
     pub(super) fn minimised(&mut self, set: &[RecordId]) -> Result<Confirmed> {
+        if !(RUN_WITHOUT_EACH + 1..=LARGE_SET as usize).contains(&set.len()) || self.pipeline.terms.verify {
+            return self.leave_out_spares(set);
+        }
+        let (ledger, foreseen) =
+            (self.pipeline.host.ledger, Flow::of(&mut self.pipeline, set).foresee(self.target.dataset));
+        let found = foreseen.and_then(|()| self.leave_out_spares(set));
+        self.pipeline.stop_foreseeing();
+        // A smaller set may never have been run.
+        let held = found.and_then(|found| Ok((found.0.len() == set.len() || self.yields(&found.0)?).then_some(found)));
+        match ledger.within_budget(held)? {
+            Some(Some(found)) => Ok(found),
+            Some(None) => self.leave_out_spares(set),
+            None => Ok((set.to_vec(), false)),
+        }
+    }
+
+    fn leave_out_spares(&mut self, set: &[RecordId]) -> Result<Confirmed> {
         let mut whole = Whole::within(&mut self.pipeline, self.target, set);
         let mut kept = whole.all();
         let proven = minimise(&mut whole, &mut kept);

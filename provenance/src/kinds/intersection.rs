@@ -3,11 +3,16 @@
 //! A record is in every set exactly when the target goes without it. The paper tries each record of the input; only
 //! the members of the set in hand can be.
 
-use super::{all, finder::Finder, impact};
+use super::{
+    all,
+    finder::Finder,
+    impact,
+    scope::{SEARCHED_BEYOND_GROUP, Scope},
+};
 use crate::{
     evidence::{Claim, Doubt},
     model::{RecordId, Result},
-    pipeline::{Flow, World},
+    pipeline::{Flow, Sources, World},
     sets::Verdict,
 };
 
@@ -20,10 +25,29 @@ pub(super) fn find(finder: &mut Finder, records: &mut Vec<(RecordId, u64)>) -> R
         return Ok(claim);
     }
     records.clear();
+    if finder.max_size.is_none() && finder.pipeline.is_erratic() {
+        let sources = finder.sources()?;
+        if sources.records.len() > SEARCHED_BEYOND_GROUP {
+            return clear_members(finder, &sources, records);
+        }
+    }
     let claim = all::enumerate(finder)?;
     let sets = finder.admitted().count() as u64;
     records.extend(impact::counts(finder).into_iter().filter(|&(_, count)| count == sets));
     Ok(claim)
+}
+
+/// Where an operator is erratic, a subset that yields the target still clears every record that it lacks. Those that
+/// remain are only likely to be in every set.
+fn clear_members(finder: &mut Finder, sources: &Sources, records: &mut Vec<(RecordId, u64)>) -> Result<Claim> {
+    let mut scope = Scope::new(finder, sources)?;
+    for record in finder.sets[0].clone() {
+        if scope.yielding_without(finder, &sources.units(&[record]))?.is_err() {
+            records.push((record, 1));
+        }
+    }
+    sources.doubts.iter().for_each(|(dataset, doubt)| finder.pipeline.host.ledger.doubt(*dataset, doubt.clone()));
+    Ok(Claim::NothingElse)
 }
 
 /// Tells, for as long as `heard` returns true, whether the target goes without each member of the first set. `None` if

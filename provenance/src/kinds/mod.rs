@@ -7,6 +7,7 @@ mod finder;
 mod impact;
 mod intersection;
 mod question;
+mod scope;
 mod trace;
 mod union;
 mod unique;

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use super::captured::Captured;
 use crate::{
     host::Host,
-    model::{ExecutionId, Goal, Result, Written},
-    sets::{Ranker, Ranking, Sought, Subset, Texts, Unit},
+    model::{DatasetId, ExecutionId, Goal, Result, Written},
+    sets::{Joiner, Key, Ranker, Ranking, Sought, Subset, Texts, Unit},
 };
 
 /// A guess this small costs little more than starting the operator.
@@ -60,12 +60,28 @@ pub(super) struct Guesser<'a> {
     captured: Rc<Captured>,
     ranker: Ranker<Inputs<'a>>,
     rankings: BTreeMap<Goal, Rc<Ranking>>,
+    pub(super) joiner: Joiner<Inputs<'a>>,
+    /// The inputs that were found by a goal's keys, and meet it.
+    pub(super) groups: BTreeMap<Goal, Subset>,
 }
 
 impl<'a> Guesser<'a> {
     pub(super) fn new(host: Host<'a>, execution: ExecutionId, captured: Rc<Captured>) -> Self {
-        let ports = captured.ports.iter().map(|port| port.indexes.clone()).collect();
-        Self { host, captured, ranker: Ranker::new(Inputs(host, execution), ports), rankings: BTreeMap::new() }
+        let (inputs, ports) =
+            (Inputs(host, execution), Vec::from_iter(captured.ports.iter().map(|it| it.indexes.clone())));
+        let (ranker, joiner) = (Ranker::new(inputs, ports.clone()), Joiner::new(inputs, ports));
+        Self { host, captured, ranker, joiner, rankings: BTreeMap::new(), groups: BTreeMap::new() }
+    }
+
+    /// The keys that served an operator before.
+    pub(super) fn learned_keys(&self, operator: DatasetId) -> Result<Vec<Key>> {
+        Ok(self.host.records.keys(operator)?.and_then(|bytes| Key::read_all(&bytes)).unwrap_or_default())
+    }
+
+    /// The inputs that were found to go with a goal, or that match it as well as any does.
+    pub(super) fn suspects(&self) -> Subset {
+        let tied = self.rankings.values().map(|ranking| &ranking.tied);
+        self.groups.values().chain(tied).fold(Subset::new(), |all, some| all | some)
     }
 
     /// The input in the same place as an output, if there are as many of each.

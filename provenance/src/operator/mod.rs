@@ -10,9 +10,11 @@ mod captured;
 mod declared;
 mod emptiness;
 mod filler;
+mod group;
 mod guesses;
 mod happened;
 mod monitor;
+mod per_record;
 mod pooled;
 mod probe;
 mod replayed;
@@ -31,6 +33,7 @@ use self::{
     captured::{captured_in, subset_of},
     declared::Simulation,
     emptiness::Replay,
+    per_record::PerRecord,
     replayed::Replayed,
     want::Finding,
 };
@@ -99,13 +102,15 @@ pub(crate) struct Explainer<'a> {
     /// `None` until the execution's records are needed.
     replayed: Option<Replayed<'a>>,
     simulation: Option<Rc<Simulation>>,
+    /// It stands in for replays while a large set is minimised.
+    per_record: Option<PerRecord>,
     /// The positions of the outputs that the captured run's route to the target went through.
     route: Vec<u64>,
 }
 
 impl<'a> Explainer<'a> {
     pub(crate) fn new(host: Host<'a>, execution: ExecutionId, terms: Terms, conduct: Rc<Cell<Conduct>>) -> Self {
-        Self { host, execution, terms, conduct, replayed: None, simulation: None, route: Vec::new() }
+        Self { host, execution, terms, conduct, replayed: None, simulation: None, per_record: None, route: Vec::new() }
     }
 
     /// Reads the execution's outline. A window is placed around the output at `focus`.
@@ -309,7 +314,10 @@ impl<'a> Explainer<'a> {
             }
         }
         let captured = self.captured(None)?;
-        let Replay { outcome, lacked } = self.monitor()?.replay(&[feed.to_vec()])?.swap_remove(0);
+        let Replay { outcome, lacked } = match self.foreseen(feed) {
+            Some(outputs) => Replay { outcome: Outcome::Wrote(outputs), lacked: None },
+            None => self.monitor()?.replay(&[feed.to_vec()])?.swap_remove(0),
+        };
         Ok(match outcome {
             Outcome::Wrote(outputs) => {
                 let preferred = self.route.iter().filter_map(|&position| captured.output_at(position)).collect();
@@ -319,6 +327,35 @@ impl<'a> Explainer<'a> {
             Outcome::Unavailable => self.simulate(feed, needs_new_records)?,
             Outcome::Failed => Yield { outputs: Rc::default(), kept: Subset::new(), doubt: Some(Doubt::Undecided) },
         })
+    }
+
+    /// Whether it was run for this question, and did not go by specifications.
+    pub(crate) fn was_replayed(&self) -> bool {
+        self.replayed.as_ref().is_some_and(|replayed| replayed.monitor.has_run()) && self.simulation.is_none()
+    }
+
+    /// Works out what is written from parts of a feed from now on, if the operator takes each of its records on its own.
+    pub(crate) fn foresee(&mut self, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
+        self.per_record = PerRecord::test(self.monitor()?, feed, outputs)?;
+        Ok(())
+    }
+
+    pub(crate) fn stop_foreseeing(&mut self) {
+        self.per_record = None;
+    }
+
+    fn foreseen(&self, feed: &[Fed]) -> Option<Rc<[Digest]>> {
+        let outputs = self.per_record.as_ref()?.outputs(&self.replayed.as_ref()?.monitor, feed)?;
+        self.host.ledger.assumed(self.execution.dataset, Assumption::PerRecord);
+        Some(outputs)
+    }
+
+    /// The inputs that have been seen to bear on the target, or that look as if they might.
+    pub(crate) fn suspects(&self) -> Vec<Input> {
+        let inputs = |replayed: &Replayed| {
+            Vec::from_iter(replayed.suspects().iter().map(|at| replayed.monitor.captured.input(at)))
+        };
+        self.replayed.as_ref().map(inputs).unwrap_or_default()
     }
 
     fn simulate(&mut self, feed: &[Fed], needs_new_records: bool) -> Result<Yield> {

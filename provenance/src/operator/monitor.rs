@@ -61,6 +61,7 @@ pub(crate) struct Monitor<'a> {
     /// Infer nothing.
     verify: bool,
     state: State,
+    has_run: bool,
     seen: BTreeMap<Goal, Seen>,
     /// The stretches of equal inputs, if the input is mostly that, as it is after a sort.
     stretches: Vec<Range<u32>>,
@@ -86,7 +87,8 @@ impl<'a> Monitor<'a> {
             stretches.clear();
         }
         let (seen, needed, spared) = Default::default();
-        Self { host, execution, captured, conduct, verify, state: State::Unchecked, seen, stretches, needed, spared }
+        let (state, has_run) = (State::Unchecked, false);
+        Self { host, execution, captured, conduct, verify, state, has_run, seen, stretches, needed, spared }
     }
 
     pub(super) fn dataset(&self) -> DatasetId {
@@ -99,6 +101,10 @@ impl<'a> Monitor<'a> {
 
     pub(super) fn is_unavailable(&self) -> bool {
         self.state == State::Unavailable
+    }
+
+    pub(super) fn has_run(&self) -> bool {
+        self.has_run
     }
 
     pub(super) fn is_verifying(&self) -> bool {
@@ -214,6 +220,7 @@ impl<'a> Monitor<'a> {
 
     fn inspect(&mut self, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
         let (properties, captured) = (self.host.node(self.dataset()).properties, self.captured.clone());
+        self.has_run = true;
         self.host.ledger.used(self.dataset(), Method::Replay);
         self.host.ledger.assumed(self.dataset(), Assumption::Deterministic);
         if properties.nondeterministic {

@@ -7,7 +7,7 @@ use super::{
     guesses::{Guess, Guesser},
     happened,
     monitor::Monitor,
-    pooled::pool,
+    pooled::{Pooled, pool},
     probe::{probe, swap_twins},
     search::Search,
     want::{Finding, Want},
@@ -35,12 +35,20 @@ pub(super) struct Replayed<'a> {
     /// The inputs at which the trail ends, so that their copies are told apart by position.
     origins: Vec<DatasetId>,
     ways: BTreeMap<Goal, Ways>,
+    /// Ways that were run only together with others. They serve for a path, but no enumeration builds on them.
+    presumed: BTreeMap<Goal, Subset>,
 }
 
 impl<'a> Replayed<'a> {
     pub(super) fn new(monitor: Monitor<'a>, origins: Vec<DatasetId>) -> Self {
         let guesser = Guesser::new(monitor.host, monitor.execution, monitor.captured.clone());
-        Self { monitor, guesser, origins, ways: BTreeMap::new() }
+        Self { monitor, guesser, origins, ways: BTreeMap::new(), presumed: BTreeMap::new() }
+    }
+
+    /// The inputs that have been seen to bear on a goal, or that look as if they might.
+    pub(super) fn suspects(&self) -> Subset {
+        let ways = self.ways.values().flat_map(|ways| &ways.found).chain(self.presumed.values());
+        ways.fold(self.guesser.suspects(), |suspects, way| suspects | way)
     }
 
     pub(super) fn ways(&mut self, goal: Goal, example: Written) -> &mut Ways {
@@ -68,8 +76,11 @@ impl<'a> Replayed<'a> {
             match pooled.as_ref().and_then(|ways| ways[at].clone()) {
                 _ if want.rough => Ok(Finding::Unsearched),
                 None => self.search(want, declared.as_ref()),
-                Some(way) => {
-                    self.add(want.goal, want.copies[0], &way);
+                Some(Pooled { way, is_certain }) => {
+                    match is_certain {
+                        true => self.add(want.goal, want.copies[0], &way),
+                        false => drop(self.presumed.insert(want.goal, way.clone())),
+                    }
                     Ok(Finding::Way { way, filler: Subset::new() })
                 }
             }
@@ -79,9 +90,10 @@ impl<'a> Replayed<'a> {
 
     fn search(&mut self, want: &Want, declared: Option<&Subset>) -> Result<Finding> {
         let (captured, ledger) = (self.monitor.captured.clone(), self.monitor.host.ledger);
-        let counterparts = want.counterparts(&captured);
+        let (counterparts, is_verifying) = (want.counterparts(&captured), self.monitor.is_verifying());
         let mut search = Search::new(&mut self.monitor, &mut self.guesser, want.goal, want.copies[0]);
         (search.impatient, search.likeliest) = (want.impatient, counterparts.clone().unwrap_or_default());
+        search.is_hasty = !is_verifying;
         let mut find = || {
             let mut leads = Vec::from_iter(counterparts.clone().map(Guess::tight));
             if let Some(declared) = declared {
@@ -171,10 +183,14 @@ impl<'a> Replayed<'a> {
 
     /// A way among inputs that are known to meet the goal together.
     pub(super) fn within(&mut self, want: &Want, fed: &Subset) -> Result<Finding> {
-        let mut way = self.ways(want.goal, want.copies[0]).found.iter().find(|way| way.is_subset(fed)).cloned();
+        let mut known = self.ways(want.goal, want.copies[0]).found.clone();
+        known.extend(self.presumed.get(&want.goal).cloned());
+        let mut way = known.iter().find(|way| way.is_subset(fed)).cloned();
         if way.is_none() && !self.monitor.is_erratic() {
+            // Minimising the set may have taken something from a group.
+            let group = self.guesser.groups.get(&want.goal).and(known.first()).map(|way| Guess::tight(way & fed));
             way = Search::new(&mut self.monitor, &mut self.guesser, want.goal, want.copies[0])
-                .find(fed, &[], Vec::new())?
+                .find(fed, &[], Vec::from_iter(group))?
                 .ok();
         }
         let way = way.unwrap_or_else(|| fed.clone());

@@ -1,7 +1,8 @@
-//! Finding one way through an execution by running it on subsets: guesses first, then halving.
+//! Finding one way through an execution by running it on subsets: guesses and keys first, then halving.
 
 use super::{
     filler::{Masking, trim},
+    group::GroupSearch,
     guesses::{Guess, Guesser, SMALL_GUESS},
     monitor::Monitor,
 };
@@ -14,6 +15,10 @@ use crate::{
 
 /// Once halving needs this many blocks, it is worth asking whether some only hold places.
 const DENSE_BLOCKS: usize = 4;
+/// Unless an operator is known to group or join, hints of up to so many inputs are tried before its keys.
+const HINTS_BEFORE_KEYS: usize = 16;
+/// If so many inputs of a group prove needed, the others are taken to be.
+const SAMPLED: u64 = 3;
 
 /// A way, or else the verdict on all the inputs that were allowed.
 pub(super) type Found = std::result::Result<Subset, Verdict>;
@@ -28,6 +33,8 @@ pub(super) struct Search<'m, 'a> {
     pub(super) likeliest: Vec<Unit>,
     /// The search has a budget of its own, which ends at the first sign that the operator is erratic.
     pub(super) impatient: bool,
+    /// A group will do for a way, because whoever confirms the composed set will minimise that.
+    pub(super) is_hasty: bool,
     /// The smallest set seen to meet the goal, for when the budget ends before a way is reached.
     pub(super) best_so_far: Option<Subset>,
 }
@@ -54,7 +61,16 @@ impl<'m, 'a> Search<'m, 'a> {
         goal: Goal,
         example: Written,
     ) -> Self {
-        Self { monitor, guesser, goal, example, likeliest: Vec::new(), impatient: false, best_so_far: None }
+        Self {
+            monitor,
+            guesser,
+            goal,
+            example,
+            likeliest: Vec::new(),
+            impatient: false,
+            is_hasty: false,
+            best_so_far: None,
+        }
     }
 
     pub(super) fn has_given_up(&self) -> bool {
@@ -77,14 +93,19 @@ impl<'m, 'a> Search<'m, 'a> {
         }
 
         let fresh = allowed - &known;
-        let guesses = self.guesser.guesses(self.example, self.goal, &fresh, &self.likeliest)?;
+        let mut guesses = self.guesser.guesses(self.example, self.goal, &fresh, &self.likeliest)?;
         // Most removals of an enumeration hide nothing, and one execution on all that is allowed shows it.
-        let (early, late) = guesses.split_at(if ways.is_empty() { guesses.len() } else { cheap(&guesses) });
-        if let Some(way) = self.try_guesses(&known, early)? {
+        let late = guesses.split_off(if ways.is_empty() { guesses.len() } else { cheap(&guesses) });
+        let group = self.guesser.groups.get(&self.goal).map(|group| Guess::wide(group & &fresh));
+        let found = match group {
+            None if ways.is_empty() && allowed.len() > SMALL_INPUT.into() => self.try_with_keys(allowed, &guesses)?,
+            _ => self.try_guesses(&known, &Vec::from_iter(guesses.into_iter().chain(group)))?,
+        };
+        if let Some(way) = found {
             return Ok(Ok(way));
         }
         let on_everything = self.test(allowed)?;
-        Ok(match (self.try_guesses(&known, if on_everything == Verdict::No { &[] } else { late })?, on_everything) {
+        Ok(match (self.try_guesses(&known, if on_everything == Verdict::No { &[] } else { &late })?, on_everything) {
             (Some(way), _) => Ok(way),
             (None, Verdict::Yes) => {
                 let likeliest = self.likeliest.iter().copied().filter(|&index| fresh.contains(index));
@@ -122,6 +143,60 @@ impl<'m, 'a> Search<'m, 'a> {
             }
         }
         Ok(None)
+    }
+
+    /// Tries the guesses, and the keys in their midst: as soon as the operator seems to add records up.
+    fn try_with_keys(&mut self, allowed: &Subset, guesses: &[Guess]) -> Result<Option<Subset>> {
+        let (learned, mut tried) = (self.guesser.learned_keys(self.monitor.dataset())?, 0);
+        for guess in guesses.iter().take_while(|guess| guess.tight || guess.inputs.len() <= HINTS_BEFORE_KEYS) {
+            if !guess.tight && (self.monitor.is_erratic() || !learned.is_empty()) {
+                break;
+            } else if let Some(way) = self.try_guesses(&Subset::new(), std::slice::from_ref(guess))? {
+                return Ok(Some(way));
+            }
+            tried += 1;
+        }
+        if self.has_given_up() {
+            return Err(Stop::Budget);
+        }
+        let (_, output) = self.monitor.host.records.record(self.example.record())?;
+        let mut search =
+            GroupSearch { monitor: self.monitor, joiner: &mut self.guesser.joiner, goal: self.goal, allowed };
+        match search.find(&output, &learned)? {
+            Some(group) => self.shrink_group(group).map(Some),
+            None => self.try_guesses(&Subset::new(), &guesses[tried..]),
+        }
+    }
+
+    /// A sum needs all of its group, which would take an execution for each input to show. A maximum needs one.
+    fn shrink_group(&mut self, mut group: Subset) -> Result<Subset> {
+        self.guesser.groups.insert(self.goal, group.clone());
+        self.best_so_far = Some(group.clone());
+        let mut is_dense = group.len() <= SMALL_GUESS as u64 || self.seems_dense(&group)?;
+        let mut seen = foldhash::HashSet::default();
+        let distinct =
+            Subset::from_iter(group.iter().filter(|&at| seen.insert(self.monitor.captured.inputs[at as usize])));
+        if !is_dense && distinct != group && self.test(&distinct)? == Verdict::Yes {
+            (is_dense, group) = (self.seems_dense(&distinct)?, distinct);
+        }
+        if is_dense && self.is_hasty && group.len() > SMALL_GUESS as u64 {
+            return Ok(group);
+        }
+        let ranking = self.guesser.ranking(self.example, self.goal)?;
+        let mut inputs =
+            Vec::from_iter(self.likeliest.iter().chain(&ranking.order).copied().filter(|&at| group.remove(at)));
+        inputs.extend(group);
+        self.shrink(&Subset::new(), &Guess { inputs, tight: is_dense })
+    }
+
+    fn seems_dense(&mut self, group: &Subset) -> Result<bool> {
+        for sample in 0..SAMPLED {
+            let member = group.select((group.len() * (2 * sample + 1) / (2 * SAMPLED)) as u32);
+            if self.test(&(group - Subset::from_iter(member)))? == Verdict::Yes {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Shrinks `known` and the guess, which together meet the goal, to a way.

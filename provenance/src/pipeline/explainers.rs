@@ -11,7 +11,7 @@ use crate::{
     evidence::{Assumption, Doubt},
     host::Host,
     limits::MOST_PROBED,
-    model::{DatasetId, ExecutionId, Port, Result},
+    model::{DatasetId, ExecutionId, Port, RecordId, Result},
     operator::{Captured, Conduct, Explainer, Terms},
 };
 
@@ -163,6 +163,31 @@ impl<'a> Pipeline<'a> {
             }
         }
         Ok(unsettled)
+    }
+
+    /// The executions up to `end` that have been run for this question.
+    pub(super) fn replayed(&self, end: DatasetId) -> Vec<ExecutionId> {
+        let met = self.ancestry(end).into_iter().flat_map(|dataset| self.met(dataset));
+        met.filter(|(_, explainer)| explainer.was_replayed()).map(|(execution, _)| execution).collect()
+    }
+
+    pub(crate) fn stop_foreseeing(&mut self) {
+        self.explainers.values_mut().for_each(Explainer::stop_foreseeing);
+    }
+
+    /// The records at which trails end that have been seen to bear on the target, or that look as if they might.
+    pub(crate) fn suspects(&mut self, end: DatasetId) -> Result<Vec<RecordId>> {
+        let mut suspects = Vec::new();
+        for execution in self.replayed(end) {
+            for input in self.explainer(execution).suspects() {
+                if self.ends_at(input.dataset) {
+                    suspects.extend(self.host.records.link(execution, input)?.map(|link| link.written));
+                }
+            }
+        }
+        suspects.sort_unstable();
+        suspects.dedup();
+        Ok(suspects)
     }
 
     /// Records that an answer leans on every operator up to `end` being monotonic.

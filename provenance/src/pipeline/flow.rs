@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::{explainers::Pipeline, links::Supply};
 use crate::{
     evidence::Doubt,
-    limits::MOST_AFFECTED,
+    limits::{MOST_AFFECTED, RUN_WITHOUT_EACH},
     model::{DatasetId, Digest, ExecutionId, Fed, Port, RecordId, Result, Written, bag},
     operator::{Captured, Yield, every, feed_of},
     sets::Subset,
@@ -235,6 +235,20 @@ impl<'p, 'a> Flow<'p, 'a> {
             doubt => doubt.into_iter().for_each(|doubt| self.pipeline.host.ledger.doubt(dataset, doubt)),
         }
         Ok(self.known.yields.entry(execution).or_insert(Rc::new(wrote)).clone())
+    }
+
+    /// Has the operators up to `end` work out what they write from parts of these records, wherever they take each on
+    /// its own. That lasts until [`Pipeline::stop_foreseeing`].
+    pub(crate) fn foresee(self, end: DatasetId) -> Result<()> {
+        let mut flow = self.ending_at(end);
+        for execution in flow.pipeline.replayed(end).into_iter().rev() {
+            let feed = flow.feed(execution)?;
+            if feed.len() > RUN_WITHOUT_EACH / 2 {
+                let wrote = flow.yielded(execution)?;
+                flow.pipeline.explainer(execution).foresee(&feed, &wrote.outputs)?;
+            }
+        }
+        Ok(())
     }
 
     /// An execution's whole input, port by port.

@@ -6,7 +6,7 @@ use std::{cmp::Reverse, ops::Range, rc::Rc};
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use super::oracle::Subset;
+use super::{oracle::Subset, texts::Texts, words::each_word};
 use crate::model::Result;
 
 const MOST_HINTS: usize = 1024;
@@ -14,13 +14,9 @@ const MOST_WORDS: usize = 2048;
 const LARGEST_COVER: usize = 8;
 const MOST_PARTNERS: usize = 1024;
 const PAIRS_PER_SIDE: usize = 4;
-/// A longer JSON string is known by its words alone.
-const LONGEST_PHRASE: usize = 80;
 /// An inverted index pays for itself after about this many scans.
 const SCANS_BEFORE_INDEX: u32 = 6;
 const BYTES_PER_THREAD: usize = 2 << 20;
-/// How much is read before it is scanned.
-const BATCH_BYTES: usize = 16 << 20;
 const MOST_INDEXED_BYTES: usize = 64 << 20;
 /// How much a word counts that the target lacks, but its best match holds: a join key, say.
 const SECOND_HOP: f32 = 0.3;
@@ -35,31 +31,6 @@ pub(crate) struct Ranking {
     pub(crate) tied: Subset,
     /// Those that match it at least a quarter as well.
     pub(crate) related: Subset,
-}
-
-/// Texts that are read a block at a time, so that they are never all in memory.
-pub(crate) trait Texts {
-    /// The first of these, and as many of the next as come with it.
-    fn block(&self, indexes: Range<u32>) -> Result<Vec<Bytes>>;
-
-    fn get(&self, index: u32) -> Result<Bytes> {
-        Ok(self.block(index..index + 1)?.pop().unwrap_or_default())
-    }
-
-    /// Shows them in batches, each with the index of its first.
-    fn each_batch(&self, mut indexes: Range<u32>, visit: &mut dyn FnMut(u32, &[Bytes])) -> Result<()> {
-        while !indexes.is_empty() {
-            let (first, mut batch, mut bytes) = (indexes.start, Vec::new(), 0);
-            while bytes < BATCH_BYTES && !indexes.is_empty() {
-                let block = self.block(indexes.clone())?;
-                bytes += block.iter().map(|text| text.len() + size_of::<Bytes>()).sum::<usize>();
-                indexes.start += block.len().max(1) as u32;
-                batch.extend(block);
-            }
-            visit(first, &batch);
-        }
-        Ok(())
-    }
 }
 
 /// What to rank inputs against.
@@ -301,55 +272,6 @@ fn distinct_words<'a>(texts: impl IntoIterator<Item = &'a [u8]>, except: &[u32])
     words.retain(|word| except.binary_search(word).is_err());
     words.truncate(MOST_WORDS);
     words
-}
-
-/// FNV-1a.
-const EMPTY: u32 = 0x811c_9dc5;
-
-fn extend(hash: u32, byte: u8) -> u32 {
-    (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
-}
-
-/// Calls back with a hash of each run of ASCII letters and digits, in any case, and of each short JSON string:
-/// fields are mostly copied whole, and some hold no word at all.
-fn each_word(text: &[u8], mut found: impl FnMut(u32)) {
-    let mut opened_at = None;
-    let (mut hash, mut at) = (EMPTY, 0);
-    while let Some(&byte) = text.get(at) {
-        at += 1;
-        if byte.is_ascii_alphanumeric() {
-            hash = extend(hash, byte | 0x20);
-            continue;
-        }
-        if hash != EMPTY {
-            found(std::mem::replace(&mut hash, EMPTY));
-        }
-        if byte == b'"' {
-            let phrase = opened_at.map_or(&[][..], |start| &text[start..at - 1]);
-            if phrase.len() <= LONGEST_PHRASE && !phrase.iter().all(u8::is_ascii_alphanumeric) {
-                found(phrase.iter().copied().fold(EMPTY, extend));
-            }
-            opened_at = opened_at.xor(Some(at));
-        }
-        // Other scripts count character by character, so that "é" and its JSON escape are the same word.
-        let character = match (byte, text.get(at)) {
-            (b'\\', Some(b'u')) => text.get(at + 1..at + 5).and_then(|hex| {
-                let code = u32::from_str_radix(str::from_utf8(hex).ok()?, 16).ok()?;
-                at += 5;
-                Some(code)
-            }),
-            (b'\\', Some(b'n' | b'r' | b't' | b'\\' | b'"')) => (at += 1, None).1,
-            (0xc2.., _) => text[at - 1..text.len().min(at + 3)]
-                .utf8_chunks()
-                .next()
-                .and_then(|chunk| chunk.valid().chars().next().map(u32::from)),
-            _ => None,
-        };
-        character.into_iter().for_each(&mut found);
-    }
-    if hash != EMPTY {
-        found(hash);
-    }
 }
 
 #[cfg(test)]

@@ -1,15 +1,22 @@
 //! Searches over sets of units. They know nothing of records or operators: only an oracle knows what a unit is.
 
+mod cells;
 mod dualize;
 mod family;
 mod hints;
+mod keys;
 mod oracle;
 mod search;
+mod texts;
+mod words;
 
 pub(crate) use self::{
     dualize::Dualizer,
     family::Family,
-    hints::{Ranker, Ranking, Sought, Texts},
+    hints::{Ranker, Ranking, Sought},
+    keys::{Joiner, Key, Strand},
     oracle::{Failures, Oracle, Subset, Unit, Verdict},
     search::{bisect, exhaust, halve, halve_until, polish, shrink},
+    texts::Texts,
+    words::each_word,
 };

@@ -57,6 +57,8 @@ pub(super) struct Stored<'a> {
     specs: RefCell<Specs>,
     loaded: RefCell<HashMap<ExecutionId, Rc<Loaded>>>,
     attributions: RefCell<HashMap<ExecutionId, Option<Rc<Attribution>>>>,
+    /// What this question has learned of operators' keys.
+    keys: RefCell<HashMap<DatasetId, Vec<u8>>>,
     /// The outputs seen so far that meet the condition.
     wanted: RefCell<HashSet<Digest>>,
 }
@@ -70,8 +72,22 @@ impl<'a> Stored<'a> {
             Ok(Node { inputs: dataset.inputs.clone(), executions: run.execution_count(dataset), properties })
         });
         let (nodes, catalog) = (nodes.collect::<Result<_>>()?, RefCell::new(Catalog::new(allowance, run)));
-        let (anchor, condition, links, gaps, specs, loaded, attributions, wanted) = Default::default();
-        Ok(Self { run, anchor, condition, store, nodes, catalog, links, gaps, specs, loaded, attributions, wanted })
+        let (anchor, condition, links, gaps, specs, loaded, attributions, keys, wanted) = Default::default();
+        Ok(Self {
+            run,
+            anchor,
+            condition,
+            store,
+            nodes,
+            catalog,
+            links,
+            gaps,
+            specs,
+            loaded,
+            attributions,
+            keys,
+            wanted,
+        })
     }
 
     pub(super) fn execution(&self, id: ExecutionId) -> Rc<Execution> {
@@ -180,6 +196,10 @@ impl<'a> Stored<'a> {
         self.wanted.borrow().contains(&output)
     }
 
+    fn name_of_keys(&self, operator: DatasetId) -> u128 {
+        xxhash_rust::xxh3::xxh3_128(format!("keys of {}", self.run.graph().get(operator).name()).as_bytes())
+    }
+
     /// The key under which an execution's attribution is remembered.
     pub(super) fn attribution_key(&self, id: ExecutionId) -> u128 {
         let Execution { capture, call, .. } = &*self.execution(id);
@@ -256,5 +276,22 @@ impl Records for Stored<'_> {
         let bytes = self.store.recall(self.run.meta.id, self.attribution_key(execution))?;
         let attribution = bytes.and_then(|bytes| Attribution::from_bytes(&bytes)).map(Rc::new);
         Ok(self.attributions.borrow_mut().entry(execution).or_insert(attribution).clone())
+    }
+
+    fn keys(&self, operator: DatasetId) -> Result<Option<Vec<u8>>> {
+        match self.keys.borrow().get(&operator) {
+            None if !self.catalog.borrow().allowance.asking.limits.fresh => {
+                Ok(self.store.recall(self.run.meta.id, self.name_of_keys(operator))?)
+            }
+            own => Ok(own.cloned()),
+        }
+    }
+
+    /// They only save executions, so a store that cannot take them is no reason to end a question.
+    fn keep_keys(&self, operator: DatasetId, keys: Vec<u8>) {
+        if let Err(error) = self.store.remember(self.run.meta.id, self.name_of_keys(operator), keys.clone()) {
+            tracing::debug!("an operator's keys were not remembered: {error}");
+        }
+        self.keys.borrow_mut().insert(operator, keys);
     }
 }
