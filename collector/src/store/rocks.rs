@@ -84,6 +84,8 @@ fn options() -> Result<Options> {
     options.set_max_compaction_bytes(512 << 20);
     // The other half of the descriptors is for connections.
     options.set_max_open_files(getrlimit(Resource::Nofile).current.map_or(512, |limit| (limit / 2).min(512)) as i32);
+    // By default each family starts 15 threads to open a few files, which is a large part of a quick local question.
+    options.set_max_file_opening_threads(1);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(1);
     options.set_stats_dump_period_sec(0);
