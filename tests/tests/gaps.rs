@@ -173,6 +173,7 @@ fn an_input_file_that_changes_leaves_one_gap() {
         ("echo more >>file", 0, ""),
         ("touch file; chmod 600 file", 0, ""),
         ("mv file old", 0, ""),
+        ("rm file", 0, ""),
     ];
     for (number, (change, gaps, cause)) in cases.into_iter().enumerate() {
         let operator = format!("bash -c 'await in 2000; {change}; echo done'");
@@ -183,6 +184,29 @@ fn an_input_file_that_changes_leaves_one_gap() {
         assert!(errors.contains(cause) && errors.is_empty() == cause.is_empty(), "{change}: {errors}");
         assert_eq!(site.dataset("in").gaps, gaps, "{change}");
         assert!(!site.lines("in").contains(&"new".into()), "{change}");
+    }
+}
+
+#[test]
+fn an_input_file_that_changes_only_for_a_moment_leaves_a_gap() {
+    let site = Site::new();
+    let cases = [
+        ("mv new data/file", "mv data/file done"),
+        ("mv data/file old; mv new data/file", "mv old data/file"),
+        ("mv data old; mkdir data; mv new data/file", "rm -r data; mv old data"),
+        ("mv link old; mv new file; ln -s . link", "rm link; mv old link"),
+        ("cp data/file old; cat new 1<>data/file", "cat old 1<>data/file"),
+    ];
+    for (number, (change, undo)) in cases.into_iter().enumerate() {
+        // The sidecar is stopped meanwhile, so that it cannot happen to look.
+        let operator = format!("await in 1; kill -STOP $PPID; {change}; cut -c1 link/file; {undo}; kill -CONT $PPID");
+        site.sh(&format!(
+            "{AWAIT} PROBER_RUN=r{number}; mkdir {number} {number}/data; cd {number}; ln -s data link
+             echo k old >data/file; echo k new >new; wrap op --input in=link/file -- bash -c '{operator}'"
+        ));
+        assert_eq!((site.lines("in"), site.dataset("in").gaps), (vec!["k old".into()], 1), "{change}");
+        let _replica = site.serve("op", "-- cut -c1");
+        assert_touched(&ask(&site, &format!("why op:1 --run r{number}")), &["1 record of in was"]);
     }
 }
 

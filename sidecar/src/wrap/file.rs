@@ -6,7 +6,7 @@
 use std::{
     fs::{self, File, Metadata},
     io::{self, Seek},
-    os::unix::fs::{FileExt, MetadataExt, PermissionsExt},
+    os::unix::fs::{FileExt, PermissionsExt},
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -14,6 +14,7 @@ use std::{
 use rustix::process::Pid;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::trail::{Trail, is_same};
 use crate::{
     capture::{READ_BYTES, Tap},
     fingerprint::stamp,
@@ -31,16 +32,14 @@ const SAMPLE_BYTES: u64 = 1024;
 /// A larger file is compared only at those places, since reading it again would keep the sidecar too long.
 const MOST_REREAD_BYTES: u64 = 256 << 20;
 
-pub(super) fn is_same(one: &Metadata, other: &Metadata) -> bool {
-    (one.dev(), one.ino()) == (other.dev(), other.ino())
-}
-
 /// Why a file is read no further, although it may have more.
 enum Break {
     /// Another file has its name. `was_read` if the operator was seen to have this one open.
     Replaced {
         was_read: bool,
     },
+    /// Another file may have had its name, and has it no longer.
+    Exchanged,
     Truncated,
     Rewritten,
     Unreadable,
@@ -58,6 +57,7 @@ pub(super) struct InputFile {
     file: File,
     /// `None` if the operator has this very descriptor, and so cannot come to read another file.
     path: Option<PathBuf>,
+    trail: Trail,
     start: u64,
     offset: u64,
     first: Metadata,
@@ -74,7 +74,8 @@ pub(super) struct InputFile {
 
 impl InputFile {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self { path: Some(path.to_owned()), ..Self::new(File::open(path)?, 0)? })
+        let trail = Trail::to(path);
+        Ok(Self { path: Some(path.to_owned()), trail, ..Self::new(File::open(path)?, 0)? })
     }
 
     /// From the descriptor's position on.
@@ -95,6 +96,7 @@ impl InputFile {
         Ok(Self {
             file,
             path: None,
+            trail: Trail::default(),
             start,
             offset: start,
             first,
@@ -125,6 +127,7 @@ impl InputFile {
                     tap.end_stream();
                     ("an input file was rotated or replaced", !was_read, true)
                 }
+                Err(Break::Exchanged) => ("an input file may have been replaced for a moment", true, false),
                 Err(Break::Truncated) => ("an input file was truncated while it was read", true, true),
                 Err(Break::Rewritten) => ("an input file was rewritten while it was read", true, false),
                 Err(Break::Unreadable) => ("an input could not be read to its end", false, false),
@@ -164,7 +167,9 @@ impl InputFile {
                 self.take(&buffer[..count], tap);
                 continue;
             }
+            let was_diverted = self.trail.was_diverted();
             match self.successor() {
+                None if was_diverted => return Err(Break::Exchanged),
                 None => self.unsure_from = next_output,
                 Some(next) if !has_ended && is_being_read(&self.first) && !is_being_read(&next) => was_read = true,
                 Some(_) => return Err(Break::Replaced { was_read }),
@@ -249,12 +254,13 @@ impl InputFile {
         if digest.digest() == self.digest.digest() { Ok(()) } else { Err(Break::Rewritten) }
     }
 
-    /// A file that grew may have been changed between the samples too, at any time.
+    /// A file that grew may have been changed between the samples too, at any time. One that was written to and did not
+    /// grow may have held anything meanwhile.
     fn check_at_end(&mut self, buffer: &mut [u8]) -> Result<(), Break> {
         self.unsure_from = 1;
         match self.latest.len() > self.first.len() {
             true => self.check_digest(buffer),
-            false if self.is_suspect => Err(Break::Rewritten),
+            false if self.is_suspect || self.trail.was_written(&self.first, &self.latest) => Err(Break::Rewritten),
             false => Ok(()),
         }
     }

@@ -19,9 +19,10 @@ use prober_proto::v1;
 
 use super::{
     fifo::{self, StandIn},
-    file::{InputFile, is_same},
+    file::InputFile,
     operand::is_only_read,
     streams::{close_stdin, pass_input},
+    trail::is_same,
 };
 use crate::{
     Error, Input, Operator,

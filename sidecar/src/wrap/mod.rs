@@ -8,6 +8,7 @@ mod operand;
 mod outputs;
 mod signals;
 mod streams;
+mod trail;
 
 use std::{
     convert::Infallible,

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::file::is_same;
+use super::trail::is_same;
 use crate::{Operator, command::Words, pump::Latch};
 
 const POLL: Duration = Duration::from_millis(25);
