@@ -245,7 +245,8 @@ impl Ledger {
             Doubt::GuessedInVain { known_monotonic } => (!known_monotonic, false),
             Doubt::Nondeterministic | Doubt::TellsEqualsApart | Doubt::UnknownOrder => (claim != Claim::Samples, true),
             Doubt::OtherEnvironment(_) => (absence, true),
-            Doubt::DisputedAttempt => (true, true),
+            // A call that does the same whole without a parameter may still do otherwise on a subset.
+            Doubt::DisputedAttempt | Doubt::AlteredCall => (true, true),
             Doubt::Unverified => (false, true),
             Doubt::NonMonotonic => (claim == Claim::NothingElse, false),
             Doubt::Undecided | Doubt::Window | Doubt::SharedCopies | Doubt::UnknownReplacement => (absence, false),
@@ -255,7 +256,7 @@ impl Ledger {
             Doubt::Changed | Doubt::Unavailable(_) | Doubt::Failed(..) | Doubt::BadSpec(_) => (false, false),
             Doubt::DeclaredOnly | Doubt::PartialKeys(_) | Doubt::WrongShape | Doubt::Redacted => (false, false),
             Doubt::Unlinked | Doubt::RouteUntold | Doubt::LargeSet | Doubt::Present(_) => (false, false),
-            Doubt::NeedsInput(_) | Doubt::AlteredCall => (false, false),
+            Doubt::NeedsInput(_) => (false, false),
         };
         let complete =
             claim != Claim::Partial && !(everything && unproven) && !doubts.iter().any(|(_, doubt)| harm(doubt).0);

@@ -112,7 +112,7 @@ fn subsets_of_a_batch_go_to_the_replay_upstream_marked_and_signed() {
 }
 
 #[test]
-fn a_replay_without_a_parameter_that_looked_like_a_credential_is_warned_of() {
+fn a_replay_without_a_parameter_that_looked_like_a_credential_proves_nothing() {
     let site = Site::new();
     let service = http_service(&site, "log");
     let proxy = proxy(&site, &service, "--replay --replay-header 'Authorization: Bearer replays'");
@@ -125,8 +125,12 @@ fn a_replay_without_a_parameter_that_looked_like_a_credential_is_warned_of() {
         );
     }
     site.wait_for("op", 2);
-    let is_warned = |position| warnings(&site.why(&format!("op:{position} --verify"))).contains(&"redacted");
-    assert_eq!([1, 2].map(is_warned), [false, true]);
+    for (position, is_sure) in [(1, true), (2, false)] {
+        let answer = site.bash(&format!("ask why op:{position} --verify")).output().unwrap().stdout;
+        let answer: Value = serde_json::from_slice(&answer).unwrap();
+        assert!(answer["complete"] == is_sure && answer["minimal"] == is_sure, "{answer}");
+        assert_eq!(warnings(&answer).contains(&"redacted"), !is_sure);
+    }
 }
 
 #[test]

@@ -219,7 +219,7 @@ impl Wording<'_> {
                 "redacted",
                 format!(
                     "{name} was called again without the parts of its URL that look like credentials, such as `key=`. \
-                     If it computes on those, its replays differ from the run"
+                     The answer holds only if it does not compute on those"
                 ),
             ),
             Doubt::DisputedAttempt => (
