@@ -2,7 +2,8 @@
 
 use std::{
     future,
-    time::{SystemTime, UNIX_EPOCH},
+    sync::{Arc, Weak},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use bytes::Bytes;
@@ -28,6 +29,9 @@ use crate::{
 
 /// With someone waiting, this many tries in a row that deliver nothing are enough.
 const TRIES_IN_A_HURRY: u32 = 3;
+
+/// A token that is being replaced may be refused for a moment.
+const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Delivered {
@@ -59,11 +63,11 @@ impl Delivery {
     }
 
     pub(crate) async fn run(&self, dialer: &Dialer, open: &Open, backlog: &Backlog) -> Delivered {
-        let (mut backoff, mut fruitless) = (Backoff::default(), 0);
+        let (mut backoff, mut fruitless, mut refused) = (Backoff::default(), 0, Refused::default());
         loop {
             let (hurried, mut progressed) = (*self.in_a_hurry.lock(), false);
             let on_progress = || {
-                progressed = true;
+                (progressed, refused) = (true, Refused::default());
                 *self.trouble.lock() = None;
             };
             let Err(status) = attempt(dialer, open, backlog, on_progress).await else { return Delivered::All };
@@ -74,7 +78,12 @@ impl Delivery {
             } else if hurried {
                 fruitless += 1;
             }
-            match Refusal::of(&status) {
+            let refusal = Refusal::of(&status);
+            // Whoever is in a hurry will be told the cause in a moment.
+            if refusal == Refusal::Access && !hurried {
+                refused.note(&cause);
+            }
+            match refusal {
                 Refusal::RunDeleted => return Delivered::Unwanted,
                 Refusal::Passing | Refusal::Access if fruitless < TRIES_IN_A_HURRY => {
                     *self.trouble.lock() = Some(cause)
@@ -86,6 +95,29 @@ impl Delivery {
                 () = self.hurried.notified() => backoff = Backoff::default(),
             }
         }
+    }
+}
+
+/// A time in which the collector refuses a delivery's token.
+#[derive(Default)]
+struct Refused {
+    since: Option<Instant>,
+    /// Held by all the deliveries that one warning speaks for.
+    warning: Option<Arc<()>>,
+}
+
+impl Refused {
+    fn note(&mut self, cause: &str) {
+        static WARNING: Mutex<Weak<()>> = Mutex::new(Weak::new());
+        if self.since.get_or_insert_with(Instant::now).elapsed() < REFUSAL_GRACE {
+            return;
+        }
+        let mut standing = WARNING.lock();
+        let warning = standing.upgrade().unwrap_or_else(|| {
+            tracing::warn!("the collector refuses this sidecar, so its records wait in the spool: {cause}");
+            Arc::new(())
+        });
+        *standing = Arc::downgrade(self.warning.insert(warning));
     }
 }
 

@@ -54,6 +54,26 @@ fn tokens_are_added_revoked_and_replaced_without_a_restart() {
     await_replays(&collector, asker, true);
 }
 
+#[test]
+fn a_sidecar_whose_token_is_refused_says_so_once_while_it_runs() {
+    let folder = Scratch::new();
+    folder.write("tokens.toml", tokens(&["right"]));
+    folder.write("token", "wrong-----------\n");
+    folder.write("errors", "");
+    let collector = Collector::start_in(folder, &["--tokens", "tokens.toml"]);
+    let (here, url) = (&collector.folder, &collector.url);
+    let script = format!(
+        "echo a | prober-sidecar wrap --collector {url} --token-file token --flush-deadline 100s --spool spool \
+         --pipeline p --run r --operator op --input in -- sh -c 'cat; until [ -e end ]; do sleep 0.05; done' 2>errors"
+    );
+    let mut sidecar = Process::spawn(here.command("sh").args(["-c", &script]));
+    eventually("a warning", || here.read("errors").contains("refuses this sidecar").then_some(()));
+    here.sh("echo right----------- >next; mv next token; touch end");
+    assert!(sidecar.0.wait().unwrap().success());
+    assert_eq!(here.read("errors").lines().count(), 1, "{}", here.read("errors"));
+    assert!(here.sh(&format!("prober records op --pipeline p --collector {url} --token-file token")).contains('a'));
+}
+
 #[tokio::test]
 async fn a_capture_stream_answers_heartbeats_until_its_token_is_revoked() {
     let folder = Scratch::new();
