@@ -4,11 +4,17 @@ use std::{cell::RefCell, io::Read, ops::Range};
 
 use bytes::Bytes;
 use prost::encoding::{decode_varint, encode_varint};
+use xxhash_rust::xxh3::xxh3_128_with_seed;
+use zstd::zstd_safe::CParameter;
 
 use crate::{limits::MAX_BATCH_BYTES, v1::Records};
 
 /// Equal records must pack to equal bytes wherever they are packed: the store keeps such blocks once.
 const ZSTD_LEVEL: i32 = 1;
+/// From this size on, short matches are not looked for. Among short records they cost much time and save little.
+const LARGE_BYTES: usize = 128 << 10;
+const LARGE_MIN_MATCH: u32 = 7;
+const LARGE_HASH_LOG: u32 = 13;
 
 thread_local! {
     static COMPRESSOR: RefCell<Option<zstd::bulk::Compressor<'static>>> = const { RefCell::new(None) };
@@ -24,30 +30,50 @@ pub struct CorruptRecords(String);
 pub struct RecordsBuilder {
     /// Each record followed by a newline.
     lines: Vec<u8>,
-    lengths: Vec<u32>,
+    count: usize,
+    /// Where the records lie that have a newline of their own.
+    multiline: Vec<Range<usize>>,
 }
 
 impl RecordsBuilder {
     /// With room for this many bytes.
     pub fn with_capacity(bytes: usize) -> Self {
-        Self { lines: Vec::with_capacity(bytes), lengths: Vec::new() }
+        Self { lines: Vec::with_capacity(bytes), ..Self::default() }
     }
 
     /// Adds a record, given without its final newline.
     pub fn push(&mut self, record: &[u8]) {
+        if memchr::memchr(b'\n', record).is_some() {
+            self.multiline.push(self.lines.len()..self.lines.len() + record.len());
+        }
         self.lines.extend_from_slice(record);
         self.lines.push(b'\n');
-        self.lengths.push(record.len() as u32);
+        self.count += 1;
+    }
+
+    /// Adds a record for each line, and gives how many that is. Bytes after the last newline are left out.
+    pub fn push_lines(&mut self, lines: &[u8]) -> usize {
+        let lines = &lines[..memchr::memrchr(b'\n', lines).map_or(0, |end| end + 1)];
+        let count = memchr::memchr_iter(b'\n', lines).count();
+        self.lines.extend_from_slice(lines);
+        self.count += count;
+        count
+    }
+
+    /// Equal for builders that hold the same records in the same order.
+    pub fn digest(&self) -> u128 {
+        let bounds = self.multiline.iter().flat_map(|span| [span.start, span.end]).flat_map(usize::to_le_bytes);
+        xxh3_128_with_seed(&self.lines, 0) ^ xxh3_128_with_seed(&Vec::from_iter(bounds), 1)
     }
 
     /// How many records there are.
     pub fn len(&self) -> usize {
-        self.lengths.len()
+        self.count
     }
 
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
-        self.lengths.is_empty()
+        self.count == 0
     }
 
     /// Their size before compression.
@@ -57,7 +83,7 @@ impl RecordsBuilder {
 
     /// Compresses the records.
     pub fn pack(&self) -> Records {
-        let packed = if memchr::memchr_iter(b'\n', &self.lines).count() == self.len() {
+        let packed = if self.multiline.is_empty() {
             compress(&self.lines).map(|zstd_lines| Records { zstd_lines, ..Records::default() })
         } else {
             let mut delimited = Vec::with_capacity(self.lines.len() + self.len());
@@ -75,9 +101,13 @@ impl RecordsBuilder {
     }
 
     fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        self.lengths.iter().scan(0, |start, &length| {
-            let record = &self.lines[*start..][..length as usize];
-            *start += record.len() + 1;
+        let (mut start, mut multiline) = (0, self.multiline.iter().peekable());
+        std::iter::from_fn(move || {
+            let record = match multiline.next_if(|span| span.start == start) {
+                Some(span) => &self.lines[span.clone()],
+                None => &self.lines[start..][..memchr::memchr(b'\n', &self.lines[start..])?],
+            };
+            start += record.len() + 1;
             Some(record)
         })
     }
@@ -97,6 +127,10 @@ fn compress(bytes: &[u8]) -> std::io::Result<Bytes> {
             Some(compressor) => compressor,
             None => slot.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL)?),
         };
+        // Zero stands for the level's own value.
+        let (min_match, hash_log) = if bytes.len() >= LARGE_BYTES { (LARGE_MIN_MATCH, LARGE_HASH_LOG) } else { (0, 0) };
+        compressor.set_parameter(CParameter::MinMatch(min_match))?;
+        compressor.set_parameter(CParameter::HashLog(hash_log))?;
         let mut packed = compressor.compress(bytes)?;
         packed.shrink_to_fit();
         Ok(packed.into())
@@ -200,6 +234,14 @@ mod tests {
             let unpacked = records.iter().collect::<RecordsBuilder>().pack().unpack().unwrap();
             assert_eq!(unpacked.iter().collect::<Vec<_>>(), records);
         }
+    }
+
+    #[test]
+    fn equal_records_pack_alike_whatever_was_packed_before() {
+        let records = |count: u32| (0..count).map(|number| format!("u{}", number.wrapping_mul(2_654_435_761) % 9973));
+        let pack = |count| records(count).collect::<RecordsBuilder>().pack();
+        let (small, large) = (pack(5000), pack(50_000));
+        assert!(pack(5000) == small && pack(50_000) == large);
     }
 
     #[test]

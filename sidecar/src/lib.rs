@@ -15,11 +15,14 @@ mod environment;
 mod error;
 mod fingerprint;
 mod flush;
+mod follower;
 mod framing;
 mod group;
+mod growing;
 mod metrics;
 mod net;
 mod pace;
+mod packer;
 mod proxy;
 mod pump;
 mod redact;
@@ -57,6 +60,8 @@ pub mod internal {
         compression::unpacked_name,
         fingerprint::names_file,
         framing::{JsonShape, SERIES},
+        growing::Growing,
+        run::{may_stream, run_operator_on},
         saved::{Rows, peek, unpack},
         settings::extension_of,
     };

@@ -11,6 +11,9 @@ const FIRST_NAP: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// A shorter sleep would be overslept by as much again.
 const SHORTEST_NAP: Duration = Duration::from_micros(200);
+/// Writes of this size come from a buffer. They are rarer, so a first nap lasts for several of them.
+const BUFFER_BYTES: usize = 4096;
+const BUFFERS_IN_A_NAP: u32 = 4;
 /// The flow is judged over this many reads, or a multiple after naps have failed.
 const READS_WATCHED: u32 = 64;
 const READS_NAPPED: u32 = 8;
@@ -58,7 +61,13 @@ impl Pace {
 
     fn judge(&mut self, elapsed: Duration) {
         let flow = self.bytes as f64 / elapsed.as_secs_f64().max(1e-9);
-        let longest = if let State::Napping { nap, .. } = self.state { LONGEST_NAP.min(2 * nap) } else { FIRST_NAP };
+        let longest = LONGEST_NAP.min(match self.state {
+            State::Napping { nap, .. } => 2 * nap,
+            State::Watching if self.bytes / BUFFER_BYTES >= self.reads as usize => {
+                FIRST_NAP.max(elapsed / self.reads * BUFFERS_IN_A_NAP)
+            }
+            State::Watching => FIRST_NAP,
+        });
         // The writer must never find the pipe full.
         let nap = Duration::from_secs_f64((self.capacity as f64 / 4.0 / flow).min(longest.as_secs_f64()));
         (self.state, self.failures) = match self.state {
@@ -78,8 +87,8 @@ impl Pace {
 mod tests {
     use super::*;
 
-    /// A writer of 100 bytes at every `interval`, with at most `window` writes unread. Gives its writes and the reads.
-    fn a_second_of(interval: Duration, window: u32) -> (u32, u32) {
+    /// A writer of `bytes` at every `interval`, with at most `window` writes unread. Gives its writes and the reads.
+    fn a_second_of(bytes: usize, interval: Duration, window: u32) -> (u32, u32) {
         let start = Instant::now();
         let (mut pace, mut now, mut nap) = (Pace::new(256 << 10, start), start, None);
         let (mut writes, mut reads) = (0, 0);
@@ -88,7 +97,7 @@ mod tests {
             let written = window.min(waited.div_duration_f64(interval) as u32);
             now += waited;
             (writes, reads) = (writes + written, reads + 1);
-            nap = pace.after(100 * written as usize, now);
+            nap = pace.after(bytes * written as usize, now);
         }
         (writes, reads)
     }
@@ -96,11 +105,17 @@ mod tests {
     #[test]
     fn only_a_writer_that_gains_by_it_is_paced() {
         let fast = Duration::from_micros(10);
-        let (writes, reads) = a_second_of(fast, u32::MAX);
+        let (writes, reads) = a_second_of(100, fast, u32::MAX);
         assert!(writes >= 99_000 && reads < 400, "a busy writer: {writes} in {reads}");
         for window in [1, 10, 150] {
-            assert!(a_second_of(fast, window).0 >= 80_000, "a writer that waits for replies");
+            assert!(a_second_of(100, fast, window).0 >= 80_000, "a writer that waits for replies");
         }
-        assert_eq!(a_second_of(Duration::from_millis(2), u32::MAX), (500, 500), "a quiet writer");
+        let buffered = Duration::from_micros(500);
+        let (writes, reads) = a_second_of(8192, buffered, u32::MAX);
+        assert!(writes >= 1990 && reads < 400, "a writer with a buffer: {writes} in {reads}");
+        assert!(a_second_of(8192, buffered, 1).0 >= 1800, "one that waits for large replies");
+        for bytes in [100, 8192] {
+            assert_eq!(a_second_of(bytes, Duration::from_millis(2), u32::MAX), (500, 500), "a quiet writer");
+        }
     }
 }

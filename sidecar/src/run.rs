@@ -3,9 +3,9 @@
 use std::{
     fs::File,
     future,
-    io::{self, ErrorKind, Read, Write},
+    io::{self, ErrorKind, PipeReader, Read, Write},
     os::fd::{AsFd, OwnedFd},
-    path::{self, PathBuf},
+    path::{self, Path, PathBuf},
     process::{ExitStatus, Stdio},
     thread,
     time::Duration,
@@ -20,7 +20,9 @@ use crate::{
     command::{Words, describe, exit_code, set_variables},
     environment::Environment,
     fingerprint::Fingerprint,
+    follower::Follower,
     group::{Group, Tail},
+    growing::Growing,
     pump::{Latch, Pump, Stopped, enlarge},
     saved::is_binary,
     specs::SpecFile,
@@ -73,7 +75,28 @@ pub fn run_operator(
     stderr: impl Write + Send,
     cancel: &CancellationToken,
 ) -> Result<Outcome, Error> {
+    run_operator_on(operator, files, None, settings, stdout, stderr, cancel)
+}
+
+/// Whether enough of an operator's stdout is in a file to show that it is records, and not binary data.
+pub fn may_stream(file: &Path) -> bool {
+    let mut head = [0; Stdout::HEAD_BYTES];
+    File::open(file).and_then(|mut file| file.read_exact(&mut head)).is_ok() && !is_binary(&head)
+}
+
+/// As [`run_operator`]. If its one input is still `growing`, the operator gets that through a pipe, and its `timeout`
+/// counts from when the input is whole. If it is cancelled before then, nothing is captured.
+pub fn run_operator_on(
+    operator: &Operator,
+    files: &[PathBuf],
+    growing: Option<&Growing>,
+    settings: &CaptureSettings,
+    stdout: impl Write + Send,
+    stderr: impl Write + Send,
+    cancel: &CancellationToken,
+) -> Result<Outcome, Error> {
     operator.check()?;
+    let cancel = &cancel.child_token();
     if files.len() != operator.all_inputs().count() {
         return Err(Error::Settings(format!("{} needs one file for each of its inputs", operator.name)));
     }
@@ -98,17 +121,26 @@ pub fn run_operator(
     let (runtime, ended, specs) = (background::runtime()?, Latch::new()?, SpecFile::new(&described.inputs));
     let (execution, before) = (Execution::begin(settings, &operator.name)?, Before::new(operator, &fingerprint));
     let own_paths = &paths[..operator.inputs.len()];
-    let (group, output, errors) = runtime.block_on(async { start(operator, own_paths, &specs, &execution) })?;
+    let (stdin, feed) = match growing {
+        Some(_) => {
+            let (stdin, to_stdin) = io::pipe().map_err(Error::io("make a pipe"))?;
+            enlarge(&to_stdin);
+            (Some(stdin), Some((Follower { file: open(&files[0])?.0, growing, cancel }, to_stdin)))
+        }
+        None => (None, None),
+    };
+    let (group, output, errors) = runtime.block_on(async { start(operator, own_paths, stdin, &specs, &execution) })?;
     let is_held = operator.may_be_binary || !operator.outputs.is_empty();
-    let subject = Subject { operator: described, is_held, ..Subject::default() };
+    let subject = Subject { operator: described, is_held, growing: growing.cloned(), ..Subject::default() };
     let captures = Captures::start(settings, subject, operator, execution)?;
 
     let outcome = thread::scope(|scope| {
+        let feeder = feed.map(|(input, to_stdin)| scope.spawn(|| input.feed(to_stdin, &ended)));
         for (index, (input, file)) in readers.enumerate() {
             let tap = captures.tap(index + 1, input.layout);
             scope.spawn(move || match input.layout.format {
                 Format::Parquet => tap.read_table(Ok(file)),
-                _ => tap.read_all(Cancellable(file, cancel)),
+                _ => tap.read_all(Follower { file, growing, cancel }),
             });
         }
         if let Some(only) = captures.only() {
@@ -118,17 +150,29 @@ pub fn run_operator(
         let (on_drained, drained) = oneshot::channel();
         let output = scope.spawn(|| {
             let capture = captures.only().filter(|_| operator.outputs.is_empty());
-            let copied = copy_output(output, capture.map(|capture| Stdout::new(capture, operator)), stdout, &ended);
+            let mut seen = capture.map(|capture| Stdout::new(capture, operator, growing));
+            let is_drained = copy_output(output, &mut seen, stdout, &ended);
+            // An operator may be done long before its input is.
+            growing.filter(|_| is_drained.is_ok()).into_iter().for_each(|growing| growing.wait(cancel));
+            let copied = is_drained.and_then(|is_drained| seen.map_or(Ok(Contents::Records), |it| it.end(is_drained)));
             let _ = on_drained.send(());
             copied
         });
-        let ending = runtime.block_on(supervise(group, drained, operator.timeout, cancel));
+        let ending = runtime.block_on(supervise(group, drained, operator.timeout, growing, cancel));
         ended.set();
+        growing.into_iter().for_each(|growing| growing.wait(cancel));
         let tail = errors.join().unwrap_or_default();
         let copied = output.join().unwrap_or_else(|_| Err(io::Error::other("its reader ended abruptly")));
+        let fed = feeder.and_then(|feeder| feeder.join().ok()).unwrap_or(Ok(()));
+        let is_abandoned = growing.is_some_and(|growing| !growing.is_whole());
+        if is_abandoned {
+            captures.iter().for_each(Capture::discard);
+        }
         let outcome = ending.map(|(status, killed)| {
+            let killed = is_abandoned.then_some(Verdict::Cancelled).or(killed);
             let mut outcome = Outcome::new(operator, status, killed, &tail);
-            let taken = outcome.take_outputs(operator, copied, &captures, &before);
+            let fed = fed.map_err(Error::io(format!("feed {}", operator.name)));
+            let taken = fed.and_then(|()| outcome.take_outputs(operator, copied, &captures, &before));
             (outcome, taken)
         });
         // The inputs' readers may be waiting for room.
@@ -185,17 +229,24 @@ impl Outcome {
     }
 }
 
-/// Gives the operator, with its stdout and its stderr.
+/// Gives the operator, with its stdout and its stderr. A `pipe` stands in for its one input's file.
 fn start(
     operator: &Operator,
     paths: &[PathBuf],
+    pipe: Option<PipeReader>,
     specs: &SpecFile,
     execution: &Execution,
 ) -> Result<(Group, OwnedFd, OwnedFd), Error> {
+    let piped = [PathBuf::from("/dev/stdin")];
+    let paths = if pipe.is_some() { &piped } else { paths };
     Words::of(operator).spawn(|mut command| {
         let files = operator.inputs.iter().zip(paths).map(|(input, path)| (input.dataset.as_str(), path.as_path()));
         set_variables(&mut command, files, specs.path(), &execution.traceparent);
-        let stdin = if let [only] = paths { File::open(only)?.into() } else { Stdio::null() };
+        let stdin = match (&pipe, paths) {
+            (Some(pipe), _) => pipe.try_clone()?.into(),
+            (None, [only]) => File::open(only)?.into(),
+            (None, _) => Stdio::null(),
+        };
         let ((output, stdout), (errors, stderr)) = (io::pipe()?, io::pipe()?);
         enlarge(&output);
         command.stdin(stdin).stdout(stdout).stderr(stderr);
@@ -208,9 +259,13 @@ async fn supervise(
     mut group: Group,
     drained: oneshot::Receiver<()>,
     timeout: Option<Duration>,
+    growing: Option<&Growing>,
     cancel: &CancellationToken,
 ) -> io::Result<(ExitStatus, Option<Verdict>)> {
     let timed_out = async {
+        if let Some(growing) = growing {
+            growing.whole().await;
+        }
         match timeout {
             Some(timeout) => tokio::time::sleep(timeout).await,
             None => future::pending().await,
@@ -237,8 +292,8 @@ struct Stdout<'a> {
 impl<'a> Stdout<'a> {
     const HEAD_BYTES: usize = 4096;
 
-    fn new(capture: &'a Capture, operator: &Operator) -> Self {
-        let tap = Some(capture.tap(0, operator.output).watched(&operator.name, false));
+    fn new(capture: &'a Capture, operator: &Operator, growing: Option<&Growing>) -> Self {
+        let tap = Some(capture.tap(0, operator.output).watched(&operator.name, false).quiet_while(growing));
         Self { capture, tap, head: operator.may_be_binary.then(Vec::new) }
     }
 
@@ -274,7 +329,8 @@ impl<'a> Stdout<'a> {
     }
 }
 
-fn copy_output(from: OwnedFd, mut seen: Option<Stdout>, mut to: impl Write, ended: &Latch) -> io::Result<Contents> {
+/// Tells whether the output came to its end.
+fn copy_output(from: OwnedFd, seen: &mut Option<Stdout>, mut to: impl Write, ended: &Latch) -> io::Result<bool> {
     let mut is_read = true;
     let stopped = Pump { from: from.as_fd(), to: None, until: Some((ended, Duration::ZERO)) }.run(|bytes| {
         seen.iter_mut().for_each(|seen| seen.push(bytes));
@@ -287,7 +343,7 @@ fn copy_output(from: OwnedFd, mut seen: Option<Stdout>, mut to: impl Write, ende
     });
     match stopped {
         Stopped::Failed(error) => Err(error),
-        stopped => seen.map_or(Ok(Contents::Records), |seen| seen.end(matches!(stopped, Stopped::Drained))),
+        stopped => Ok(matches!(stopped, Stopped::Drained)),
     }
 }
 
@@ -299,12 +355,4 @@ fn copy_errors(from: OwnedFd, mut to: impl Write, ended: &Latch) -> Tail {
         Ok(())
     });
     tail
-}
-
-struct Cancellable<'a>(File, &'a CancellationToken);
-
-impl Read for Cancellable<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.1.is_cancelled() { Err(io::Error::other("cancelled")) } else { self.0.read(buffer) }
-    }
 }

@@ -14,7 +14,7 @@ use prober_proto::{
     v1::{ForeignKey, Format},
 };
 
-use crate::Error;
+use crate::{Error, packer::Packer};
 
 /// How a stream of bytes divides into records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -331,6 +331,7 @@ pub struct CaptureSettings {
     pub traceparent: String,
     /// The secret that masks are made with. The pipeline's name stands in for it if not given.
     pub redact_key: Option<Vec<u8>>,
+    pub(crate) packer: Packer,
 }
 
 impl CaptureSettings {
@@ -348,7 +349,14 @@ impl CaptureSettings {
             waits_for_collector: false,
             traceparent: String::new(),
             redact_key: None,
+            packer: Packer::default(),
         }
+    }
+
+    /// Has the captures that use these settings compress equal records only once, by way of a file in `folder`.
+    #[doc(hidden)]
+    pub fn share_blocks(&mut self, folder: &Path) -> std::io::Result<()> {
+        Packer::sharing(folder).map(|packer| self.packer = packer)
     }
 }
 

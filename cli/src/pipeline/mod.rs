@@ -1,6 +1,7 @@
 //! The pipeline file, loaded and checked.
 
 mod check;
+mod filter;
 mod keys;
 mod mistake;
 mod sidecar;
@@ -11,6 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use prober_proto::v1::Format;
 use toml::Spanned;
 
 use self::mistake::Text;
@@ -122,6 +124,14 @@ impl Pipeline {
     /// The operator that writes a dataset.
     pub(crate) fn writer(&self, dataset: &str) -> Option<&Named<Operator>> {
         self.operators.iter().find(|operator| operator.datasets().contains(&dataset))
+    }
+
+    /// The operator whose stdout this one may read while that is still being written.
+    pub(crate) fn streams_from(&self, operator: &Operator) -> Option<&Named<Operator>> {
+        let [input] = &operator.inputs[..] else { return None };
+        let writer =
+            self.operator(input.get_ref()).filter(|it| it.outputs.is_empty() && it.format() != Format::Parquet);
+        writer.filter(|_| operator.command.is_filter())
     }
 
     pub(crate) fn is_read(&self, dataset: &str) -> bool {

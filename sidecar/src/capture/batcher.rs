@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     CaptureSettings, OnFull,
+    packer::Packer,
     spool::{self, Entry, Folder, Stored},
 };
 
@@ -82,7 +83,7 @@ impl Batcher {
             }
             self.bytes += bytes;
             self.notes.extend(notes);
-            let packed = pack(&blocks, bytes);
+            let packed = pack(&self.settings.packer, &blocks, bytes);
             blocks.into_iter().zip(packed).for_each(|(block, packed)| self.hold(block, packed));
             if let Some(seen) = seen {
                 flush_at = Instant::now() + interval;
@@ -191,8 +192,8 @@ impl Batcher {
     }
 }
 
-fn pack(blocks: &[RawBlock], bytes: usize) -> Vec<Records> {
-    let each = |blocks: &[RawBlock]| blocks.iter().map(|block| block.records.pack()).collect::<Vec<_>>();
+fn pack(packer: &Packer, blocks: &[RawBlock], bytes: usize) -> Vec<Records> {
+    let each = |blocks: &[RawBlock]| blocks.iter().map(|block| packer.pack(&block.records)).collect::<Vec<_>>();
     if bytes < BEHIND_BYTES {
         return each(blocks);
     }

@@ -55,6 +55,11 @@ impl Watch {
         };
     }
 
+    /// Whether it could learn nothing from the records in these lines.
+    pub(super) fn can_skip(&self, lines: &[u8]) -> bool {
+        self.rows == ROWS_CHECKED && (lines.is_ascii() || str::from_utf8(lines).is_ok())
+    }
+
     #[inline]
     pub(super) fn record(&mut self, record: Framed<'_>) {
         let Some(bytes) = record.bytes else { return };

@@ -31,6 +31,7 @@ use crate::{
     adoption::Adoption,
     background,
     delivery::{Delivered, Delivery},
+    growing::Growing,
     metrics::Meters,
     redact::Redactor,
     spool::{Backlog, Head},
@@ -63,6 +64,8 @@ pub(crate) struct Subject {
     pub(crate) is_sidecar: bool,
     /// It may yet be discarded, so nothing is delivered until it is released.
     pub(crate) is_held: bool,
+    /// Nor is anything delivered until this input is whole.
+    pub(crate) growing: Option<Growing>,
 }
 
 struct Shared {
@@ -138,7 +141,7 @@ pub(crate) struct Report {
 impl Capture {
     /// Waits for neither the disk nor the network.
     pub(crate) fn start(settings: &CaptureSettings, subject: Subject, execution: Execution) -> Result<Self, Error> {
-        let Subject { operator, partition, has_calls, is_paced, is_sidecar, is_held } = subject;
+        let Subject { operator, partition, has_calls, is_paced, is_sidecar, is_held, growing } = subject;
         let mut capture_id = vec![0; 16];
         getrandom::fill(&mut capture_id).map_err(|error| Error::Settings(format!("no random numbers: {error}")))?;
         let meters = Meters::new(&settings.pipeline, &operator.name);
@@ -179,7 +182,7 @@ impl Capture {
             capture.release();
         }
         capture.start_writing(settings, Head { collector: settings.dialer.url().to_owned(), open: open.clone() })?;
-        capture.start_delivering(settings, open)?;
+        capture.start_delivering(settings, open, growing)?;
         Ok(capture)
     }
 
@@ -200,12 +203,15 @@ impl Capture {
         background::spawn("spool", write).map(drop)
     }
 
-    fn start_delivering(&self, settings: &CaptureSettings, open: Open) -> Result<(), Error> {
+    fn start_delivering(&self, settings: &CaptureSettings, open: Open, growing: Option<Growing>) -> Result<(), Error> {
         let (shared, stop, released) = (self.shared.clone(), self.stop.clone(), self.released.clone());
         let dialer = settings.dialer.clone();
         let deliver = async move {
             let delivery = async {
                 released.cancelled().await;
+                if let Some(growing) = growing {
+                    growing.whole().await;
+                }
                 shared.delivery.run(&dialer, &open, &shared.backlog).await
             };
             if let Some(delivered) = stop.run_until_cancelled(delivery).await {

@@ -51,6 +51,33 @@ impl Port {
     /// Adds a record, and gives the block that it completes.
     #[inline]
     pub(super) fn push(&mut self, record: &[u8], line: u64) -> Option<RawBlock> {
+        self.note_line(line);
+        self.records.push(record);
+        self.seen += 1;
+        ends_block(record, self.records.bytes()).then(|| self.take_full())
+    }
+
+    /// As `push` for each of some whole lines, the first of which has the number `line`.
+    pub(super) fn push_lines(&mut self, mut lines: &[u8], mut line: u64) -> Vec<RawBlock> {
+        let mut blocks = Vec::new();
+        while !lines.is_empty() {
+            let end = block_end(lines, self.records.bytes());
+            let (taken, rest) = lines.split_at(end.unwrap_or(lines.len()));
+            self.note_line(line);
+            let count = self.records.push_lines(taken) as u64;
+            if !self.line_steps.is_empty() {
+                self.line_steps.resize(self.records.len() - 1, 1);
+            }
+            (lines, line) = (rest, line + count);
+            (self.seen, self.last_line) = (self.seen + count, line - 1);
+            blocks.extend(end.map(|_| self.take_full()));
+        }
+        blocks
+    }
+
+    /// Before a record is added.
+    #[inline]
+    fn note_line(&mut self, line: u64) {
         if self.records.is_empty() {
             self.first_line = line;
         } else if self.first_line != 0 && (line != self.last_line + 1 || !self.line_steps.is_empty()) {
@@ -58,13 +85,10 @@ impl Port {
             self.line_steps.push(line.saturating_sub(self.last_line).try_into().unwrap_or(u32::MAX));
         }
         self.last_line = line;
-        self.records.push(record);
-        self.seen += 1;
+    }
 
-        let bytes = self.records.bytes();
-        let at_boundary = || xxh3_64(record) % MEAN_EXTRA_BYTES <= record.len() as u64;
-        (bytes >= MIN_BLOCK_BYTES && (bytes >= MAX_BLOCK_BYTES || at_boundary()))
-            .then(|| self.take(RecordsBuilder::with_capacity(2 * MIN_BLOCK_BYTES)))
+    fn take_full(&mut self) -> RawBlock {
+        self.take(RecordsBuilder::with_capacity(2 * MIN_BLOCK_BYTES))
     }
 
     /// Ends the block in hand, if it has anything to say.
@@ -95,6 +119,20 @@ impl Port {
     }
 }
 
+/// Whether a block ends with this record, which brings it to `bytes`.
+#[inline]
+fn ends_block(record: &[u8], bytes: usize) -> bool {
+    bytes >= MIN_BLOCK_BYTES && (bytes >= MAX_BLOCK_BYTES || xxh3_64(record) % MEAN_EXTRA_BYTES <= record.len() as u64)
+}
+
+/// Where in these lines a block ends that already has `held` bytes. Those that come too early to end it are not read.
+fn block_end(lines: &[u8], held: usize) -> Option<usize> {
+    let early = &lines[..lines.len().min((MIN_BLOCK_BYTES - 1).saturating_sub(held))];
+    let mut start = memchr::memrchr(b'\n', early).map_or(0, |end| end + 1);
+    let mut ends = memchr::memchr_iter(b'\n', &lines[early.len()..]).map(|at| early.len() + at + 1);
+    ends.find(|&end| ends_block(&lines[mem::replace(&mut start, end)..end - 1], held + end))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -113,6 +151,26 @@ mod tests {
         };
         assert!(ends(0).len() > 20);
         assert_eq!(ends(0), ends(700));
+    }
+
+    #[test]
+    fn lines_give_the_same_blocks_together_as_one_by_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut single, mut bulk, mut wanted, mut got) = (Port::new(0), Port::new(0), Vec::new(), Vec::new());
+        let mut line = 1;
+        for _ in 0..60 {
+            let (longest, count) = random.choice([(3, 9000), (200, 2000), (70_000, 9), (700_000, 2)]).unwrap();
+            let record = |_| random.u8(32..).to_string().repeat(random.usize(..longest) / 2).into_bytes();
+            let records = Vec::from_iter((0..count).map(record));
+            line += random.u64(..2);
+            got.extend(bulk.push_lines(&[records.join(&b'\n'), vec![b'\n']].concat(), line));
+            wanted.extend(records.iter().zip(line..).filter_map(|(record, line)| single.push(record, line)));
+            line += count;
+        }
+        let contents = |blocks: Vec<RawBlock>, mut port: Port| {
+            Vec::from_iter(blocks.into_iter().chain(port.cut()).map(|it| (it.block, it.records.digest())))
+        };
+        assert!(wanted.len() > 20 && contents(got, bulk) == contents(wanted, single));
     }
 
     #[test]

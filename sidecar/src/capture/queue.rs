@@ -198,6 +198,19 @@ impl Recording<'_> {
         }
     }
 
+    /// As `push` for each of some whole lines, the first of which has the number `line`.
+    pub(super) fn push_lines(&mut self, port: usize, lines: &[u8], line: u64) {
+        let is_digested = self.state.input_digest.is_some() && port > 0;
+        if self.has_room && !is_digested && lines.len() <= MAX_RECORD_BYTES {
+            let blocks = self.state.ports[port].push_lines(lines, line);
+            return blocks.into_iter().for_each(|block| self.state.enqueue(block));
+        }
+        let mut start = 0;
+        for (end, line) in memchr::memchr_iter(b'\n', lines).zip(line..) {
+            self.push(port, Some(&lines[mem::replace(&mut start, end + 1)..end]), line);
+        }
+    }
+
     /// Leaves a gap, which marks only the answers that it could touch. Where the capture has calls, it belongs to the
     /// call whose positions hold it: for a body that is cut off, add its whole records and then skip one.
     #[cold]

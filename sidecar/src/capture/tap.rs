@@ -12,7 +12,7 @@ use super::{
     misread::Watch,
     queue::{Queue, Recording},
 };
-use crate::{Framed, Framer, Layout, redact::Redactor, saved::read_parquet};
+use crate::{Framed, Framer, Layout, growing::Growing, redact::Redactor, saved::read_parquet};
 
 pub(crate) const READ_BYTES: usize = 256 << 10;
 
@@ -24,6 +24,8 @@ pub(crate) struct Tap {
     layout: Layout,
     /// Set until it has warned.
     watched: Option<Watched>,
+    /// No warning is given until this input is whole.
+    growing: Option<Growing>,
 }
 
 struct Watched {
@@ -73,7 +75,8 @@ impl Sink {
 impl Tap {
     pub(super) fn new(queues: Vec<Arc<Queue>>, port: usize, layout: Layout, redactor: Option<Redactor>) -> Self {
         let whole = (layout.format == Format::Parquet).then(tempfile::tempfile);
-        Self { framer: Framer::new(layout), whole, sink: Sink { queues, port, redactor }, layout, watched: None }
+        let sink = Sink { queues, port, redactor };
+        Self { framer: Framer::new(layout), whole, sink, layout, watched: None, growing: None }
     }
 
     /// Logs one warning if the stream will be misread. `has_flags` says that `wrap`'s flags can be the remedy.
@@ -82,10 +85,16 @@ impl Tap {
         Self { watched: Some(Watched { watch: Watch::new(self.layout), dataset: dataset.into(), header_flag }), ..self }
     }
 
+    pub(crate) fn quiet_while(self, growing: Option<&Growing>) -> Self {
+        Self { growing: growing.cloned(), ..self }
+    }
+
     /// Stderr may block, so the queue must not be held meanwhile.
     fn warn(&mut self) {
         let Some(Watched { watch, dataset, header_flag }) = &self.watched else { return };
-        let Some(misread) = watch.found() else { return };
+        let Some(misread) = watch.found().filter(|_| self.growing.as_ref().is_none_or(Growing::is_whole)) else {
+            return;
+        };
         let unmasked = if self.sink.redactor.is_some() { ", and may be stored unmasked" } else { "" };
         tracing::warn!("{dataset} is misread{unmasked}: {}", misread.message(header_flag.as_deref()));
         self.watched = None;
@@ -101,7 +110,16 @@ impl Tap {
         let mut watch = self.watched.as_mut().map(|watched| &mut watched.watch);
         watch.iter_mut().for_each(|watch| watch.bytes(bytes));
         let mut recordings = self.sink.lock();
-        self.framer.push(bytes, |record| self.sink.add(&mut recordings, record, watch.as_deref_mut()));
+        let (head, body) = bytes.split_at(memchr::memchr(b'\n', bytes).map_or(0, |end| end + 1));
+        self.framer.push(head, |record| self.sink.add(&mut recordings, record, watch.as_deref_mut()));
+        // Whole lines are many times cheaper together than one by one.
+        let (lines, mut rest) = body.split_at(memchr::memrchr(b'\n', body).map_or(0, |end| end + 1));
+        let is_plain = self.sink.redactor.is_none() && watch.as_ref().is_none_or(|watch| watch.can_skip(lines));
+        match is_plain.then(|| self.framer.pass_lines(lines)).flatten() {
+            Some(line) => recordings.iter_mut().for_each(|it| it.push_lines(self.sink.port, lines, line)),
+            None => rest = body,
+        }
+        self.framer.push(rest, |record| self.sink.add(&mut recordings, record, watch.as_deref_mut()));
         self.sink.note_progress(recordings, &self.framer, false);
         self.warn();
     }

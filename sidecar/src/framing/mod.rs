@@ -92,6 +92,20 @@ impl Framer {
         self.partial.extend(Some(&bytes[start..]));
     }
 
+    /// Takes the next bytes if they are whole lines and each is a record as it stands. Gives the first one's number.
+    pub(crate) fn pass_lines(&mut self, lines: &[u8]) -> Option<u64> {
+        let mut ends = memchr::memchr_iter(b'\n', lines);
+        let is_filled = |start: usize| lines.get(start).is_none_or(u8::is_ascii_graphic);
+        let count = match self.layout.format {
+            _ if self.is_midway() || !lines.ends_with(b"\n") => return None,
+            Format::Lines => ends.count(),
+            Format::Jsonl if is_filled(0) => ends.try_fold(0, |count, end| is_filled(end + 1).then_some(count + 1))?,
+            _ => return None,
+        };
+        self.lines += count as u64;
+        Some(self.lines + 1 - count as u64)
+    }
+
     /// Ends the stream, calling `each` if that completes a record.
     pub fn finish(&mut self, mut each: impl FnMut(Framed<'_>)) -> Ending {
         if let Some(items) = &mut self.items {
@@ -246,6 +260,26 @@ mod tests {
         let (records, _, ending) = frame(Format::Jsonl, "{}\n \r\n[]\n ");
         assert_eq!(records, ["1:{}", "3:[]"]);
         assert!(!ending.unterminated);
+    }
+
+    #[test]
+    fn lines_pass_together_only_if_each_is_a_record() {
+        let pass = |format: Format, before: &str, lines: &str| {
+            let mut framer = Framer::new(format.into());
+            framer.push(before.as_bytes(), |_| {});
+            (framer.pass_lines(lines.as_bytes()), framer.lines)
+        };
+        assert_eq!(pass(Format::Lines, "a\n", "b\n\n"), (Some(2), 3));
+        assert_eq!(pass(Format::Jsonl, "\n", "{}\n1\n"), (Some(2), 3));
+        for (format, before, lines) in [
+            (Format::Lines, "a", "b\n"),
+            (Format::Lines, "", "b\nc"),
+            (Format::Jsonl, "", "{}\n\n{}\n"),
+            (Format::Jsonl, "", " \r\n{}\n"),
+            (Format::Csv, "", "a\n1\n"),
+        ] {
+            assert_eq!(pass(format, before, lines), (None, 0), "{lines:?}");
+        }
     }
 
     #[test]

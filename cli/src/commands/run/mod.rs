@@ -2,6 +2,7 @@
 
 mod screen;
 mod stages;
+mod withheld;
 
 use std::{
     collections::HashMap,
@@ -54,6 +55,7 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     (settings.flush_interval, settings.flush_deadline) = (FLUSH_INTERVAL, FLUSH_DEADLINE);
     (settings.on_full, settings.redact_key) = (OnFull::Block, context.redact_key()?);
     settings.traceparent = prober_telemetry::traceparent(&tracing::Span::current()).unwrap_or_default();
+    settings.share_blocks(scratch.path()).map_err(Failure::file("write in", scratch.path()))?;
     let last = pipeline.result().map(str::to_owned);
     let printed = last.clone().filter(|_| !context.common.json);
     let cancel = CancellationToken::new();

@@ -1,7 +1,6 @@
 //! What a run shows while it goes: progress, operators' stderr, and the last operator's output.
 
 use std::{
-    fs::File,
     io::{self, IsTerminal, Write},
     sync::{Mutex, MutexGuard, PoisonError},
 };
@@ -103,7 +102,6 @@ impl Drop for Remarks<'_> {
 
 /// An operator's stdout. Trouble with ours does not stop the operator, so the capture is still whole.
 pub(super) struct Output<'a> {
-    file: Option<File>,
     /// Set if it is printed, and stdout still takes it.
     screen: Option<&'a Screen>,
     /// Set if stdout is a terminal. Anything else gets the bytes as they are.
@@ -112,8 +110,8 @@ pub(super) struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub(super) fn new(file: Option<File>, printed_on: Option<&'a Screen>) -> Self {
-        Self { file, screen: printed_on, lines: io::stdout().is_terminal().then(Lines::default), trouble: None }
+    pub(super) fn new(printed_on: Option<&'a Screen>) -> Self {
+        Self { screen: printed_on, lines: io::stdout().is_terminal().then(Lines::default), trouble: None }
     }
 
     fn print(&mut self, bytes: &[u8]) {
@@ -136,7 +134,6 @@ impl<'a> Output<'a> {
 
 impl Write for Output<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.iter_mut().try_for_each(|file| file.write_all(bytes))?;
         match self.lines.as_mut().filter(|_| self.screen.is_some()).map(|lines| lines.push(bytes)) {
             Some(text) => self.print(text.as_bytes()),
             None => self.print(bytes),

@@ -1,4 +1,7 @@
 //! Running the operators through scratch files, each as soon as its inputs are whole.
+//!
+//! One that can read a stream starts sooner, beside its input's writer. Nothing of it is shown or stored until the moment
+//! at which it would otherwise have started, so a failure before then leaves no trace of it.
 
 use std::{
     collections::HashMap,
@@ -9,12 +12,18 @@ use std::{
 };
 
 use prober_proto::v1::Format;
-use prober_sidecar::{CaptureSettings, Captured, Layout, Outcome, OutputFile, Verdict, internal::unpack};
+use prober_sidecar::{
+    CaptureSettings, Captured, Layout, Outcome, OutputFile, Verdict,
+    internal::{Growing, may_stream, run_operator_on, unpack},
+};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::screen::{Output, Remarks, Screen};
+use super::{
+    screen::{Output, Remarks, Screen},
+    withheld::Withheld,
+};
 use crate::{
     failure::{Failure, Result},
     pipeline::{Named, Operator, Pipeline},
@@ -42,22 +51,29 @@ impl Stages {
     pub(super) async fn run(self: Arc<Self>) -> Result<u64> {
         let _stop_operators = self.cancel.clone().drop_guard();
         let mut tasks = JoinSet::new();
-        let start = |tasks: &mut JoinSet<_>, name: &str| {
+        let start = |tasks: &mut JoinSet<_>, name: &str, growing: Option<Growing>| {
             let (stages, name) = (self.clone(), name.to_owned());
-            tasks.spawn_blocking(move || stages.stage(&name).map(|captured| (name, captured)));
+            tasks.spawn_blocking(move || stages.stage(&name, growing.as_ref()).map(|captured| (name, captured)));
         };
-        self.pipeline.sources.iter().for_each(|source| start(&mut tasks, source.name()));
+        self.pipeline.sources.iter().for_each(|source| start(&mut tasks, source.name(), None));
         let mut whole: Vec<String> = self.sources.keys().cloned().collect();
         let (mut waiting, mut running): (Vec<_>, Vec<&str>) = (self.pipeline.operators.iter().collect(), Vec::new());
-        let (mut records, mut failure) = (0, None);
+        let (mut records, mut failure, mut early) = (0, None, Vec::<(&Named<Operator>, Growing)>::new());
         let mut ticks = tokio::time::interval(Spinner::TICK);
         loop {
-            let is_ready = |operator: &mut &Named<Operator>| {
+            let is_ready = |operator: &Named<Operator>| {
                 failure.is_none() && operator.inputs().all(|input| whole.iter().any(|name| name == input))
             };
-            for operator in waiting.extract_if(.., is_ready) {
+            early.extract_if(.., |(operator, _)| is_ready(operator)).for_each(|(_, growing)| growing.set_whole());
+            for operator in waiting.extract_if(.., |operator| is_ready(operator)) {
                 running.push(operator.name());
-                start(&mut tasks, operator.name());
+                start(&mut tasks, operator.name(), None);
+            }
+            for operator in waiting.extract_if(.., |operator| failure.is_none() && self.has_stream(operator)) {
+                let growing = Growing::default();
+                running.push(operator.name());
+                start(&mut tasks, operator.name(), Some(growing.clone()));
+                early.push((operator, growing));
             }
             let finished = tokio::select! {
                 finished = tasks.join_next() => finished,
@@ -82,6 +98,10 @@ impl Stages {
         }
     }
 
+    fn has_stream(&self, operator: &Operator) -> bool {
+        self.pipeline.streams_from(operator).is_some_and(|writer| may_stream(&self.file_of(writer.name())))
+    }
+
     fn show(&self, running: &[&str], waiting: usize) {
         let total = self.pipeline.operators.len();
         self.screen.progress(&match running {
@@ -102,26 +122,35 @@ impl Stages {
         }
     }
 
-    fn stage(&self, name: &str) -> Result<Captured> {
+    fn stage(&self, name: &str, growing: Option<&Growing>) -> Result<Captured> {
         match self.pipeline.operator(name) {
-            Some(operator) => self.run_operator(operator),
+            Some(operator) => self.run_operator(operator, growing).inspect_err(|_| {
+                // Its failure must not cut short its input's writer, or be told in place of that one's.
+                growing.into_iter().for_each(|growing| growing.wait(&self.cancel));
+            }),
             None => self.sources[name].capture(name, self.pipeline.redacted(), &self.settings).map_err(in_stage(name)),
         }
     }
 
-    fn run_operator(&self, operator: &Named<Operator>) -> Result<Captured> {
+    fn run_operator(&self, operator: &Named<Operator>, growing: Option<&Growing>) -> Result<Captured> {
         let name = operator.name();
         let settings = self.pipeline.for_sidecar(operator, &self.before(operator), &|input| self.layout_of(input));
         let files: Vec<PathBuf> = settings.all_inputs().map(|input| self.file_of(&input.dataset)).collect();
-        let (settings, stderr) = (&settings, Remarks::new(name, &self.screen));
+        let remarks = || Withheld::new(Remarks::new(name, &self.screen), growing, self.scratch.path());
         let run = |stdout: &mut (dyn Write + Send)| {
-            let outcome = prober_sidecar::run_operator(settings, &files, &self.settings, stdout, stderr, &self.cancel);
+            let mut stderr = remarks();
+            let outcome =
+                run_operator_on(&settings, &files, growing, &self.settings, stdout, &mut stderr, &self.cancel);
+            drop(stderr.finish());
             judge(name, outcome.map_err(in_stage(name))?)
         };
         let outcome = if settings.outputs.is_empty() {
-            self.keeping_stdout(operator, run)?
+            self.keeping_stdout(operator, growing, run)?
         } else {
-            self.keeping_files(&settings.outputs, || run(&mut Remarks::new(name, &self.screen)))?
+            let mut log = remarks();
+            let outcome = self.keeping_files(&settings.outputs, || run(&mut log));
+            drop(log.finish());
+            outcome?
         };
         self.remark_on(operator, &outcome);
         self.binary().extend(outcome.binary);
@@ -131,6 +160,7 @@ impl Stages {
     fn keeping_stdout(
         &self,
         operator: &Named<Operator>,
+        growing: Option<&Growing>,
         run: impl FnOnce(&mut (dyn Write + Send)) -> Result<Outcome>,
     ) -> Result<Outcome> {
         let (name, own) = (operator.name(), self.file_of(operator.name()));
@@ -138,9 +168,10 @@ impl Stages {
         let file = is_kept.then(|| File::create(&own)).transpose().map_err(Failure::file("write", &own))?;
         let is_unreadable = operator.format() == Format::Parquet && io::stdout().is_terminal();
         let is_printed = self.printed.as_deref() == Some(name) && !is_unreadable;
-        let mut stdout = Output::new(file, is_printed.then_some(&self.screen));
-        let outcome = run(&mut stdout);
-        let (trouble, outcome) = (stdout.finish(), outcome?);
+        let printed = Output::new(is_printed.then_some(&self.screen));
+        let mut printed = Withheld::new(printed, growing.filter(|_| is_printed), self.scratch.path());
+        let outcome = run(&mut Both(file, &mut printed));
+        let (trouble, outcome) = (printed.finish().map_or_else(Some, Output::finish), outcome?);
         if let Some(output) = operator.output().map(|output| self.pipeline.folder.join(output)) {
             publish(&own, &output).map_err(Failure::file("write", &output))?;
         }
@@ -216,6 +247,20 @@ impl Stages {
         let Some(writer) = self.pipeline.writer(dataset) else { return self.sources[dataset].layout };
         let file = writer.outputs().into_iter().find(|output| output.dataset == dataset);
         file.map_or(writer.format().into(), |file| file.layout)
+    }
+}
+
+/// Writes to a file, if there is one, and to another writer.
+struct Both<W>(Option<File>, W);
+
+impl<W: Write> Write for Both<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.iter_mut().try_for_each(|file| file.write_all(bytes))?;
+        self.1.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.1.flush()
     }
 }
 
