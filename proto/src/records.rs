@@ -174,6 +174,11 @@ impl Unpacked {
         self.bytes.len() + size_of_val(self.spans.as_slice())
     }
 
+    /// The records with whatever divides them. Text that is not in here is in no record.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The record at `index`, from 0, sharing this block's memory.
     pub fn get(&self, index: usize) -> Option<Bytes> {
         self.spans.get(index).map(|span| self.bytes.slice(span.start as usize..span.end as usize))
