@@ -10,6 +10,10 @@ use rustix::io::Errno;
 
 use crate::{CancellationToken, capture::READ_BYTES, growing::Growing, pump::Latch};
 
+/// The bounds of a nap while the operator's pipe is full. Waiting on the pipe would be woken by each page that is read.
+const SHORTEST_NAP: Duration = Duration::from_micros(50);
+const LONGEST_NAP: Duration = Duration::from_millis(8);
+
 /// Reads an input to its real end, unless it is cancelled.
 pub(crate) struct Follower<'a> {
     pub(crate) file: File,
@@ -48,14 +52,18 @@ impl Follower<'_> {
     fn copy(&mut self, to: &PipeWriter, ended: &Latch) -> io::Result<()> {
         // A child that the operator has left behind may hold the pipe and never read it.
         rustix::io::ioctl_fionbio(to, true)?;
-        let mut buffer = vec![0; READ_BYTES];
+        let capacity = rustix::pipe::fcntl_getpipe_size(to)? as u64;
+        let (mut buffer, mut nap) = (vec![0; READ_BYTES], SHORTEST_NAP);
         while let count @ 1.. = self.read(&mut buffer)? {
             let mut bytes = &buffer[..count];
             while !bytes.is_empty() {
                 match rustix::io::write(to, bytes) {
                     Ok(count) => bytes = &bytes[count..],
-                    Err(Errno::AGAIN | Errno::INTR) if ended.wait_for_room(to) => return Ok(()),
-                    Err(Errno::AGAIN | Errno::INTR) => {}
+                    Err(Errno::AGAIN | Errno::INTR) if ended.wait(nap) => return Ok(()),
+                    Err(Errno::AGAIN | Errno::INTR) => {
+                        let is_half_full = rustix::io::ioctl_fionread(to)? > capacity / 2;
+                        nap = if is_half_full { nap * 2 } else { nap / 2 }.clamp(SHORTEST_NAP, LONGEST_NAP);
+                    }
                     Err(error) => return Err(error.into()),
                 }
             }

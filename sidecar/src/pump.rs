@@ -39,12 +39,6 @@ impl Latch {
         let _ = poll(&mut [PollFd::new(&self.reader, PollFlags::IN)], Timespec::try_from(at_most).ok().as_ref());
         self.is_set()
     }
-
-    /// Whether it is set, after waiting for that or for room in a pipe.
-    pub(crate) fn wait_for_room(&self, pipe: impl AsFd) -> bool {
-        let _ = poll(&mut [PollFd::new(&self.reader, PollFlags::IN), PollFd::new(&pipe, PollFlags::OUT)], None);
-        self.is_set()
-    }
 }
 
 /// Why a pump stopped.
