@@ -25,6 +25,7 @@ mod pace;
 mod packer;
 mod proxy;
 mod pump;
+mod reading;
 mod redact;
 mod replay;
 mod retry;
@@ -61,7 +62,8 @@ pub mod internal {
         fingerprint::names_file,
         framing::{JsonShape, SERIES},
         growing::Growing,
-        run::{may_stream, run_operator_on},
+        reading::Reading,
+        run::{Supply, may_stream, run_operator_on},
         saved::{Rows, peek, unpack},
         settings::extension_of,
     };

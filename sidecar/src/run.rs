@@ -3,7 +3,7 @@
 use std::{
     fs::File,
     future,
-    io::{self, ErrorKind, PipeReader, Read, Write},
+    io::{self, ErrorKind, PipeWriter, Read, Write},
     os::fd::{AsFd, OwnedFd},
     path::{self, Path, PathBuf},
     process::{ExitStatus, Stdio},
@@ -24,6 +24,7 @@ use crate::{
     group::{Group, Tail},
     growing::Growing,
     pump::{Latch, Pump, Stopped, enlarge},
+    reading::Reading,
     saved::is_binary,
     specs::SpecFile,
     written::{Before, Contents},
@@ -75,7 +76,14 @@ pub fn run_operator(
     stderr: impl Write + Send,
     cancel: &CancellationToken,
 ) -> Result<Outcome, Error> {
-    run_operator_on(operator, files, None, settings, stdout, stderr, cancel)
+    run_operator_on(
+        operator,
+        Supply { files, growing: None, reading: &Reading::default() },
+        settings,
+        stdout,
+        stderr,
+        cancel,
+    )
 }
 
 /// Whether enough of an operator's stdout is in a file to show that it is records, and not binary data.
@@ -84,12 +92,21 @@ pub fn may_stream(file: &Path) -> bool {
     File::open(file).and_then(|mut file| file.read_exact(&mut head)).is_ok() && !is_binary(&head)
 }
 
-/// As [`run_operator`]. If its one input is still `growing`, the operator gets that through a pipe, and its `timeout`
-/// counts from when the input is whole. If it is cancelled before then, nothing is captured.
+/// An operator's inputs.
+pub struct Supply<'a> {
+    /// One for each of [`Operator::all_inputs`].
+    pub files: &'a [PathBuf],
+    /// Set if its one input is still being written. The operator then gets that through a pipe, and its `timeout` counts
+    /// from when the input is whole. If it is cancelled before then, nothing is captured.
+    pub growing: Option<&'a Growing>,
+    /// This is told how far it has read its stdin.
+    pub reading: &'a Reading,
+}
+
+/// As [`run_operator`].
 pub fn run_operator_on(
     operator: &Operator,
-    files: &[PathBuf],
-    growing: Option<&Growing>,
+    Supply { files, growing, reading }: Supply<'_>,
     settings: &CaptureSettings,
     stdout: impl Write + Send,
     stderr: impl Write + Send,
@@ -121,15 +138,12 @@ pub fn run_operator_on(
     let (runtime, ended, specs) = (background::runtime()?, Latch::new()?, SpecFile::new(&described.inputs));
     let (execution, before) = (Execution::begin(settings, &operator.name)?, Before::new(operator, &fingerprint));
     let own_paths = &paths[..operator.inputs.len()];
-    let (stdin, feed) = match growing {
-        Some(_) => {
-            let (stdin, to_stdin) = io::pipe().map_err(Error::io("make a pipe"))?;
-            enlarge(&to_stdin);
-            (Some(stdin), Some((Follower { file: open(&files[0])?.0, growing, cancel }, to_stdin)))
-        }
-        None => (None, None),
-    };
-    let (group, output, errors) = runtime.block_on(async { start(operator, own_paths, stdin, &specs, &execution) })?;
+    let stdin = if let [only] = own_paths { Some(open(only)?.0) } else { None };
+    reading.set(stdin.as_ref().filter(|_| files.len() == 1).and_then(|file| file.try_clone().ok()));
+    let is_piped = growing.is_some();
+    let Started { group, to_stdin, output, errors } =
+        runtime.block_on(async { start(operator, own_paths, stdin.as_ref(), is_piped, &specs, &execution) })?;
+    let feed = stdin.map(|file| Follower { file, growing, cancel }).zip(to_stdin);
     let is_held = operator.may_be_binary || !operator.outputs.is_empty();
     let subject = Subject { operator: described, is_held, growing: growing.cloned(), ..Subject::default() };
     let captures = Captures::start(settings, subject, operator, execution)?;
@@ -140,7 +154,7 @@ pub fn run_operator_on(
             let tap = captures.tap(index + 1, input.layout);
             scope.spawn(move || match input.layout.format {
                 Format::Parquet => tap.read_table(Ok(file)),
-                _ => tap.read_all(Follower { file, growing, cancel }),
+                _ => tap.read_all(reading.in_step(Follower { file, growing, cancel })),
             });
         }
         if let Some(only) = captures.only() {
@@ -160,6 +174,7 @@ pub fn run_operator_on(
         });
         let ending = runtime.block_on(supervise(group, drained, operator.timeout, growing, cancel));
         ended.set();
+        reading.set(None);
         growing.into_iter().for_each(|growing| growing.wait(cancel));
         let tail = errors.join().unwrap_or_default();
         let copied = output.join().unwrap_or_else(|_| Err(io::Error::other("its reader ended abruptly")));
@@ -229,28 +244,37 @@ impl Outcome {
     }
 }
 
-/// Gives the operator, with its stdout and its stderr. A `pipe` stands in for its one input's file.
+struct Started {
+    group: Group,
+    to_stdin: Option<PipeWriter>,
+    output: OwnedFd,
+    errors: OwnedFd,
+}
+
+/// If it `is_piped`, a pipe stands in for its one input's file.
 fn start(
     operator: &Operator,
     paths: &[PathBuf],
-    pipe: Option<PipeReader>,
+    stdin: Option<&File>,
+    is_piped: bool,
     specs: &SpecFile,
     execution: &Execution,
-) -> Result<(Group, OwnedFd, OwnedFd), Error> {
+) -> Result<Started, Error> {
     let piped = [PathBuf::from("/dev/stdin")];
-    let paths = if pipe.is_some() { &piped } else { paths };
+    let paths = if is_piped { &piped } else { paths };
     Words::of(operator).spawn(|mut command| {
         let files = operator.inputs.iter().zip(paths).map(|(input, path)| (input.dataset.as_str(), path.as_path()));
         set_variables(&mut command, files, specs.path(), &execution.traceparent);
-        let stdin = match (&pipe, paths) {
-            (Some(pipe), _) => pipe.try_clone()?.into(),
-            (None, [only]) => File::open(only)?.into(),
-            (None, _) => Stdio::null(),
+        let (stdin, to_stdin) = match stdin {
+            Some(_) if is_piped => io::pipe().map(|(stdin, to_stdin)| (stdin.into(), Some(to_stdin)))?,
+            Some(file) => (file.try_clone()?.into(), None),
+            None => (Stdio::null(), None),
         };
+        to_stdin.iter().for_each(enlarge);
         let ((output, stdout), (errors, stderr)) = (io::pipe()?, io::pipe()?);
         enlarge(&output);
         command.stdin(stdin).stdout(stdout).stderr(stderr);
-        Ok((Group::spawn(command)?, output.into(), errors.into()))
+        Ok(Started { group: Group::spawn(command)?, to_stdin, output: output.into(), errors: errors.into() })
     })
 }
 

@@ -89,7 +89,7 @@ fn piped(script: &str) -> Option<Vec<Vec<String>>> {
 
 impl CommandLine {
     /// Whether it is made of standard filters, and gains by reading a pipe.
-    pub(super) fn is_filter(&self) -> bool {
+    pub(crate) fn is_filter(&self) -> bool {
         let commands = match self {
             Self::Shell(script) => piped(script),
             Self::Words(words) => Some(vec![words.clone()]),

@@ -134,6 +134,12 @@ impl Pipeline {
         writer.filter(|_| operator.command.is_filter())
     }
 
+    /// The datasets that have just one reader.
+    pub(crate) fn read_once(&self) -> impl Iterator<Item = &str> {
+        let inputs = || self.operators.iter().flat_map(|operator| operator.inputs());
+        inputs().filter(move |input| inputs().filter(|other| other == input).count() == 1)
+    }
+
     pub(crate) fn is_read(&self, dataset: &str) -> bool {
         self.operators.iter().any(|operator| operator.inputs().any(|input| input == dataset))
     }

@@ -19,7 +19,7 @@ use std::{
 use prober_proto::v1::Format;
 use prober_sidecar::{
     CaptureSettings, Captured, Layout,
-    internal::{SERIES, unpack},
+    internal::{Reading, SERIES, unpack},
 };
 use prober_tables::{parquet, xlsx};
 
@@ -197,6 +197,7 @@ impl Prepared {
         &self,
         name: &str,
         redact: Vec<String>,
+        reading: &Reading,
         settings: &CaptureSettings,
     ) -> Result<Captured, prober_sidecar::Error> {
         let mut source = prober_sidecar::Source::new(name, &self.cited, self.layout);
@@ -206,6 +207,7 @@ impl Prepared {
         if self.layout.format == Format::Parquet {
             return prober_sidecar::capture_parquet(&source, settings, copy);
         }
+        let copy = reading.in_step(copy);
         let Some(lines) = &self.lines else { return prober_sidecar::capture_source(&source, settings, copy) };
         let records = BufReader::new(copy).split(b'\n').zip(lines.iter().copied().chain(std::iter::repeat(0)));
         prober_sidecar::capture_records(&source, settings, records.map(|(record, line)| Ok((record?, line))))

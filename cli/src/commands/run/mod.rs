@@ -14,7 +14,7 @@ use std::{
 };
 
 use prober_proto::{check_name, v1::RunRef};
-use prober_sidecar::{CaptureSettings, OnFull};
+use prober_sidecar::{CaptureSettings, OnFull, internal::Reading};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
@@ -59,7 +59,9 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     let last = pipeline.result().map(str::to_owned);
     let printed = last.clone().filter(|_| !context.common.json);
     let cancel = CancellationToken::new();
-    let stages = Stages { pipeline, sources, settings, printed, screen, scratch, cancel, binary: Mutex::default() };
+    let (readings, binary) =
+        (pipeline.read_once().map(|it| (it.into(), Reading::default())).collect(), Mutex::default());
+    let stages = Stages { pipeline, sources, settings, printed, screen, scratch, cancel, readings, binary };
     let records = Arc::new(stages).run().await?;
 
     if context.common.json {

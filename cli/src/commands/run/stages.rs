@@ -14,7 +14,7 @@ use std::{
 use prober_proto::v1::Format;
 use prober_sidecar::{
     CaptureSettings, Captured, Layout, Outcome, OutputFile, Verdict,
-    internal::{Growing, may_stream, run_operator_on, unpack},
+    internal::{Growing, Reading, Supply, may_stream, run_operator_on, unpack},
 };
 use tempfile::TempDir;
 use tokio::task::JoinSet;
@@ -42,6 +42,8 @@ pub(super) struct Stages {
     pub(super) screen: Arc<Screen>,
     pub(super) scratch: Arc<TempDir>,
     pub(super) cancel: CancellationToken,
+    /// For each dataset that has just one reader.
+    pub(super) readings: HashMap<String, Reading>,
     /// The datasets that have turned out to be binary data.
     pub(super) binary: Mutex<Vec<String>>,
 }
@@ -128,7 +130,9 @@ impl Stages {
                 // Its failure must not cut short its input's writer, or be told in place of that one's.
                 growing.into_iter().for_each(|growing| growing.wait(&self.cancel));
             }),
-            None => self.sources[name].capture(name, self.pipeline.redacted(), &self.settings).map_err(in_stage(name)),
+            None => self.sources[name]
+                .capture(name, self.pipeline.redacted(), &self.reading(name), &self.settings)
+                .map_err(in_stage(name)),
         }
     }
 
@@ -136,11 +140,11 @@ impl Stages {
         let name = operator.name();
         let settings = self.pipeline.for_sidecar(operator, &self.before(operator), &|input| self.layout_of(input));
         let files: Vec<PathBuf> = settings.all_inputs().map(|input| self.file_of(&input.dataset)).collect();
+        let reading = operator.inputs().next().map(|input| self.reading(input)).unwrap_or_default();
         let remarks = || Withheld::new(Remarks::new(name, &self.screen), growing, self.scratch.path());
         let run = |stdout: &mut (dyn Write + Send)| {
-            let mut stderr = remarks();
-            let outcome =
-                run_operator_on(&settings, &files, growing, &self.settings, stdout, &mut stderr, &self.cancel);
+            let (supply, mut stderr) = (Supply { files: &files, growing, reading: &reading }, remarks());
+            let outcome = run_operator_on(&settings, supply, &self.settings, stdout, &mut stderr, &self.cancel);
             drop(stderr.finish());
             judge(name, outcome.map_err(in_stage(name))?)
         };
@@ -170,7 +174,10 @@ impl Stages {
         let is_printed = self.printed.as_deref() == Some(name) && !is_unreadable;
         let printed = Output::new(is_printed.then_some(&self.screen));
         let mut printed = Withheld::new(printed, growing.filter(|_| is_printed), self.scratch.path());
-        let outcome = run(&mut Both(file, &mut printed));
+        // Any other program may mind being kept waiting.
+        let may_wait = operator.command.is_filter() && operator.timeout.is_none();
+        let reading = if may_wait { self.reading(name) } else { Reading::default() };
+        let outcome = run(&mut reading.in_step(Both(file, &mut printed)));
         let (trouble, outcome) = (printed.finish().map_or_else(Some, Output::finish), outcome?);
         if let Some(output) = operator.output().map(|output| self.pipeline.folder.join(output)) {
             publish(&own, &output).map_err(Failure::file("write", &output))?;
@@ -190,6 +197,10 @@ impl Stages {
             copy().map_err(Failure::file("copy", path))?;
         }
         Ok(outcome)
+    }
+
+    fn reading(&self, dataset: &str) -> Reading {
+        self.readings.get(dataset).cloned().unwrap_or_default()
     }
 
     fn binary(&self) -> MutexGuard<'_, Vec<String>> {
