@@ -103,7 +103,9 @@ impl Step {
     fn looks_disturbed(&self) -> bool {
         let (Some((was, folder_was)), Some((now, folder))) = (&self.was, look(&self.path)) else { return true };
         let changed = |it: &Metadata| (it.ctime(), it.ctime_nsec());
-        let was_moved = changed(&now) != changed(was) && changed(&now) != (now.mtime(), now.mtime_nsec());
+        // A link is never written to, but a new one may get the old one's number.
+        let was_written = !now.is_symlink() && changed(&now) == (now.mtime(), now.mtime_nsec());
+        let was_moved = changed(&now) != changed(was) && !was_written;
         !is_same(was, &now) || (was_moved && changed(&folder) != changed(folder_was))
     }
 }
