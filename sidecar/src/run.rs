@@ -176,13 +176,14 @@ pub fn run_operator_on(
         ended.set();
         reading.set(None);
         growing.into_iter().for_each(|growing| growing.wait(cancel));
+        let is_abandoned = growing.is_some_and(|growing| !growing.is_whole());
+        if is_abandoned {
+            // At once, since the output's reader may be waiting for room that only delivery would make.
+            captures.iter().for_each(Capture::discard);
+        }
         let tail = errors.join().unwrap_or_default();
         let copied = output.join().unwrap_or_else(|_| Err(io::Error::other("its reader ended abruptly")));
         let fed = feeder.and_then(|feeder| feeder.join().ok()).unwrap_or(Ok(()));
-        let is_abandoned = growing.is_some_and(|growing| !growing.is_whole());
-        if is_abandoned {
-            captures.iter().for_each(Capture::discard);
-        }
         let outcome = ending.map(|(status, killed)| {
             let killed = is_abandoned.then_some(Verdict::Cancelled).or(killed);
             let mut outcome = Outcome::new(operator, status, killed, &tail);
