@@ -162,9 +162,9 @@ Examples:
         /// Only print the address
         #[arg(long, env = "PROBER_NO_OPEN")]
         no_open: bool,
-        /// How many replays of an operator may run at once
-        #[arg(short, long, env = "PROBER_JOBS", value_name = "N", default_value_t = 1, value_parser = jobs())]
-        jobs: u32,
+        /// How many replays of an operator may run at once [default: one for each core, where that is safe]
+        #[arg(short, long, env = "PROBER_JOBS", value_name = "N", value_parser = jobs())]
+        jobs: Option<u32>,
     },
     /// Delete the run named by --run, and free its disk space
     #[command(after_help = "\
@@ -290,9 +290,9 @@ pub(crate) struct BudgetArgs {
     /// Stop after this long, such as 30s or 2m, and give what was found [default: 5m for each answer]
     #[arg(long, env = "PROBER_QUESTION_TIMEOUT", value_name = "DURATION", value_parser = duration)]
     pub(crate) timeout: Option<Duration>,
-    /// How many replays may run at once
-    #[arg(short, long, env = "PROBER_JOBS", value_name = "N", default_value_t = 1, value_parser = jobs())]
-    pub(crate) jobs: u32,
+    /// How many replays may run at once [default: one for each core, where that is safe]
+    #[arg(short, long, env = "PROBER_JOBS", value_name = "N", value_parser = jobs())]
+    pub(crate) jobs: Option<u32>,
     /// Run every replay anew, and use none that an earlier question remembered
     #[arg(long)]
     pub(crate) fresh: bool,

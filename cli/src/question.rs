@@ -168,7 +168,7 @@ impl Allowance {
         Some(Budget {
             max_executions: self.limits.max_executions.map(|limit| limit.saturating_sub(self.executions)),
             timeout: time.and_then(|time| time.try_into().ok()),
-            jobs: self.limits.jobs,
+            jobs: self.limits.jobs.unwrap_or(0),
             fresh: self.limits.fresh,
         })
     }

@@ -109,7 +109,7 @@ impl Context {
     }
 
     /// Connects and settles on a run, with the pipeline's operators ready to be replayed.
-    pub(crate) async fn session_with_replay(&self, jobs: u32) -> Result<Session> {
+    pub(crate) async fn session_with_replay(&self, jobs: Option<u32>) -> Result<Session> {
         let mut session = self.session().await?;
         session.pin_run().await?;
         session.serve_replays(jobs, self.redact_key()?).await;
@@ -186,7 +186,7 @@ impl Session {
     }
 
     /// Attaches a replay sidecar for each operator that may be replayed, and waits until the collector has them.
-    pub(crate) async fn serve_replays(&mut self, jobs: u32, redact_key: Option<Vec<u8>>) {
+    pub(crate) async fn serve_replays(&mut self, jobs: Option<u32>, redact_key: Option<Vec<u8>>) {
         let Some(pipeline) = &self.pipeline else { return };
         // Only the run knows which operators passed binary data on.
         let datasets = self.get_run().await.map(|graph| graph.datasets).unwrap_or_default();
@@ -197,7 +197,8 @@ impl Session {
         let (pending, mut settled) = mpsc::channel::<()>(1);
         for operator in pipeline.operators.iter().filter(|operator| operator.may_replay()) {
             let mut settings = ReplaySettings::new(self.dialer.clone(), &self.run.pipeline);
-            (settings.jobs, settings.redact_key) = (jobs as usize, redact_key.clone());
+            (settings.jobs, settings.redact_key) =
+                (jobs.map_or(settings.jobs, |jobs| jobs as usize), redact_key.clone());
             settings.max_output = operator.max_output.map_or(settings.max_output, |size| size.0);
             let before = before.get(operator.name()).copied().unwrap_or_default();
             let operator = pipeline.for_sidecar(operator, before, &|_| Layout::default());

@@ -87,6 +87,7 @@ declare namespace Api {
     operator: string;
     method: Method;
     executions: Uint64;
+    warm: Uint64;
     recordsFed: Uint64;
     remembered: Uint64;
   }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    hash::{BuildHasher, RandomState},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -71,13 +72,27 @@ impl Failure {
     }
 }
 
+/// How a replay ended.
+pub(crate) struct Ended {
+    pub(crate) result: Result<Replayed, Failure>,
+    pub(crate) was_warm: bool,
+    /// As `Done.room`.
+    pub(crate) room: u32,
+}
+
+impl From<Failure> for Ended {
+    fn from(failure: Failure) -> Self {
+        Self { result: Err(failure), was_warm: false, room: 0 }
+    }
+}
+
 type Outbox = mpsc::Sender<Result<v1::AttachResponse, Status>>;
 
 /// A replay that a replica has not finished.
 struct Pending {
     output: Replayed,
     bytes: usize,
-    done: oneshot::Sender<Result<Replayed, Failure>>,
+    done: oneshot::Sender<Ended>,
 }
 
 /// The list of records that a replica holds, as its messages so far will have left it.
@@ -121,6 +136,11 @@ impl Replicas {
         replica.pending.lock().clear();
     }
 
+    /// A number for `Begin.warm_group`. A sidecar's residents outlive this collector, so it is not counted from 1.
+    pub(crate) fn new_group(&self) -> u64 {
+        RandomState::new().hash_one(self.next_replay.load(Ordering::Relaxed)).max(1)
+    }
+
     pub(crate) fn total(&self) -> u64 {
         self.all.lock().len() as u64
     }
@@ -136,6 +156,11 @@ impl Replicas {
     /// How many can replay this version of an operator.
     pub(crate) fn count(&self, pipeline: &str, operator: &v1::Operator) -> usize {
         self.environments(pipeline, operator).len()
+    }
+
+    /// How many replays of an operator can run at once.
+    pub(crate) fn capacity(&self, pipeline: &str, operator: &str) -> usize {
+        self.serving(pipeline, operator).iter().map(|replica| replica.offer.concurrency.max(1) as usize).sum()
     }
 
     /// The environments in which this version of an operator can be replayed.
@@ -161,14 +186,17 @@ impl Replicas {
     }
 
     /// Dropping the future stops the operator.
-    pub(crate) async fn replay(&self, task: &Task) -> Result<Replayed, Failure> {
+    pub(crate) async fn replay(&self, task: &Task) -> Ended {
         for _ in 0..MOST_LOSSES {
-            let (replica, _slot) = self.reserve(task).await?;
+            let (replica, _slot) = match self.reserve(task).await {
+                Ok(reserved) => reserved,
+                Err(failure) => return failure.into(),
+            };
             if let Some(result) = replica.replay(self.next_replay.fetch_add(1, Ordering::Relaxed) + 1, task).await {
                 return result;
             }
         }
-        Err(Failure::Failed(format!("{MOST_LOSSES} sidecars in a row went away while running it")))
+        Failure::Failed(format!("{MOST_LOSSES} sidecars in a row went away while running it")).into()
     }
 
     async fn reserve(&self, task: &Task) -> Result<(Arc<Replica>, OwnedSemaphorePermit), Failure> {
@@ -217,7 +245,7 @@ impl Drop for Running<'_> {
 
 impl Replica {
     /// `None` if the replica went away first.
-    async fn replay(&self, replay: u64, task: &Task) -> Option<Result<Replayed, Failure>> {
+    async fn replay(&self, replay: u64, task: &Task) -> Option<Ended> {
         let (done, finished) = oneshot::channel();
         self.pending.lock().insert(replay, Pending { output: Replayed::default(), bytes: 0, done });
         let _running = Running(self, replay);
@@ -253,10 +281,11 @@ impl Replica {
             }
             FromSidecar::Done(done) => {
                 let Some(pending) = pending.remove(&done.replay) else { return };
-                let _ = pending.done.send(match done.result() {
+                let (was_warm, room) = (done.was_warm, done.room);
+                let result = match done.result() {
                     v1::ReplayResult::Succeeded if pending.bytes <= MOST_OUTPUT_BYTES => {
                         let v1::Done { header, schema, uncaptured_files, unlisted_files, .. } = done;
-                        Ok(Replayed { header, schema, uncaptured_files, unlisted_files, ..pending.output })
+                        Ok(Replayed { header, schema, uncaptured_files, unlisted_files, was_warm, ..pending.output })
                     }
                     v1::ReplayResult::Succeeded => {
                         Err(Failure::Failed("it wrote more than the collector takes".into()))
@@ -265,7 +294,8 @@ impl Replica {
                     v1::ReplayResult::Refused => Err(Failure::Refused(done.message)),
                     v1::ReplayResult::Failed if done.exit_status.is_some() => Err(Failure::Exited(done.message)),
                     v1::ReplayResult::Failed | v1::ReplayResult::Unspecified => Err(Failure::Failed(done.message)),
-                });
+                };
+                let _ = pending.done.send(Ended { result, was_warm, room });
             }
         }
     }

@@ -150,6 +150,21 @@ pub trait Executor {
     /// Runs an execution's operator on each feed, or recalls having done so.
     fn execute(&self, execution: ExecutionId, feeds: &[Vec<Fed>], attempt: Attempt) -> Result<Vec<Outcome>>;
 
+    /// Does some pieces of work, whose replays may run at once. A piece may be broken off and begun again.
+    fn side_by_side(&self, pieces: usize, work: &mut dyn FnMut(usize) -> Result<()>) -> Result<()> {
+        (0..pieces).try_for_each(work)
+    }
+
+    /// Does some work for which no warm replay will do, and fails if one turns out to differ from a cold one.
+    fn cold(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        work()
+    }
+
+    /// Whether any outcome so far came from a process that was forked, and not started anew.
+    fn has_been_warm(&self) -> bool {
+        false
+    }
+
     /// Whether a replay that failed ended by itself with an error, and did not time out or get killed.
     fn has_crashed(&self, _execution: ExecutionId, _feed: &[Fed]) -> Result<bool> {
         Ok(false)
@@ -174,8 +189,13 @@ pub trait Budget {
     /// How many real executions there have been.
     fn spent(&self) -> u64;
 
-    /// How many may run at once.
+    /// How many a search should keep busy, even if that spends more of them.
     fn jobs(&self) -> usize;
+
+    /// How many to ask for at once of those that are needed in any case.
+    fn batch(&self) -> usize {
+        self.jobs()
+    }
 
     /// Keeps some executions from being spent, until it is called again.
     fn hold_back(&self, executions: u64);

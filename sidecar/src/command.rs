@@ -21,8 +21,11 @@ use crate::{Command, Error, Operator, settings::input_variable};
 /// What ends a file's name inside a larger word, such as a script or `--file=NAME`.
 const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
 
+/// Tells a program that it is to be a resident, and where its requests come from.
+pub(crate) const RESIDENT_VARIABLE: &str = "PROBER_RESIDENT";
+
 /// Variables that belong to one sidecar. A sidecar nested in its operator must not take them for its own.
-const PRIVATE_VARIABLES: [&str; 22] = [
+const PRIVATE_VARIABLES: [&str; 24] = [
     "PROBER_TOKEN",
     "PROBER_OPERATOR",
     "PROBER_INPUT",
@@ -45,6 +48,8 @@ const PRIVATE_VARIABLES: [&str; 22] = [
     "PROBER_METRICS",
     "PROBER_REPLAY_HEADER",
     "PROBER_REPLAY",
+    "PROBER_NO_WARM",
+    RESIDENT_VARIABLE,
 ];
 
 /// Whether an operator gets this variable from its sidecar.

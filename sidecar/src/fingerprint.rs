@@ -17,7 +17,7 @@ use memchr::memmem;
 
 use crate::{
     Operator,
-    command::{Words, has_word, names},
+    command::{RESIDENT_VARIABLE, Words, has_word, names},
 };
 
 const SCRIPT_EXTENSIONS: [&str; 26] = [
@@ -40,6 +40,8 @@ pub(crate) struct Fingerprint {
     pub(crate) digest: String,
     /// The command or one of its scripts speaks of `PROBER_IN_`.
     pub(crate) reads_variables: bool,
+    /// Or of `PROBER_RESIDENT`.
+    pub(crate) is_resident: bool,
     /// The environment variables that are set, and that the command or one of its scripts names.
     pub(crate) named_variables: BTreeSet<String>,
     /// Whatever in the command or its scripts could name a file, other than a log that a shell writes to.
@@ -86,6 +88,7 @@ impl Fingerprint {
     /// In a script, only a word with a dot or a slash is taken for a file's name.
     fn add_text(&mut self, text: &[u8], is_command: bool) {
         self.reads_variables |= memmem::find(text, b"PROBER_IN").is_some();
+        self.is_resident |= has_word(text, RESIDENT_VARIABLE);
         let variables = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         self.named_variables.extend(variables.filter(|name| has_word(text, name)));
         let is_file = |place: &Range<usize>| {

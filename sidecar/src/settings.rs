@@ -141,6 +141,8 @@ pub struct Operator {
     pub outputs: Vec<OutputFile>,
     /// No file that a replay writes outlives it. `outputs` implies this.
     pub isolate: bool,
+    /// Its replays may be forked from a process that has already started.
+    pub warm: bool,
     /// In [`run_operator`](crate::run_operator), its stdout is not captured if it turns out to be binary data.
     pub may_be_binary: bool,
     /// The operators whose binary data it reads, and theirs in turn, in an order in which they can run. They have no
@@ -177,6 +179,7 @@ impl Operator {
             output: Format::Lines.into(),
             outputs: Vec::new(),
             isolate: false,
+            warm: true,
             may_be_binary: false,
             before: Vec::new(),
             ignore: Vec::new(),

@@ -17,7 +17,7 @@ use std::{
 use parking_lot::Mutex;
 use rustix::{
     io::retry_on_intr,
-    process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitOptions, WaitStatus},
+    process::{self, Pid, Signal, WaitId, WaitIdOptions},
 };
 
 use crate::{
@@ -66,6 +66,9 @@ pub trait Observer: Send + 'static {
 
     /// A process has become another program.
     fn executed(&mut self, _task: Task) {}
+
+    /// A task is about to be told of as ended, and its process had this much memory at most.
+    fn measured(&mut self, _task: Task, _peak_bytes: u64) {}
 
     /// A task has ended. `is_first` says that it is the command's own process.
     fn ended(&mut self, _task: Task, _status: ExitStatus, _is_first: bool) {}
@@ -172,17 +175,16 @@ impl<O> Drop for Followed<O> {
 }
 
 /// Waits for a task of this thread's to stop or end. `None` once there is none.
-fn next_event() -> Option<(Pid, WaitStatus)> {
-    let own = WaitOptions::from_bits_retain((libc::__WALL | libc::__WNOTHREAD) as u32);
+fn next_event() -> Option<(i32, i32, u64)> {
     // Calls come in bursts, and waking a core that has gone to sleep takes longer than the work on a call.
     let began = Instant::now();
-    while began.elapsed() < WAKEFUL {
-        match process::wait(own | WaitOptions::NOHANG) {
-            Ok(None) => thread::yield_now(),
-            event => return event.ok()?,
+    loop {
+        match sys::wait(if began.elapsed() < WAKEFUL { libc::WNOHANG } else { 0 }) {
+            Ok((0, ..)) => thread::yield_now(),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            event => return event.ok(),
         }
     }
-    retry_on_intr(|| process::wait(own)).ok()?
 }
 
 #[derive(Default)]
@@ -232,9 +234,9 @@ impl<O: Observer> Follower<O> {
             if self.first.is_none() && !retry_on_intr(peek).is_ok_and(|seen| seen.is_some_and(|it| it.trapped())) {
                 return;
             }
-            let Some((task, status)) = next_event() else { return };
-            let (task, status) = (task.as_raw_nonzero().get(), status.as_raw());
+            let Some((task, status, peak_bytes)) = next_event() else { return };
             if !libc::WIFSTOPPED(status) {
+                self.observer.measured(Task(task), peak_bytes);
                 self.end(task, status);
             } else if self.stop(task, status).is_err() {
                 // Mostly it has been killed already. If not, its call must not be made unchecked.

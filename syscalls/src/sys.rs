@@ -39,6 +39,16 @@ pub(crate) fn event_task(task: i32) -> io::Result<i32> {
     Ok(message as i32)
 }
 
+/// Waits for a task of this thread's to stop or end. Gives its id, its status, and the most memory that it has had.
+/// The id is 0 if `options` say not to wait, and there is none yet.
+pub(crate) fn wait(options: i32) -> io::Result<(i32, i32, u64)> {
+    // SAFETY: it holds only integers.
+    let (mut status, mut usage) = (0, unsafe { mem::zeroed::<libc::rusage>() });
+    // SAFETY: the kernel writes one `int` and one `rusage`.
+    let task = unsafe { libc::wait4(-1, &raw mut status, libc::__WALL | libc::__WNOTHREAD | options, &raw mut usage) };
+    checked(task.into()).map(|_| (task, status, (usage.ru_maxrss as u64) << 10))
+}
+
 /// Reads as much of another process's memory as fits, and gives how much that was.
 pub(crate) fn read_memory(task: i32, address: u64, into: &mut [u8]) -> io::Result<usize> {
     let here = libc::iovec { iov_base: into.as_mut_ptr().cast(), iov_len: into.len() };

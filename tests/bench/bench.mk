@@ -5,9 +5,19 @@ BENCH_PATH = $(BIN):$(CACHE)/bench/venv/bin:$$PATH
 $(CACHE)/bench/venv/bin/python3:
 	python3 -m venv --without-pip $(CACHE)/bench/venv
 
+# They take a while to install, so only the rows that need them do.
+WARM_TOOLS := $(CACHE)/bench/warm-$(firstword $(shell cksum tests/bench/warm/requirements.txt))
+NEEDED_WARM_TOOLS = $(if $(filter pandas splink spacy,$(or $(ROWS),pandas)),$(WARM_TOOLS)/ready)
+
+$(WARM_TOOLS)/ready:
+	@scripts/ensure-tools.sh test
+	python3 -m venv $(WARM_TOOLS)
+	$(WARM_TOOLS)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: -r tests/bench/warm/requirements.txt
+	touch $@
+
 .PHONY: bench
-bench: build $(CACHE)/bench/venv/bin/python3 ## Measure the performance targets (DATA=folder ROWS="proxy store" SCALE=0.01)
+bench: build $(CACHE)/bench/venv/bin/python3 $(NEEDED_WARM_TOOLS) ## Measure the performance targets (DATA=folder ROWS="proxy store" SCALE=0.01)
 	@tests/bench/debian-tools.sh
 	@scripts/provide-nginx.sh $(CACHE)/bench/venv/bin
-	@PATH="$(BENCH_PATH)" python3 tests/bench/bench.py $(if $(DATA),--data "$(DATA)") $(if $(ROWS),--rows $(ROWS)) \
-		$(if $(SCALE),--scale $(SCALE)) $(if $(REPEATS),--repeats $(REPEATS))
+	@PATH="$(BENCH_PATH)" BENCH_WARM_PYTHON=$(WARM_TOOLS)/bin/python3 python3 tests/bench/bench.py \
+		$(if $(DATA),--data "$(DATA)") $(if $(ROWS),--rows $(ROWS)) $(if $(SCALE),--scale $(SCALE)) $(if $(REPEATS),--repeats $(REPEATS))

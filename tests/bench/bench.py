@@ -15,6 +15,7 @@ import proxy_rows
 import question_rows
 import replica_rows
 import scale_rows
+import warm_rows
 from rig import Broken, Rig
 
 ROWS = {
@@ -27,11 +28,14 @@ ROWS = {
     "growth": question_rows.growth,
     "scale": scale_rows.scale,
     "tenfold": scale_rows.tenfold,
+    "pandas": warm_rows.pandas,
+    "splink": warm_rows.splink,
+    "spacy": warm_rows.spacy,
     "crowd": capture_rows.crowd,
     "replicas": replica_rows.replicas,
     "containment": containment_rows.containment,
 }
-NEED_DATA = ("store", "replay")
+NEED_DATA = ("store", "replay", "splink", "spacy")
 VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 
@@ -46,7 +50,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size; 0.01 is a smoke run")
     parser.add_argument("--repeats", type=int, default=3, help="the rows that repeat give medians of so many")
-    parser.add_argument("--data", type=Path, help="the real data, for the rows store and replay")
+    parser.add_argument("--data", type=Path, help="the real data, for the rows store, replay, splink and spacy")
     args = parser.parse_args()
     for name in [name for name in os.environ if name.startswith(("PROBER_", "OTEL_", "OPENLINEAGE_"))]:
         del os.environ[name]

@@ -10,7 +10,7 @@ use crate::{
     terminal,
 };
 
-pub(super) async fn ui(context: &Context, no_open: bool, jobs: u32) -> Result {
+pub(super) async fn ui(context: &Context, no_open: bool, jobs: Option<u32>) -> Result {
     if context.common.collector.is_some() {
         let remedy = "open its HTTP address, which is port 7434 unless it was given --http";
         return Err(Failure::Usage(format!("a collector serves the page itself: {remedy}")));

@@ -131,6 +131,8 @@ pub(crate) struct Operator {
     /// Set it to true so that no file that a replay writes outlives it, not even a log. `outputs` implies this.
     #[serde(default)]
     pub(super) isolate: bool,
+    /// Set it to false to start it anew for every replay, even if it is a Python script that could be forked.
+    pub(super) warm: Option<bool>,
     /// Fields of its output that name input records. They explain an output at no execution.
     #[serde(default)]
     pub(crate) foreign_keys: Vec<ForeignKey>,

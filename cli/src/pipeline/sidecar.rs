@@ -37,6 +37,7 @@ impl Pipeline {
         settings.output = operator.format().into();
         settings.outputs = operator.outputs();
         settings.isolate = operator.isolate;
+        settings.warm = operator.warm.unwrap_or(true);
         settings.may_be_binary =
             operator.format.is_none() && operator.outputs.is_empty() && self.is_read(operator.name());
         let before = before.iter().filter_map(|name| self.operator(name));

@@ -22,12 +22,13 @@ pub(crate) fn method(method: Method) -> &'static str {
     }
 }
 
-/// "3 executions on 12 records", if the step ran or remembered anything.
+/// "3 executions on 12 records, 2 warm", if the step ran or remembered anything.
 pub(crate) fn cost(step: &Step) -> Option<String> {
     match (step.executions, step.remembered) {
         (0, 0) => None,
         (0, _) => Some("remembered".into()),
-        (executions, _) => Some(spent(executions, step.records_fed)),
+        (executions, _) if step.warm == 0 => Some(spent(executions, step.records_fed)),
+        (executions, _) => Some(format!("{}, {} warm", spent(executions, step.records_fed), words::number(step.warm))),
     }
 }
 

@@ -77,6 +77,7 @@ pub(crate) fn answer(mut object: Value, basis: &Basis, run: &str) -> Value {
             "operator": step.operator,
             "method": step.method().name(),
             "executions": step.executions,
+            "warm": step.warm,
             "records_fed": step.records_fed,
             "remembered": step.remembered,
         })

@@ -17,7 +17,7 @@ const SCOPE = [
 const BUDGET = [
   ["max-executions", "Most executions", { type: "number", min: 0, placeholder: "5000" }],
   ["timeout", "Most seconds", { type: "number", min: 1, placeholder: "300" }],
-  ["jobs", "Replays at once", { type: "number", min: 1, placeholder: "1" }],
+  ["jobs", "Replays at once", { type: "number", min: 1, placeholder: "automatic" }],
 ];
 
 /** @param {Route} route */

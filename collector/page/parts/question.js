@@ -124,12 +124,12 @@ function costInWords(executions, recordsFed) {
  * @param {Api.Basis["assumes"]} assumes
  */
 function stepsTable(steps, assumes) {
-  const rows = steps.map(({ operator, method, executions, recordsFed, remembered }) => {
+  const rows = steps.map(({ operator, method, executions, warm, recordsFed, remembered }) => {
     const assumed = assumes.filter((assumption) => assumption.operator === operator).map(({ code }) => code);
-    const counts = [executions, recordsFed, remembered].map(number);
+    const counts = [executions, warm, recordsFed, remembered].map(number);
     return listingRow(operator, methodBadge(method), ...counts, assumed.join(", "));
   });
-  const headings = ["Operator", "Rests on", "Executions", "Records fed", "From memory", "Assumed"];
+  const headings = ["Operator", "Rests on", "Executions", "Warm", "Records fed", "From memory", "Assumed"];
   return h("div", {}, listing(headings, h("tbody", {}, rows)));
 }
 

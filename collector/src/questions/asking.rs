@@ -1,7 +1,7 @@
 //! One question's circumstances, and its budget.
 
 use std::{
-    cell::Cell,
+    cell::{Cell, OnceCell},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tracing::Span;
 
+use super::restart::{Restart, Spent};
 use crate::{
     errors::invalid,
     shared::Shared,
@@ -22,7 +23,12 @@ use crate::{
 const DEFAULT_EXECUTIONS: u64 = 5000;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
-const MOST_JOBS: u32 = 64;
+pub(super) const MOST_JOBS: usize = 64;
+/// Unless a question says how many replays run at once, a search asks for up to this many that it needs in any case.
+/// It is the same on every machine, and so is the answer.
+const BATCH: usize = 16;
+/// How long the cold replays that confirm a set in hand may go on once time has run out.
+const GRACE: Duration = Duration::from_secs(5);
 
 pub(super) type Result<T> = std::result::Result<T, Stop>;
 
@@ -37,7 +43,7 @@ pub(super) fn failure(stop: Stop) -> Status {
 }
 
 /// A request that is a question.
-pub(crate) trait Question: Send + 'static {
+pub(crate) trait Question: Clone + Send + 'static {
     type Response: Send + 'static;
     const METHOD: &'static str;
     /// For metrics.
@@ -84,7 +90,8 @@ questions! {
 pub(super) struct Limits {
     pub(super) executions: u64,
     pub(super) timeout: Duration,
-    pub(super) jobs: usize,
+    /// `None` leaves it to what the replays show.
+    pub(super) jobs: Option<usize>,
     pub(super) fresh: bool,
 }
 
@@ -94,7 +101,7 @@ impl Limits {
         Ok(Self {
             executions: budget.max_executions.unwrap_or(DEFAULT_EXECUTIONS),
             timeout: timeout.map_err(|_| invalid("the timeout is negative: give a positive one"))?.min(LONGEST_TIMEOUT),
-            jobs: budget.jobs.clamp(1, MOST_JOBS) as usize,
+            jobs: (budget.jobs > 0).then(|| MOST_JOBS.min(budget.jobs as usize)),
             fresh: budget.fresh,
         })
     }
@@ -110,6 +117,7 @@ pub(crate) struct Asking<'a> {
     pub(super) stop: CancellationToken,
     pub(super) runtime: Handle,
     pub(super) span: Span,
+    pub(super) restart: Restart,
     pub(super) report: &'a dyn Fn(v1::Progress),
 }
 
@@ -126,11 +134,63 @@ pub(super) struct Allowance<'a> {
     began: Instant,
     spent: Cell<u64>,
     held_back: Cell<u64>,
+    /// How many of those spent the algorithms have yet to ask for.
+    ahead: Cell<u64>,
+    /// Executions that only confirming may spend.
+    reserved: Cell<u64>,
+    is_confirming: Cell<bool>,
+    grace_ends: OnceCell<Instant>,
+}
+
+/// Confirming goes on until this is dropped.
+pub(super) struct Confirming<'a>(&'a Cell<bool>, bool);
+
+impl Drop for Confirming<'_> {
+    fn drop(&mut self) {
+        self.0.set(self.1);
+    }
 }
 
 impl<'a> Allowance<'a> {
     pub(super) fn new(asking: &'a Asking<'a>) -> Self {
-        Self { asking, began: Instant::now(), spent: Cell::new(0), held_back: Cell::new(0) }
+        let (began, spent) = (asking.restart.began().unwrap_or_else(Instant::now), asking.restart.executions().into());
+        let (held_back, ahead, reserved, is_confirming, grace_ends) = Default::default();
+        Self { asking, began, spent, held_back, ahead, reserved, is_confirming, grace_ends }
+    }
+
+    /// Gives up this attempt at an answer for one in which an operator is cold, and which has what is left.
+    pub(super) fn start_again<'n>(&self, cold: &str, spent: impl Iterator<Item = (&'n str, Spent)>) {
+        self.asking.restart.ask(cold, self.began, spent);
+    }
+
+    pub(super) fn reserve(&self, executions: u64) {
+        self.reserved.set(executions);
+    }
+
+    pub(super) fn confirming(&self) -> Confirming<'_> {
+        Confirming(&self.is_confirming, self.is_confirming.replace(true))
+    }
+
+    pub(super) fn is_confirming(&self) -> bool {
+        self.is_confirming.get()
+    }
+
+    /// What is left of the grace, which begins when it is first needed.
+    fn grace(&self) -> Option<Duration> {
+        let ends = || self.grace_ends.get_or_init(|| Instant::now() + GRACE).checked_duration_since(Instant::now());
+        (self.is_confirming() && self.reserved.get() > 0).then(ends).flatten()
+    }
+
+    pub(super) fn real_spent(&self) -> u64 {
+        self.spent.get()
+    }
+
+    pub(super) fn run_ahead(&self, executions: u64) {
+        self.ahead.set(self.ahead.get() + executions);
+    }
+
+    pub(super) fn catch_up(&self, executions: u64) {
+        self.ahead.set(self.ahead.get().saturating_sub(executions));
     }
 
     pub(super) fn elapsed(&self) -> Duration {
@@ -138,7 +198,8 @@ impl<'a> Allowance<'a> {
     }
 
     pub(super) fn executions_left(&self) -> u64 {
-        self.asking.limits.executions.saturating_sub(self.spent.get() + self.held_back.get())
+        let reserved = if self.is_confirming() { 0 } else { self.reserved.get() };
+        self.asking.limits.executions.saturating_sub(self.spent.get() + self.held_back.get() + reserved)
     }
 
     pub(super) fn spend(&self, executions: u64) {
@@ -149,22 +210,32 @@ impl<'a> Allowance<'a> {
     pub(super) fn wait<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let Asking { runtime, stop, limits, .. } = self.asking;
         let left = limits.timeout.saturating_sub(self.elapsed());
-        runtime.block_on(async { tokio::time::timeout(left, stop.run_until_cancelled(work)).await }).ok().flatten()
+        runtime.block_on(async {
+            let mut work = std::pin::pin!(work);
+            match tokio::time::timeout(left, stop.run_until_cancelled(&mut work)).await {
+                Ok(Some(done)) => Some(done),
+                _ => tokio::time::timeout(self.grace()?, work).await.ok(),
+            }
+        })
     }
 }
 
 impl Budget for Allowance<'_> {
     fn check(&self) -> Result<()> {
         let over = self.asking.stop.is_cancelled() || self.elapsed() > self.asking.limits.timeout;
-        if over { Err(Stop::Budget) } else { Ok(()) }
+        if over && self.grace().is_none() { Err(Stop::Budget) } else { Ok(()) }
     }
 
     fn spent(&self) -> u64 {
-        self.spent.get()
+        self.spent.get() - self.ahead.get()
     }
 
     fn jobs(&self) -> usize {
-        self.asking.limits.jobs
+        self.asking.limits.jobs.unwrap_or(1)
+    }
+
+    fn batch(&self) -> usize {
+        self.asking.limits.jobs.unwrap_or(BATCH)
     }
 
     /// Never most of them, so that asking again always gets further.

@@ -18,6 +18,7 @@ use tonic::Status;
 use super::{
     asking::{Allowance, Asking, failure},
     replays::{Cost, Replays},
+    restart::Spent,
     stored::{Reach, Stored},
     wording::{Wording, method},
 };
@@ -198,7 +199,7 @@ impl<'a> Inquiry<'a> {
     }
 
     fn step(&self, dataset: DatasetId, cost: &Cost, used: Option<&Method>) -> v1::Step {
-        let &Cost { executions, records_fed, remembered, ref span, .. } = cost;
+        let &Cost { spent: Spent { executions, warm, records_fed }, remembered, ref span, .. } = cost;
         let method = method(*used.unwrap_or(if executions + remembered > 0 { &Method::Replay } else { &Method::None }));
         span.record("prober.method", method.name());
         span.record("prober.executions", executions as i64);
@@ -207,6 +208,6 @@ impl<'a> Inquiry<'a> {
             prober_telemetry::add_link(span, execution.traceparent());
         }
         let operator = self.stored.run.graph().get(dataset).name().to_owned();
-        v1::Step { operator, method: method.into(), executions, records_fed, remembered }
+        v1::Step { operator, method: method.into(), executions, warm, records_fed, remembered }
     }
 }

@@ -9,6 +9,7 @@ mod asking;
 mod inquiry;
 mod likeness;
 mod replays;
+mod restart;
 mod sampling;
 mod stored;
 mod varying;
@@ -32,7 +33,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 use tracing::Span;
 
-use self::asking::{Answer, Asking, Limits};
+use self::{
+    asking::{Answer, Asking, Limits},
+    restart::Restart,
+};
 use crate::{
     access::Right,
     errors::shutting_down,
@@ -108,13 +112,15 @@ fn start<Q: Answer>(
                 stop: stop.clone(),
                 runtime: runtime.clone(),
                 span: span.clone(),
+                restart: Restart::default(),
                 report: &|progress| {
                     let progress = v1::Progress { question_id: place.id.clone(), ..progress };
                     latest.send_replace(progress.clone());
                     send(Ok(Q::progress(progress)));
                 },
             };
-            span.in_scope(|| question.answer(&asking, &|response| send(Ok(response))))
+            let attempt = || question.clone().answer(&asking, &|response| send(Ok(response)));
+            span.in_scope(|| asking.restart.until_it_stands(attempt))
         };
         let last = catch_unwind(AssertUnwindSafe(answer)).unwrap_or_else(|_| Err(crashed()));
         prober_telemetry::record_status(&span, last.as_ref().map_or_else(Status::code, |_| tonic::Code::Ok));

@@ -33,11 +33,12 @@ fn for_each_operator<R>(
     operators.retain(|&dataset| !graph.get(dataset).inputs.is_empty());
     let last = operators.pop().ok_or_else(|| invalid("a source has no executions to learn from: name an operator"))?;
     asking.begin();
-    let answer = |dataset| {
+    let attempt = |dataset| {
         let (allowance, ledger) = (Allowance::new(asking), Ledger::default());
         let stored = Stored::new(&allowance, &asking.run).map_err(failure)?;
         answer(Inquiry::new(&allowance, &stored, &ledger), &stored, dataset)
     };
+    let answer = |dataset| asking.restart.until_it_stands(|| attempt(dataset));
     for dataset in operators {
         send(answer(dataset)?);
     }
@@ -56,7 +57,8 @@ impl Answer for v1::ProfileRequest {
             let (counter_examples, basis) =
                 (counter_examples.collect::<Result<_, _>>()?, inquiry.conclude(claim, &Reach::Samples).0);
             // What it does in another environment must not be held against it in the right one.
-            if deterministic.is_some() && basis.warnings.iter().all(|warning| warning.code != "environment_differs") {
+            let is_alike = basis.warnings.iter().all(|warning| warning.code != "environment_differs");
+            if deterministic.is_some() && is_alike && !asking.restart.is_due() {
                 asking.shared.store.keep_profile(asking.run.meta.id, dataset.stream, &properties)?;
             }
             let summary = v1::ProfileSummary {
@@ -107,7 +109,8 @@ impl Answer for v1::IndexRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
         for_each_operator(asking, &self.operator, send, |inquiry, stored, dataset| {
             let (indexed, claim) = provenance::index(inquiry.host(), dataset).map_err(failure)?;
-            for (execution, attribution) in &indexed.attributions {
+            let basis = Some(inquiry.conclude(claim, &Reach::Samples).0);
+            for (execution, attribution) in indexed.attributions.iter().filter(|_| !asking.restart.is_due()) {
                 asking.shared.store.remember(
                     asking.run.meta.id,
                     stored.attribution_key(*execution),
@@ -118,7 +121,7 @@ impl Answer for v1::IndexRequest {
                 operator: asking.run.graph().get(dataset).name().to_owned(),
                 outputs: indexed.outputs as u64,
                 attributed: indexed.attributed as u64,
-                basis: Some(inquiry.conclude(claim, &Reach::Samples).0),
+                basis,
             };
             Ok(v1::IndexResponse { event: Some(index_response::Event::Summary(summary)) })
         })

@@ -74,7 +74,9 @@ impl Answer for v1::WhyRequest {
             }
             stored.walked(&set.path, true);
             drawn += usize::from(!set.path.is_empty());
-            send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(set)?)) });
+            if asking.restart.is_news(&set.records) {
+                send(v1::WhyResponse { event: Some(Event::Explanation(shown.explanation(set)?)) });
+            }
             Ok(())
         };
         let reply = match (&question, &subject.entry) {
@@ -87,6 +89,10 @@ impl Answer for v1::WhyRequest {
                 Reply::default()
             }
         };
+        // A set that was given cannot be taken back. It does yield the record, but may not be minimal.
+        if asking.restart.has_lost_a_set() {
+            ledger.doubt(target.dataset, provenance::Doubt::Nondeterministic);
+        }
         summary.shared = shown.likenesses(reply.records.iter().map(|&(record, _)| record));
         for (record, count) in reply.records {
             let count = if kind == Kind::Impact { count } else { 0 };

@@ -231,6 +231,8 @@ pub(crate) struct Replayed {
     pub(crate) uncaptured_files: Vec<String>,
     #[prost(string, repeated, tag = "5")]
     pub(crate) unlisted_files: Vec<String>,
+    #[prost(bool, tag = "6")]
+    pub(crate) was_warm: bool,
 }
 
 impl BlockEntry {

@@ -134,7 +134,12 @@ impl<'a> Finder<'a> {
     }
 
     pub(super) fn yields(&mut self, set: &[RecordId]) -> Result<bool> {
-        Ok(World::new(Flow::of(&mut self.pipeline, set), self.target, true).holds()? == Verdict::Yes)
+        let (executor, mut verdict) = (self.pipeline.host.executor, Verdict::Unknown);
+        executor.cold(&mut || {
+            verdict = World::new(Flow::of(&mut self.pipeline, set), self.target, true).holds()?;
+            Ok(())
+        })?;
+        Ok(verdict == Verdict::Yes)
     }
 
     /// A smallest subset of a set that yields the target, by trying them all. Of sum{5, 3, −3} = 5, no one record can
@@ -149,9 +154,14 @@ impl<'a> Finder<'a> {
     /// Adds a set to those found, unless it is there already. Its path is drawn again unless it is the one `derived`.
     pub(super) fn accept(&mut self, (set, proven): Confirmed, derived: Option<Derivation>) -> Result<()> {
         let ledger = self.pipeline.host.ledger;
-        if !self.known.insert(set.clone()) {
+        if self.knows(&set) {
             return Ok(());
         }
+        // Warm replays may have made the set smaller. If cold ones differ, that ends the answer.
+        if self.pipeline.host.executor.has_been_warm() {
+            self.yields(&set)?;
+        }
+        self.known.insert(set.clone());
         self.sets.push(set.clone());
         if self.max_size.is_some_and(|size| set.len() > size) {
             return Ok(());

@@ -59,7 +59,7 @@ fn index_execution(
         host.ledger.doubt(execution.dataset, Doubt::Window);
         return Ok(false);
     }
-    let (monitor, jobs) = (explainer.monitor()?, host.budget.jobs());
+    let (monitor, jobs) = (explainer.monitor()?, host.budget.batch());
     let coded = (0..attribution.coded_tests()).map(Test::Coded).collect();
     let mut ran = run_tests(monitor, jobs, &mut attribution, coded)?;
     if ran && attribution.joint_outputs() > 0 && !monitor.is_erratic() {

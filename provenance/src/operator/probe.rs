@@ -42,7 +42,7 @@ pub(super) fn probe(monitor: &mut Monitor, members: &Subset) -> Result<bool> {
     }
 
     let mut written = Vec::new();
-    for batch in subsets.chunks(monitor.host.budget.jobs()) {
+    for batch in subsets.chunks(monitor.host.budget.batch()) {
         if monitor.is_erratic() {
             return Ok(false);
         }

@@ -52,6 +52,10 @@ impl Oracle for Search<'_, '_> {
     fn width(&self) -> usize {
         self.monitor.host.budget.jobs()
     }
+
+    fn batch(&self) -> usize {
+        self.monitor.host.budget.batch()
+    }
 }
 
 impl<'m, 'a> Search<'m, 'a> {

@@ -29,14 +29,21 @@ pub(crate) struct Whole<'p, 'a> {
 
 impl Oracle for Whole<'_, '_> {
     fn test_each(&mut self, subsets: &[Subset], exact: bool) -> Result<Vec<Verdict>> {
-        let verdicts = subsets.iter().map(|subset| {
-            self.pipeline.host.budget.check()?;
+        let (host, mut verdicts) = (self.pipeline.host, vec![Verdict::Unknown; subsets.len()]);
+        host.executor.side_by_side(subsets.len(), &mut |at| {
+            host.budget.check()?;
+            let subset = &subsets[at];
             let is_large = self.everything && subset.len() > self.records.len() as u64 / 2;
             let named = if is_large { self.named(&(self.all() - subset)) } else { self.named(subset) };
             let flow = if is_large { Flow::without } else { Flow::of };
-            World::new(flow(self.pipeline, &named), self.target, exact).holds()
-        });
-        verdicts.collect()
+            verdicts[at] = World::new(flow(self.pipeline, &named), self.target, exact).holds()?;
+            Ok(())
+        })?;
+        Ok(verdicts)
+    }
+
+    fn batch(&self) -> usize {
+        self.pipeline.host.budget.batch()
     }
 }
 

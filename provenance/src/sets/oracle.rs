@@ -26,6 +26,11 @@ pub(crate) trait Oracle {
         1
     }
 
+    /// How many are worth asking about at once if all will likely have to be asked about.
+    fn batch(&self) -> usize {
+        self.width()
+    }
+
     fn test(&mut self, subset: &Subset) -> Result<Verdict> {
         Ok(self.test_each(std::slice::from_ref(subset), false)?[0])
     }

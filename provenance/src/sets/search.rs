@@ -35,7 +35,9 @@ pub(crate) fn polish(oracle: &mut impl Oracle, set: &mut Subset, likeliest: &[Un
             }
             untried.extend(stale.drain(..));
         }
-        let batch: Vec<Unit> = untried.drain(..oracle.width().min(untried.len())).collect();
+        // A spare spoils the rest of its batch, so batches grow only as units prove needed.
+        let size = (needed.len() + 2).min(oracle.batch()).max(oracle.width());
+        let batch: Vec<Unit> = untried.drain(..size.min(untried.len())).collect();
         let subsets: Vec<Subset> = batch.iter().map(|&unit| without(set, [&[unit][..]])).collect();
         let verdicts = oracle.test_each(&subsets, set.len() <= PROVEN_SET)?;
         match verdicts.iter().position(|&verdict| verdict == Verdict::Yes) {

@@ -109,6 +109,9 @@ pub(super) struct Program {
     /// Let no file that a replay writes outlive it, not even a log. --output-file implies this
     #[arg(long, env = "PROBER_ISOLATE", value_parser = FalseyValueParser::new(), help_heading = "Operator")]
     isolate: bool,
+    /// Start the operator anew for every replay, even if it is a Python script that could be forked
+    #[arg(long, env = "PROBER_NO_WARM", value_parser = FalseyValueParser::new(), help_heading = "Operator")]
+    no_warm: bool,
     #[command(flatten)]
     keys: Keys,
 }
@@ -118,7 +121,7 @@ impl Program {
         let inputs = self.input.iter().flat_map(|text| inputs(text)).collect();
         let mut operator = self.keys.operator(name, Command::Argv(self.command), inputs)?;
         operator.outputs = self.output_file.iter().map(|text| outputs(text)).collect::<Result<Vec<_>, _>>()?.concat();
-        operator.isolate = self.isolate;
+        (operator.isolate, operator.warm) = (self.isolate, !self.no_warm);
         let written: Vec<String> = operator.datasets().map(str::to_owned).collect();
         let for_each = |text: &String| match text.contains('=') {
             true => vec![text.clone()],

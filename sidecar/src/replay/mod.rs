@@ -4,9 +4,11 @@
 
 mod output;
 mod process;
+mod room;
 mod session;
 mod subsets;
 mod view;
+mod warm;
 mod watchdog;
 
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
@@ -49,6 +51,11 @@ pub(crate) trait Replayer: Send + Sync + 'static {
 
     /// `input` counts from 0.
     fn feed(job: &mut Self::Job, input: usize, record: &Bytes) -> Result<(), Failure>;
+
+    /// Does what several replays share, and what therefore counts against the time of none.
+    fn warm_up(&self, _job: &mut Self::Job, _begin: &Begin) -> impl Future<Output = ()> + Send {
+        async {}
+    }
 
     /// Dropping the future ends the replay.
     fn run(

@@ -41,6 +41,9 @@ pub(crate) struct Output {
     pub(super) schema: Bytes,
     pub(super) uncaptured_files: Vec<String>,
     pub(super) unlisted_files: Vec<String>,
+    pub(super) was_warm: bool,
+    /// As `Done.room`.
+    pub(super) room: u32,
 }
 
 impl Output {
@@ -64,6 +67,8 @@ impl Output {
             schema,
             uncaptured_files,
             unlisted_files: Vec::new(),
+            was_warm: false,
+            room: 0,
         }
     }
 

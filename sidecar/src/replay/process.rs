@@ -6,7 +6,7 @@ use std::{
     io::{self, Write},
     path::{Path, PathBuf},
     process::Stdio,
-    sync::OnceLock,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -20,7 +20,8 @@ use super::{
     DEFAULT_TIMEOUT, Failure, Output, Replayer,
     output::unreadable,
     subsets::{self, Subset, unwritable},
-    view::{self, View},
+    view::{self, Isolation, Running, View},
+    warm::{Program, Resident, Residents, Stage, Streams, take_waiting},
     watchdog::Watchdog,
 };
 use crate::{
@@ -33,13 +34,11 @@ use crate::{
     scratch, written,
 };
 
-/// How much less urgent than the sidecar a replay is, as `nice` counts.
-const NICENESS: i32 = 5;
-
 pub(crate) struct Process {
     operator: Operator,
     dataset: String,
     fingerprint: Mutex<Fingerprint>,
+    residents: Residents,
     watchdog: OnceLock<Watchdog>,
 }
 
@@ -49,12 +48,15 @@ pub(crate) struct Job {
     subsets: Vec<Subset>,
     folder: TempDir,
     layout: Layout,
+    /// What it is forked from, if it is warm.
+    resident: Option<Arc<Resident>>,
 }
 
 /// What the steps of one replay share.
 struct Setting<'a> {
     scratch: &'a Path,
     traceparent: &'a str,
+    resident: Option<&'a Resident>,
     /// What is fed, by dataset.
     files: Vec<(String, PathBuf)>,
 }
@@ -73,6 +75,7 @@ impl Process {
             operator: operator.clone(),
             dataset: dataset.into(),
             fingerprint: Mutex::new(Fingerprint::of(operator)),
+            residents: Residents::default(),
             watchdog: OnceLock::new(),
         };
         operator.datasets().map(one).collect()
@@ -84,6 +87,34 @@ impl Process {
             *fingerprint = Fingerprint::of(&self.operator);
         }
         fingerprint
+    }
+
+    /// Makes the files of a replay, with no records in them yet. The operator may ask for more than `isolation`.
+    fn job(&self, begin: &Begin, isolation: Isolation) -> Result<Job, Failure> {
+        let (operator, folder) = (&self.operator, scratch::folder().map_err(unwritable)?);
+        let is_isolated = operator.steps().any(|step| step.isolate || !step.outputs.is_empty());
+        let mut view = View::new(folder.path(), if is_isolated { Isolation::Full } else { isolation });
+        let subsets =
+            begin.inputs.iter().zip(1..).map(|(it, number)| Subset::begin(it, number, folder.path(), operator));
+        let subsets = subsets.collect::<io::Result<Vec<_>>>().map_err(unwritable)?;
+        // An output that was there could be taken for up to date, be appended to, or pass for what the replay wrote.
+        for output in operator.steps().flat_map(|step| &step.outputs) {
+            View::require(&output.file)?;
+            let path = view.locate(&Words::of(operator).resolve_path(&output.file))?;
+            view.clear(&path)?;
+        }
+        subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
+        let layout = operator.output_file(&self.dataset).map_or(operator.output, |file| file.layout);
+        Ok(Job { view, subsets, folder, layout: Layout { format: begin.output_format(), ..layout }, resident: None })
+    }
+
+    async fn stage(&self, begin: &Begin) -> Result<Stage, Failure> {
+        let (Job { view, mut subsets, folder, .. }, words) =
+            (self.job(begin, Isolation::ButLogs)?, Words::of(&self.operator));
+        let files = end_all(&mut subsets).await?;
+        let named = self.operator.inputs.iter().filter_map(|input| input.file.as_ref());
+        let named = named.filter_map(|file| std::path::absolute(words.resolve_path(file)).ok()).collect();
+        Ok(Stage { view, folder, files, named, keeps_stdout: self.operator.output_file(&self.dataset).is_none() })
     }
 
     /// Runs a step that passes binary data on, and adds what it wrote to what the later ones are fed.
@@ -123,22 +154,15 @@ impl Process {
         to: Stdout<'_>,
         output: &mut Output,
     ) -> Result<View, Failure> {
-        let pipe = || io::pipe().and_then(|(from, to)| Ok((Receiver::from_owned_fd(from.into())?, to)));
-        let ((mut stdout, to_stdout), (mut stderr, to_stderr)) =
-            (pipe().map_err(unreadable)?, pipe().map_err(unreadable)?);
-        let stdin = stdin.map(File::open).transpose().map_err(unwritable)?.map_or(Stdio::null(), Stdio::from);
-        let to_stdout = if matches!(to, Stdout::Nowhere) { Stdio::null() } else { to_stdout.into() };
         let watchdog = self.watchdog.get_or_init(Watchdog::start);
-        let mut running = view.spawn(&Words::of(step), |command| {
-            let files = setting.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
-            set_variables(command, files, &setting.scratch.join("spec"), setting.traceparent);
-            command.env("PROBER_REPLAY", "1").stdin(stdin).stdout(to_stdout).stderr(to_stderr);
-        })?;
+        let (mut running, [(before_stdout, stdout), (before_stderr, mut stderr)]) = match setting.resident {
+            Some(resident) => resident.fork(view, stdin, setting.traceparent)?,
+            None => setting.spawn(step, view, stdin, !matches!(to, Stdout::Nowhere))?,
+        };
         let _watched = watchdog.watch(running.id(), setting.scratch);
-        let own = rustix::process::getpriority_process(None).unwrap_or(0);
-        let _ = rustix::process::setpriority_pgrp(Some(running.id()), own + NICENESS);
 
-        let mut tail = Tail::default();
+        let (mut stdout, mut tail, stuck) = (before_stdout.as_ref().chain(stdout), Tail::default(), running.stuck());
+        tail.push(&before_stderr);
         let read_output = async {
             match to {
                 Stdout::Records(layout) => output.read(&mut stdout, layout).await?,
@@ -156,13 +180,13 @@ impl Process {
         let status = tokio::select! {
             status = read_output => status?,
             never = read_errors(&mut stderr, &mut tail) => match never {},
+            () = stuck => return Err(Failure::failed("it hung after it was forked")),
         };
-        // Its last words may still be in the pipe, which does not block.
-        let mut rest = vec![0; rustix::io::ioctl_fionread(&stderr).unwrap_or(0) as usize];
-        let count = rustix::io::read(&stderr, &mut rest).unwrap_or(0);
-        tail.push(&rest[..count]);
+        // Its last words may still be in the pipe.
+        tail.push(&take_waiting(&stderr));
 
         let view = running.finish(&tail.text())?;
+        output.room = view.room();
         if status.code().is_some_and(|code| step.accepts(code, !tail.is_empty())) {
             return Ok(view);
         }
@@ -192,6 +216,25 @@ impl Process {
 }
 
 impl Setting<'_> {
+    fn spawn(
+        &self,
+        step: &Operator,
+        view: View,
+        stdin: Option<&Path>,
+        keeps_stdout: bool,
+    ) -> Result<(Running, Streams), Failure> {
+        let pipe = || io::pipe().and_then(|(from, to)| Ok((Receiver::from_owned_fd(from.into())?, to)));
+        let ((stdout, to_stdout), (stderr, to_stderr)) = (pipe().map_err(unreadable)?, pipe().map_err(unreadable)?);
+        let stdin = stdin.map(File::open).transpose().map_err(unwritable)?.map_or(Stdio::null(), Stdio::from);
+        let to_stdout = if keeps_stdout { to_stdout.into() } else { Stdio::null() };
+        let running = view.spawn(&Words::of(step), |command| {
+            let files = self.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
+            set_variables(command, files, &self.scratch.join("spec"), self.traceparent);
+            command.env("PROBER_REPLAY", "1").stdin(stdin).stdout(to_stdout).stderr(to_stderr);
+        })?;
+        Ok((running, [stdout, stderr].map(|stream| (Bytes::new(), stream))))
+    }
+
     fn only_input_of(&self, step: &Operator) -> Option<&Path> {
         let [only] = &step.inputs[..] else { return None };
         self.files.iter().find(|(dataset, _)| *dataset == only.dataset).map(|(_, path)| path.as_path())
@@ -224,20 +267,7 @@ impl Replayer for Process {
     }
 
     fn prepare(&self, begin: &Begin) -> Result<Job, Failure> {
-        let (operator, folder) = (&self.operator, scratch::folder().map_err(unwritable)?);
-        let mut view = View::new(folder.path(), operator.steps().any(|step| step.isolate || !step.outputs.is_empty()));
-        let subsets =
-            begin.inputs.iter().zip(1..).map(|(it, number)| Subset::begin(it, number, folder.path(), operator));
-        let subsets = subsets.collect::<io::Result<Vec<_>>>().map_err(unwritable)?;
-        // An output that was there could be taken for up to date, be appended to, or pass for what the replay wrote.
-        for output in operator.steps().flat_map(|step| &step.outputs) {
-            View::require(&output.file)?;
-            let path = view.locate(&Words::of(operator).resolve_path(&output.file))?;
-            view.clear(&path)?;
-        }
-        subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
-        let layout = operator.output_file(&self.dataset).map_or(operator.output, |file| file.layout);
-        Ok(Job { view, subsets, folder, layout: Layout { format: begin.output_format(), ..layout } })
+        self.job(begin, if begin.is_crowded { Isolation::ButOldLogs } else { Isolation::None })
     }
 
     fn feed(job: &mut Job, input: usize, record: &Bytes) -> Result<(), Failure> {
@@ -245,23 +275,35 @@ impl Replayer for Process {
         subset.push(record).map_err(unwritable)
     }
 
-    async fn run(&self, job: Job, traceparent: &str, output: &mut Output) -> Result<(), Failure> {
-        let (operator, Job { folder, mut subsets, mut view, layout }) = (&self.operator, job);
-        for subset in &mut subsets {
-            subset.end().await?;
+    async fn warm_up(&self, job: &mut Job, begin: &Begin) {
+        if begin.warm_group == 0 || !self.operator.warm || !self.operator.before.is_empty() {
+            return;
         }
+        let program = Program {
+            words: Words::of(&self.operator),
+            fingerprint: begin.fingerprint.clone(),
+            is_resident: { self.current().is_resident },
+            timeout: self.timeout(),
+            watchdog: self.watchdog.get_or_init(Watchdog::start),
+        };
+        job.resident = self.residents.get(begin, program, || self.stage(begin)).await;
+    }
+
+    async fn run(&self, job: Job, traceparent: &str, output: &mut Output) -> Result<(), Failure> {
+        let (operator, Job { folder, mut subsets, mut view, layout, resident }) = (&self.operator, job);
+        output.was_warm = resident.is_some();
+        let files = end_all(&mut subsets).await?;
         let is_unfed = subsets.iter().all(|subset| !subset.has_records);
         if is_unfed {
             view.note_reads();
         }
-        let files = subsets.iter().map(|subset| (subset.wanted.dataset.clone(), subset.path.clone())).collect();
-        let mut setting = Setting { scratch: folder.path(), traceparent, files };
+        let mut setting = Setting { scratch: folder.path(), traceparent, resident: resident.as_deref(), files };
         for step in &operator.before {
             view = self.run_earlier(step, view, &mut setting, output).await?;
         }
         let piped = subsets.iter().find(|subset| !subset.wanted.by_name).map(|subset| subset.path.as_path());
         let stdin = if operator.before.is_empty() { piped } else { setting.only_input_of(operator) };
-        let (file, mut whole) = (operator.output_file(&self.dataset), folder.path().join("stdout"));
+        let (file, mut whole) = (operator.output_file(&self.dataset), folder.path().join("whole"));
         let to = match file {
             Some(_) => Stdout::Nowhere,
             None if layout.format == Format::Parquet => Stdout::File(&whole),
@@ -282,6 +324,14 @@ impl Replayer for Process {
         }
         Ok(())
     }
+}
+
+/// Gives what is fed, by dataset.
+async fn end_all(subsets: &mut [Subset]) -> Result<Vec<(String, PathBuf)>, Failure> {
+    for subset in &mut *subsets {
+        subset.end().await?;
+    }
+    Ok(subsets.iter().map(|subset| (subset.wanted.dataset.clone(), subset.path.clone())).collect())
 }
 
 async fn read_errors(stderr: &mut Receiver, tail: &mut Tail) -> Infallible {

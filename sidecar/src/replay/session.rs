@@ -151,10 +151,10 @@ impl<'a, R: Replayer> Session<'a, R> {
         let (cancel, span) = (CancellationToken::new(), self.span(&begin));
         self.running.insert(replay, cancel.clone());
         self.tasks.spawn(async move {
-            let traceparent = prober_telemetry::traceparent(&span).unwrap_or(begin.traceparent);
+            let traceparent = prober_telemetry::traceparent(&span).unwrap_or_else(|| begin.traceparent.clone());
             let work = async {
                 let (job, _turn) = (job?, turns.acquire().await);
-                run(&*replayer, job, &begin.fingerprint, &traceparent, &mut output).await
+                run(&*replayer, job, &begin, &traceparent, &mut output).await
             };
             let Failure { result, message, exit_status } = match cancel.run_until_cancelled(work).await {
                 Some(Ok(())) => Failure::new(ReplayResult::Succeeded, ""),
@@ -167,7 +167,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                 (result != ReplayResult::Succeeded && !cancel.is_cancelled()).then_some("error"),
             );
             drop(span);
-            let Output { header, schema, uncaptured_files, unlisted_files, .. } = output;
+            let Output { header, schema, uncaptured_files, unlisted_files, was_warm, room, .. } = output;
             let done = Done {
                 replay,
                 result: result.into(),
@@ -177,6 +177,8 @@ impl<'a, R: Replayer> Session<'a, R> {
                 uncaptured_files,
                 unlisted_files,
                 exit_status,
+                was_warm,
+                room,
             };
             let _ = requests.send(AttachRequest { part: Some(attach_request::Part::Done(done)) }).await;
             replay
@@ -204,17 +206,20 @@ fn cancelled() -> Failure {
 
 async fn run<R: Replayer>(
     replayer: &R,
-    job: R::Job,
-    captured: &str,
+    mut job: R::Job,
+    begin: &Begin,
     traceparent: &str,
     output: &mut Output,
 ) -> Result<(), Failure> {
     let check_unchanged = || {
         let message = "its command, version or scripts are not those that were captured: \
                        restore them, or run the pipeline again";
-        (replayer.fingerprint() == captured).then_some(()).ok_or_else(|| Failure::new(ReplayResult::Changed, message))
+        (replayer.fingerprint() == begin.fingerprint)
+            .then_some(())
+            .ok_or_else(|| Failure::new(ReplayResult::Changed, message))
     };
     check_unchanged()?;
+    replayer.warm_up(&mut job, begin).await;
     let timeout = replayer.timeout();
     tokio::time::timeout(timeout, replayer.run(job, traceparent, output)).await.map_err(|_| {
         let timeout = humantime::format_duration(timeout);

@@ -5,6 +5,7 @@ use std::{
     os::unix::process::CommandExt,
     path::Path,
     process::{Child, Command, Stdio},
+    sync::Arc,
 };
 
 use parking_lot::Mutex;
@@ -20,45 +21,47 @@ for entry in $live; do kill -9 "-${entry%%:*}"; rm -rf "${entry#*:}"; done
 "#;
 
 /// Does nothing where there is no `sh`.
-pub(super) struct Watchdog(Option<Mutex<Child>>);
+#[derive(Clone)]
+pub(super) struct Watchdog(Option<Arc<Shell>>);
+
+struct Shell(Mutex<Child>);
 
 impl Watchdog {
     pub(super) fn start() -> Self {
         let mut command = Command::new("sh");
         command.args(["-c", SCRIPT, "prober-watchdog"]).current_dir("/").process_group(0);
-        Self(command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok().map(Mutex::new))
+        let shell = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        Self(shell.ok().map(|shell| Arc::new(Shell(Mutex::new(shell)))))
     }
 
     /// The folder's path must need no quoting.
-    pub(super) fn watch(&self, group: Pid, folder: &Path) -> Watched<'_> {
+    pub(super) fn watch(&self, group: Pid, folder: &Path) -> Watched {
         let entry = format!("{}:{}", group.as_raw_nonzero(), folder.display());
         self.tell('+', &entry);
-        Watched { watchdog: self, entry }
+        Watched { watchdog: self.clone(), entry }
     }
 
     fn tell(&self, sign: char, entry: &str) {
-        if let Some(child) = &self.0
-            && let Some(stdin) = &mut child.lock().stdin
+        if let Some(shell) = &self.0
+            && let Some(stdin) = &mut shell.0.lock().stdin
         {
             let _ = stdin.write_all(format!("{sign} {entry}\n").as_bytes());
         }
     }
 }
 
-impl Drop for Watchdog {
+impl Drop for Shell {
     fn drop(&mut self) {
-        if let Some(child) = &mut self.0 {
-            let _ = child.get_mut().wait();
-        }
+        let _ = self.0.get_mut().wait();
     }
 }
 
-pub(super) struct Watched<'a> {
-    watchdog: &'a Watchdog,
+pub(super) struct Watched {
+    watchdog: Watchdog,
     entry: String,
 }
 
-impl Drop for Watched<'_> {
+impl Drop for Watched {
     fn drop(&mut self) {
         self.watchdog.tell('-', &self.entry);
     }

@@ -3,6 +3,9 @@
 //! - A replay is known by the operator's fingerprint and the bytes that it is fed. Only those that succeeded are kept.
 //! - Those made in another environment than the capture's are kept apart, so they never answer for a better one.
 //! - Once an operator is seen not to do what it did, all that was kept of it in that environment is given up.
+//! - Those that were warm count only for as long as none is known to differ from a cold one.
+
+use std::cell::Cell;
 
 use bytes::Bytes;
 use prost::Message;
@@ -19,19 +22,61 @@ pub(super) struct Memory<'a> {
     label: String,
     /// How often its replays have been given up.
     generation: String,
+    warmth: Cell<Standing>,
+}
+
+/// What cold replays have shown of the warm ones.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Untested,
+    Agreed,
+    Differed,
 }
 
 impl<'a> Memory<'a> {
     /// With no `label`, because no replica is attached, it is the one that was used last.
     pub(super) fn open(shared: &'a Shared, run: u64, operator: &'a str, label: Option<&str>) -> Result<Self> {
-        let mut memory = Self { shared, run, operator, label: String::new(), generation: String::new() };
+        let warmth = Cell::new(Standing::Untested);
+        let mut memory = Self { shared, run, operator, label: String::new(), generation: String::new(), warmth };
         let last = memory.note("environment")?;
         if let Some(label) = label.filter(|&label| label != last) {
             memory.keep(memory.note_key("environment"), label.into());
         }
         memory.label = label.map_or(last, str::to_owned);
         memory.generation = memory.note(&format!("generation {}", memory.label))?;
+        for standing in [Standing::Agreed, Standing::Differed] {
+            if !memory.note(&memory.note_of(standing))?.is_empty() {
+                memory.warmth.set(standing);
+            }
+        }
         Ok(memory)
+    }
+
+    /// Each has a note of its own, so that no question can undo what another has found meanwhile.
+    fn note_of(&self, standing: Standing) -> String {
+        format!("warm {} {}", if standing == Standing::Agreed { "agreed" } else { "differed" }, self.label)
+    }
+
+    fn raise(&self, standing: Standing) {
+        if !self.is_cold() && self.warmth.replace(standing) != standing {
+            self.keep(self.note_key(&self.note_of(standing)), b"yes".into());
+        }
+    }
+
+    pub(super) fn vouch(&self) {
+        self.raise(Standing::Agreed);
+    }
+
+    pub(super) fn is_vouched_for(&self) -> bool {
+        self.warmth.get() == Standing::Agreed
+    }
+
+    pub(super) fn stay_cold(&self) {
+        self.raise(Standing::Differed);
+    }
+
+    pub(super) fn is_cold(&self) -> bool {
+        self.warmth.get() == Standing::Differed
     }
 
     fn note_key(&self, name: &str) -> u128 {

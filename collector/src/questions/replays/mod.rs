@@ -3,48 +3,59 @@
 mod comparison;
 mod failures;
 mod memory;
+mod running;
 mod setting;
+mod together;
 mod traffic;
+mod warmth;
 
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
     rc::Rc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use bytes::Bytes;
-use foldhash::HashMap;
-use futures::{StreamExt, stream};
-use prober_proto::v1;
+use foldhash::{HashMap, HashSet};
 use prober_provenance::{
     DatasetId, ExecutionId, Fed, Outcome, Stop,
     internal::{Attempt, Budget, Digest, Doubt, Executor, Ledger, Readiness, Records},
 };
 use tracing::{Span, field::Empty, info_span};
 
-use self::{comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, traffic::Traffic};
+use self::{
+    comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, together::Together, traffic::Traffic,
+    warmth::Warmth,
+};
 use super::{
     asking::{Allowance, Result},
+    restart::Spent,
     stored::Stored,
 };
 use crate::{
-    replicas::{Failure, Task},
+    replicas::{Ended, Failure, Task},
     store::Replayed,
 };
 
 /// The outputs of this question's replays are kept unpacked up to this many records.
 const MOST_RECALLED: usize = 4 << 20;
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A replay that has to be run: its key and its feed.
+type Needed<'f> = (u128, &'f [Fed]);
+type Outcomes = HashMap<u128, Outcome>;
 
 /// One operator's replays.
 #[derive(Clone)]
 pub(super) struct Cost {
-    pub(super) executions: u64,
-    pub(super) records_fed: u64,
+    pub(super) spent: Spent,
     pub(super) remembered: u64,
     pub(super) span: Span,
     failures: Failures,
+    /// The last words of those that failed for no fault of a fork or a crowd.
+    plain_failures: HashSet<String>,
+    /// How many can run at once, once one has shown that.
+    room: Option<usize>,
     /// It was found that it cannot be run.
     is_obstructed: bool,
 }
@@ -68,12 +79,16 @@ pub(super) struct Replays<'a> {
     recalled: RefCell<HashMap<u128, (Outcome, bool)>>,
     recalled_records: Cell<usize>,
     suspects: RefCell<HashMap<DatasetId, Suspect>>,
+    warmth: RefCell<HashMap<DatasetId, Warmth>>,
+    /// As `Begin.warm_group`.
+    warm_group: u64,
+    together: RefCell<Together>,
     reported: Cell<Instant>,
 }
 
 impl<'a> Replays<'a> {
     pub(super) fn new(allowance: &'a Allowance<'a>, stored: &'a Stored<'a>, ledger: &'a Ledger) -> Self {
-        let (costs, venues, traffic, recalled, recalled_records, suspects) = Default::default();
+        let (costs, venues, traffic, recalled, recalled_records, suspects, warmth, together) = Default::default();
         Self {
             allowance,
             stored,
@@ -84,6 +99,9 @@ impl<'a> Replays<'a> {
             recalled,
             recalled_records,
             suspects,
+            warmth,
+            warm_group: allowance.asking.shared.replicas.new_group(),
+            together,
             reported: Cell::new(Instant::now()),
         }
     }
@@ -97,9 +115,13 @@ impl<'a> Replays<'a> {
         self.traffic.borrow().is_full()
     }
 
+    fn name(&self, dataset: DatasetId) -> &'a str {
+        self.stored.run.graph().get(dataset).name()
+    }
+
     pub(super) fn cost<T>(&self, dataset: DatasetId, update: impl FnOnce(&mut Cost) -> T) -> T {
         update(self.costs.borrow_mut().entry(dataset).or_insert_with(|| {
-            let name = self.stored.run.graph().get(dataset).name();
+            let name = self.name(dataset);
             let span = info_span!(
                 parent: &self.allowance.asking.span,
                 "explain",
@@ -110,11 +132,12 @@ impl<'a> Replays<'a> {
                 prober.records_fed = Empty,
             );
             Cost {
-                executions: 0,
-                records_fed: 0,
+                spent: self.allowance.asking.restart.spent_on(name),
                 remembered: 0,
                 span,
                 failures: Failures::default(),
+                plain_failures: HashSet::default(),
+                room: None,
                 is_obstructed: false,
             }
         }))
@@ -123,13 +146,19 @@ impl<'a> Replays<'a> {
     /// Ends the replays, tells the ledger what was seen of them, and gives their costs. What was remembered of the
     /// operators that `misbehaved` is given up.
     pub(super) fn finish(&self, misbehaved: &[DatasetId]) -> BTreeMap<DatasetId, Cost> {
+        if let Err(Stop::Budget) = self.confirming(|| Ok(())) {
+            self.ledger.doubt(None, Doubt::OutOfBudget);
+        }
+        if self.allowance.asking.restart.is_due() {
+            return BTreeMap::new();
+        }
         let costs = self.costs.take();
         for venue in self.venues.take().values() {
             let Some(cost) = costs.get(&venue.dataset) else { continue };
             let (doubt, misbehaved) =
                 (|doubt| self.ledger.doubt(venue.dataset, doubt), misbehaved.contains(&venue.dataset));
             cost.failures.doubt().into_iter().for_each(doubt);
-            if cost.executions + cost.remembered == 0 {
+            if cost.spent.executions + cost.remembered == 0 {
                 continue;
             }
             if !self.stored.run.graph().get(venue.dataset).operator.redacted.is_empty() {
@@ -201,15 +230,26 @@ impl<'a> Replays<'a> {
         Ok((venue.memory.key(&task, number), task))
     }
 
-    fn recall(&self, id: ExecutionId, memory: &Memory, key: u128, attempt: Attempt) -> Result<Option<Outcome>> {
+    fn recall(
+        &self,
+        id: ExecutionId,
+        memory: &Memory,
+        (key, feed): Needed,
+        attempt: Attempt,
+    ) -> Result<Option<Outcome>> {
         let must_be_own = matches!(attempt, Attempt::Fresh | Attempt::Third) || self.allowance.asking.limits.fresh;
         if let Some((outcome, is_own)) = self.recalled.borrow().get(&key) {
             return Ok((*is_own || !must_be_own).then(|| outcome.clone()));
         }
         let memo = if must_be_own { None } else { memory.recall(key)? };
-        let Some(memo) = memo else { return Ok(None) };
+        let is_cold = memory.is_cold() || self.allowance.asking.restart.is_cold(self.name(id.dataset));
+        let Some(memo) = memo.filter(|memo| !(memo.was_warm && is_cold)) else { return Ok(None) };
         self.cost(id.dataset, |cost| cost.remembered += 1);
-        self.take_output(id, key, &memo, false).map(Some)
+        let outcome = self.take_output(id, key, &memo, false)?;
+        if memo.was_warm {
+            self.note_warm(id, key, feed, &outcome, !memory.is_vouched_for());
+        }
+        Ok(Some(outcome))
     }
 
     fn take_output(&self, id: ExecutionId, key: u128, output: &Replayed, is_own: bool) -> Result<Outcome> {
@@ -247,60 +287,89 @@ impl<'a> Replays<'a> {
         Outcome::Failed
     }
 
-    /// Runs as many of the tasks as the budget allows, and gives those that finished before the question was stopped.
-    fn run(&self, dataset: DatasetId, tasks: Vec<(u128, Task)>) -> Vec<(u128, std::result::Result<Replayed, Failure>)> {
-        let (asking, name) = (self.allowance.asking, self.stored.run.graph().get(dataset).name());
-        if self.reported.get().elapsed() >= PROGRESS_INTERVAL {
-            self.reported.set(Instant::now());
-            let (executions, records_fed) =
-                (self.allowance.spent(), self.costs.borrow().values().map(|cost| cost.records_fed).sum());
-            (asking.report)(v1::Progress { operator: name.into(), executions, records_fed, ..v1::Progress::default() });
-        }
-        let (parent, mut started, mut finished) =
-            (self.cost(dataset, |cost| cost.span.clone()), HashMap::default(), Vec::new());
-        let replays = stream::iter(tasks.into_iter().take(self.allowance.executions_left() as usize)).map(|(key, mut task)| {
-            // Counted as it starts, because one that is stopped half-way has cost an execution too.
-            let fed = task.records.iter().map(|port| port.len() as u64).sum::<u64>();
-            started.insert(key, fed);
-            let otel_name = format!("replay {name}");
-            let span = info_span!(parent: &parent, "replay", otel.name = otel_name, prober.records_fed = fed as i64, prober.result = Empty);
-            task.begin.traceparent = prober_telemetry::traceparent(&span).unwrap_or_default();
-            async move {
-                let result = asking.shared.replicas.replay(&task).await;
-                let label = result.as_ref().map_or_else(Failure::label, |_| "succeeded");
-                span.record("prober.result", label);
-                asking.shared.metrics.replayed(&task.pipeline, name, label);
-                (key, result)
+    /// Runs what was not recalled, and gives the outcomes by key.
+    fn make(&self, id: ExecutionId, venue: &Venue, needed: &[Needed], mut tasks: Vec<Task>) -> Result<Outcomes> {
+        let warm_group = if self.may_be_warm(id.dataset, venue) { self.warm_group } else { 0 };
+        tasks.iter_mut().for_each(|task| task.begin.warm_group = warm_group);
+        let (mut outcomes, finished) = (Outcomes::default(), self.run(id.dataset, &mut tasks));
+        let mut all_finished = finished.len() == tasks.len();
+        for (at, mut ended) in finished {
+            let ((key, feed), task) = (needed[at], &mut tasks[at]);
+            // The fork or the crowd may be to blame.
+            if let Err(Failure::Exited(message) | Failure::Failed(message) | Failure::Refused(message)) = &ended.result
+                && (ended.was_warm || task.begin.is_crowded)
+                && !self.cost(id.dataset, |cost| cost.plain_failures.contains(last_words(message)))
+            {
+                let (was_warm, was_crowded) = (ended.was_warm, task.begin.is_crowded);
+                task.begin.warm_group = 0;
+                let Some((_, again)) = self.run(id.dataset, std::slice::from_mut(task)).pop() else {
+                    all_finished = false;
+                    continue;
+                };
+                if was_warm {
+                    self.note_warm(id, key, feed, &Outcome::Failed, true);
+                }
+                if was_crowded && again.result.is_ok() {
+                    self.cost(id.dataset, |cost| cost.room = Some(1));
+                }
+                ended = again;
             }
-        });
-        self.allowance.wait(replays.buffer_unordered(asking.limits.jobs).for_each(|done| {
-            finished.push(done);
-            std::future::ready(())
-        }));
-        for (key, _) in finished
-            .iter()
-            .filter(|(_, result)| !matches!(result, Ok(_) | Err(Failure::Exited(_) | Failure::Failed(_))))
-        {
-            started.remove(key);
+            outcomes.insert(key, self.take(id, venue, needed[at], ended)?);
         }
-        self.allowance.spend(started.len() as u64);
-        self.cost(dataset, |cost| {
-            cost.executions += started.len() as u64;
-            cost.records_fed += started.values().sum::<u64>();
-        });
-        finished
+        if all_finished { Ok(outcomes) } else { Err(Stop::Budget) }
     }
+
+    fn take(&self, id: ExecutionId, venue: &Venue, (key, feed): Needed, ended: Ended) -> Result<Outcome> {
+        if let Err(Failure::Exited(message) | Failure::Failed(message)) = &ended.result {
+            self.cost(id.dataset, |cost| cost.plain_failures.insert(last_words(message).to_owned()));
+        }
+        let outcome = match ended.result {
+            Ok(output) => self.take_output(id, key, &output, true).inspect(|outcome| {
+                matches!(outcome, Outcome::Wrote(_)).then(|| venue.memory.remember(key, &output));
+            })?,
+            Err(Failure::Exited(message)) => self.take_failure(id, key, message, true),
+            Err(Failure::Failed(message)) => self.take_failure(id, key, message, false),
+            Err(Failure::NoReplica) => return Ok(self.obstruct(id.dataset, NO_REPLICA.into())),
+            Err(Failure::Refused(message)) => return Ok(self.obstruct(id.dataset, message)),
+            Err(Failure::Changed) => {
+                self.ledger.doubt(id.dataset, Doubt::Changed);
+                return Ok(self.obstruct(id.dataset, CHANGED.into()));
+            }
+        };
+        if ended.was_warm {
+            self.note_warm(id, key, feed, &outcome, true);
+        } else {
+            self.note_cold(venue, key, &outcome)?;
+        }
+        Ok(outcome)
+    }
+}
+
+/// The end of a failure's message, which a fork words as a cold start does.
+fn last_words(message: &str) -> &str {
+    message.lines().last().unwrap_or_default()
 }
 
 impl Executor for Replays<'_> {
     fn execute(&self, id: ExecutionId, feeds: &[Vec<Fed>], attempt: Attempt) -> Result<Vec<Outcome>> {
-        let (venue, mut keys, mut outcomes, mut tasks) = (self.venue(id)?, Vec::new(), HashMap::default(), Vec::new());
+        if self.allowance.asking.restart.is_due() {
+            return Err(warmth::abandoned());
+        }
+        let (venue, mut keys, mut outcomes) = (self.venue(id)?, Vec::new(), Outcomes::default());
+        let (mut needed, mut tasks) = (Vec::new(), Vec::new());
         for feed in feeds {
             let (key, task) = self.task(id, &venue, feed, attempt)?;
             if !keys.contains(&key) {
-                match self.recall(id, &venue.memory, key, attempt)? {
-                    Some(outcome) => drop(outcomes.insert(key, outcome)),
-                    None => tasks.push((key, task)),
+                let recalled = self.recall(id, &venue.memory, (key, feed), attempt)?;
+                match recalled.filter(|_| !(self.allowance.is_confirming() && self.is_unconfirmed(id.dataset, key))) {
+                    Some(outcome) => {
+                        self.note_taken(key);
+                        outcomes.insert(key, outcome);
+                    }
+                    None => {
+                        needed.push((key, &feed[..]));
+                        tasks.push(task);
+                    }
                 }
             }
             keys.push(key);
@@ -310,7 +379,7 @@ impl Executor for Replays<'_> {
         } else if !tasks.is_empty() && !self.cost(id.dataset, |cost| cost.is_obstructed) {
             self.allowance.check()?;
             if venue.setting.is_none() && self.allowance.executions_left() > 0 {
-                let (replicas, Task { pipeline, operator, .. }) = (&self.allowance.asking.shared.replicas, &tasks[0].1);
+                let (replicas, Task { pipeline, operator, .. }) = (&self.allowance.asking.shared.replicas, &tasks[0]);
                 if !self.allowance.wait(replicas.wait_for(pipeline, operator)).ok_or(Stop::Budget)? {
                     self.obstruct(id.dataset, NO_REPLICA.into());
                     return self.execute(id, feeds, attempt);
@@ -318,32 +387,27 @@ impl Executor for Replays<'_> {
                     return self.execute(id, feeds, attempt);
                 }
             }
-            let (asked, finished) = (tasks.len(), self.run(id.dataset, tasks));
-            let all_finished = finished.len() == asked;
-            for (key, result) in finished {
-                let outcome = match result {
-                    Ok(output) => self.take_output(id, key, &output, true).inspect(|outcome| {
-                        matches!(outcome, Outcome::Wrote(_)).then(|| venue.memory.remember(key, &output));
-                    })?,
-                    Err(Failure::Exited(message)) => self.take_failure(id, key, message, true),
-                    Err(Failure::Failed(message)) => self.take_failure(id, key, message, false),
-                    Err(Failure::NoReplica) => self.obstruct(id.dataset, NO_REPLICA.into()),
-                    Err(Failure::Refused(message)) => self.obstruct(id.dataset, message),
-                    Err(Failure::Changed) => {
-                        self.ledger.doubt(id.dataset, Doubt::Changed);
-                        self.obstruct(id.dataset, CHANGED.into())
-                    }
-                };
-                outcomes.insert(key, outcome);
+            if attempt == Attempt::First {
+                self.put_off(id, needed.iter().copied())?;
             }
-            if !all_finished {
-                return Err(Stop::Budget);
-            }
+            outcomes.extend(self.make(id, &venue, &needed, tasks)?);
         }
         let outcomes =
             Vec::from_iter(keys.iter().map(|key| outcomes.get(key).cloned().unwrap_or(Outcome::Unavailable)));
         feeds.iter().zip(&outcomes).try_for_each(|(feed, outcome)| self.note_suspect(id, feed, attempt, outcome))?;
         Ok(outcomes)
+    }
+
+    fn side_by_side(&self, count: usize, work: &mut dyn FnMut(usize) -> Result<()>) -> Result<()> {
+        self.in_step(count, work)
+    }
+
+    fn cold(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        self.confirming(work)
+    }
+
+    fn has_been_warm(&self) -> bool {
+        !self.warmth.borrow().is_empty()
     }
 
     fn has_crashed(&self, id: ExecutionId, feed: &[Fed]) -> Result<bool> {

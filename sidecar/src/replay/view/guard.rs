@@ -13,6 +13,7 @@ use prober_syscalls::{Action, Call, FileCall, Named, Observer, Task};
 use tokio::sync::oneshot;
 
 use super::{
+    super::room::Footprint,
     layer::Denial,
     listing::Listings,
     rules::{Rules, Ruling, opens_for_change},
@@ -28,6 +29,9 @@ pub(super) struct Guard {
     pub(super) refusal: Option<String>,
     pub(super) exit: Option<oneshot::Sender<ExitStatus>>,
     pub(super) aliases: HashMap<PathBuf, PathBuf>,
+    /// For a resident: its inputs, which it must leave to its forks.
+    pub(super) untouchable: Vec<PathBuf>,
+    pub(super) footprint: Footprint,
     walker: Walker,
     listings: Listings,
     /// The real file that each task is making.
@@ -44,8 +48,18 @@ struct Argument {
 
 impl Guard {
     pub(super) fn new(rules: Rules) -> Self {
-        let (aliases, walker, listings, creating) = Default::default();
-        Self { rules, refusal: None, exit: None, aliases, walker, listings, creating }
+        let (aliases, untouchable, footprint, walker, listings, creating) = Default::default();
+        Self { rules, refusal: None, exit: None, aliases, untouchable, footprint, walker, listings, creating }
+    }
+
+    /// Makes it go on from what a resident has done to files.
+    pub(super) fn inherit(&mut self, resident: &Self) -> Result<(), Denial> {
+        self.walker.moved = Some((resident.rules.scratch.clone(), self.rules.scratch.clone()));
+        self.rules.written.extend(resident.rules.written.iter().cloned());
+        if let Some(read) = &mut self.rules.read {
+            read.extend(resident.rules.read.iter().flatten().cloned());
+        }
+        self.rules.layer.inherit(&resident.rules.layer, &resident.untouchable)
     }
 
     /// Where a path of the sidecar's own settings leads.
@@ -55,11 +69,15 @@ impl Guard {
     }
 
     fn reach(&mut self, task: Task, from: i32, path: &Path, follows: bool) -> Result<Reached, Denial> {
-        if let Some(alias) = self.aliases.get(path) {
-            return Ok(Reached { path: alias.clone(), is_diverted: true });
+        let reached = if let Some(alias) = self.aliases.get(path) {
+            Reached { path: alias.clone(), is_diverted: true }
+        } else {
+            let start = if path.is_absolute() { PathBuf::new() } else { fs::read_link(task.descriptor(from))? };
+            self.walker.walk(&self.rules.layer, Some(task), &start, path, follows)?
+        };
+        if self.untouchable.iter().any(|input| reached.path.starts_with(input)) {
+            return Err(Denial::Refusal(format!("it reached for its input {}", path.display())));
         }
-        let start = if path.is_absolute() { PathBuf::new() } else { fs::read_link(task.descriptor(from))? };
-        let reached = self.walker.walk(&self.rules.layer, Some(task), &start, path, follows)?;
         self.rules.layer.fill(&reached.path).map(|()| reached)
     }
 
@@ -75,7 +93,10 @@ impl Guard {
     }
 
     fn decide(&mut self, task: Task, call: &Call, file_call: FileCall) -> Result<Action, Denial> {
-        let is_plain = self.rules.layer.is_empty() && self.aliases.is_empty() && self.rules.read.is_none();
+        let is_plain = self.rules.layer.is_empty()
+            && self.aliases.is_empty()
+            && self.rules.read.is_none()
+            && self.walker.moved.is_none();
         let named = match file_call {
             FileCall::Look(_) | FileCall::List(_) | FileCall::WorkingFolder if is_plain => return Ok(Action::Pass),
             FileCall::Open(_, flags) if is_plain && !opens_for_change(flags) => return Ok(Action::Pass),
@@ -159,8 +180,13 @@ impl Guard {
         task.read(call.arguments[1], &mut address).map_err(unreadable)?;
         let family = (libc::AF_UNIX as u16).to_ne_bytes();
         let path = address.strip_prefix(&family).and_then(|rest| rest.split(|&byte| byte == 0).next());
-        let Some(path) = path.filter(|path| !path.is_empty()) else { return Ok(Action::Pass) };
+        let Some(path) = path.filter(|path| !path.is_empty()) else {
+            // Libraries take any free port only to see whether IPv6 works.
+            self.footprint.uses_sockets |= path.is_some() || address.get(2..4).is_some_and(|port| port != [0, 0]);
+            return Ok(Action::Pass);
+        };
         let reached = self.reach(task, libc::AT_FDCWD, OsStr::from_bytes(path).as_ref(), !binds)?;
+        self.footprint.uses_sockets |= !binds && reached.path.exists();
         if binds && self.rules.make(&reached.path)? == Ruling::Create {
             self.creating.insert(task, reached.path.clone());
         }
@@ -236,6 +262,10 @@ impl Observer for Guard {
             self.rules.has_made(&made);
         }
         if call.number == libc::SYS_getdents64 { self.listings.leave(task, call, result) } else { result }
+    }
+
+    fn measured(&mut self, _task: Task, peak_bytes: u64) {
+        self.footprint.peak_bytes = self.footprint.peak_bytes.max(peak_bytes);
     }
 
     fn ended(&mut self, task: Task, status: ExitStatus, is_first: bool) {

@@ -24,6 +24,9 @@ use rustix::fs::{CWD, FileType, Mode};
 /// How much one replay may have copied for it, of files that it changes without starting them afresh.
 const MOST_COPIED: u64 = 1 << 30;
 
+/// How much a resident may have in private files, since each of its forks gets a copy.
+const MOST_INHERITED: u64 = 64 << 20;
+
 /// Writes a file when the replay first reaches for it, or says why the replay may not have it.
 pub(crate) type Filler = Box<dyn FnOnce(&Path) -> Result<(), String> + Send>;
 
@@ -188,6 +191,44 @@ impl Layer {
         self.unfilled.contains_key(path)
     }
 
+    pub(super) fn promised(&self) -> impl Iterator<Item = &PathBuf> {
+        self.unfilled.keys()
+    }
+
+    pub(super) fn check_inheritable(&self) -> Result<(), String> {
+        fn bytes_in(path: &Path) -> u64 {
+            let below = || fs::read_dir(path).into_iter().flatten().flatten().map(|it| bytes_in(&it.path())).sum();
+            fs::symlink_metadata(path).map_or(0, |found| found.len() + if found.is_dir() { below() } else { 0 })
+        }
+        let is_small = bytes_in(&self.root) <= MOST_INHERITED;
+        is_small.then_some(()).ok_or_else(|| format!("it wrote more than {} of files", ByteSize(MOST_INHERITED)))
+    }
+
+    /// Takes on a copy of a resident's private files, other than its `inputs`.
+    pub(super) fn inherit(&mut self, resident: &Self, inputs: &[PathBuf]) -> Result<(), Denial> {
+        for path in &resident.marked {
+            if !self.is_private(path) {
+                self.twin(path).parent().map_or(Ok(()), fs::create_dir_all).map_err(no_room(path))?;
+                self.mark(path);
+            }
+            self.copy_twin(resident, path, inputs)?;
+        }
+        Ok(())
+    }
+
+    fn copy_twin(&self, resident: &Self, path: &Path, inputs: &[PathBuf]) -> Result<(), Denial> {
+        let (from, to, failed) = (resident.twin(path), self.twin(path), no_room(path));
+        match fs::symlink_metadata(&from).ok().filter(|_| inputs.iter().all(|input| input != path)) {
+            None => Ok(()),
+            Some(found) if found.is_dir() => {
+                fs::create_dir_all(&to).map_err(&failed)?;
+                let mut entries = fs::read_dir(from).map_err(&failed)?;
+                entries.try_for_each(|entry| self.copy_twin(resident, &path.join(entry?.file_name()), inputs))
+            }
+            Some(found) => copy_file(&from, &found, &to).map_err(failed),
+        }
+    }
+
     pub(super) fn fill(&mut self, path: &Path) -> Result<(), Denial> {
         self.unfilled.remove(path).map_or(Ok(()), |filler| filler(&self.twin(path)).map_err(Denial::Refusal))
     }
@@ -225,14 +266,16 @@ impl Layer {
                 ByteSize(MOST_COPIED)
             )));
         }
-        let copied = match kind(found.file_type()) {
-            FileType::Symlink => fs::read_link(path).and_then(|target| symlink(target, &twin)),
-            FileType::RegularFile => {
-                fs::copy(path, &twin).and_then(|_| File::open(&twin)?.set_modified(found.modified()?))
-            }
-            kind => rustix::fs::mknodat(CWD, &twin, kind, Mode::from_raw_mode(found.mode()), 0).map_err(Into::into),
-        };
-        copied.map_err(failed)
+        copy_file(path, &found, &twin).map_err(failed)
+    }
+}
+
+/// For anything but a folder.
+fn copy_file(from: &Path, found: &Metadata, to: &Path) -> io::Result<()> {
+    match kind(found.file_type()) {
+        FileType::Symlink => symlink(fs::read_link(from)?, to),
+        FileType::RegularFile => fs::copy(from, to).and_then(|_| File::open(to)?.set_modified(found.modified()?)),
+        kind => Ok(rustix::fs::mknodat(CWD, to, kind, Mode::from_raw_mode(found.mode()), 0)?),
     }
 }
 

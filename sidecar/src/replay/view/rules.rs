@@ -7,6 +7,8 @@
 //! A real file must not depend on a private one: a database would take the journal of a private copy for its own. So
 //! once a replay has a private change, the files that it makes are private too, except for logs and folders.
 //!
+//! Between the two, a resident and a replay that runs beside others have only their logs real.
+//!
 //! A path that was made private without its contents cannot be given back, so each rule first fails as the call would.
 
 use std::{
@@ -35,10 +37,20 @@ pub(super) enum Ruling {
 
 type Ruled = Result<Ruling, Denial>;
 
+/// Which of the files that a replay makes or appends to are private.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in super::super) enum Isolation {
+    None,
+    ButLogs,
+    /// A log is real only if it is there already.
+    ButOldLogs,
+    Full,
+}
+
 pub(super) struct Rules {
     pub(super) layer: Layer,
-    scratch: PathBuf,
-    is_isolated: bool,
+    pub(super) scratch: PathBuf,
+    isolation: Isolation,
     /// How many of the layer's marks were made for the replay, and not by it.
     pub(super) marks_at_start: u64,
     /// The real files that the replay made. A number is soon given to another file, so it goes with a time of birth.
@@ -58,17 +70,9 @@ fn fail<T>(error: i32) -> Result<T, Denial> {
 }
 
 impl Rules {
-    pub(super) fn new(scratch: PathBuf, is_isolated: bool) -> Self {
+    pub(super) fn new(scratch: PathBuf, isolation: Isolation) -> Self {
         let layer = Layer::new(scratch.join("view"));
-        Self {
-            layer,
-            scratch,
-            is_isolated,
-            marks_at_start: 0,
-            own: HashSet::new(),
-            written: BTreeSet::new(),
-            read: None,
-        }
+        Self { layer, scratch, isolation, marks_at_start: 0, own: HashSet::new(), written: BTreeSet::new(), read: None }
     }
 
     pub(super) fn has_made(&mut self, path: &Path) {
@@ -92,7 +96,8 @@ impl Rules {
 
     /// Whether the real path may be changed.
     fn is_free(&self, path: &Path) -> bool {
-        let is_new = || !self.is_isolated && !self.has_private_change() && fs::symlink_metadata(path).is_err();
+        let is_new =
+            || self.isolation == Isolation::None && !self.has_private_change() && fs::symlink_metadata(path).is_err();
         let is_shared = !self.layer.is_private(path) && !self.layer.has_private_below(path);
         is_shared && (self.is_exempt(path) || is_new() || self.is_own(path))
     }
@@ -118,9 +123,10 @@ impl Rules {
             self.written.insert(path.into());
         }
         let is_journal = || self.has_private_change() && self.layer.accompanies_private(path);
-        let is_log = appends && !self.is_isolated && !is_journal();
+        let is_log = appends && self.isolation < Isolation::Full && !is_journal();
         let Some(found) = self.layer.found(path) else {
-            return if flags & O_CREAT == 0 { Ok(Ruling::Proceed) } else { self.create(path, is_log) };
+            let may_be_real = is_log && self.isolation <= Isolation::ButLogs;
+            return if flags & O_CREAT == 0 { Ok(Ruling::Proceed) } else { self.create(path, may_be_real) };
         };
         let fails_or_reads = flags & (O_CREAT | O_EXCL) == (O_CREAT | O_EXCL) || flags & (O_ACCMODE | O_TRUNC) == 0;
         if !found.is_file() || fails_or_reads || is_log || self.layer.is_private(path) || self.is_free(path) {
@@ -132,7 +138,7 @@ impl Rules {
 
     /// For a folder, a link or a special file.
     pub(super) fn make(&mut self, path: &Path) -> Ruled {
-        self.create(path, !self.is_isolated)
+        self.create(path, self.isolation == Isolation::None)
     }
 
     fn create(&mut self, path: &Path, may_be_real: bool) -> Ruled {

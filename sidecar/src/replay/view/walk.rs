@@ -28,6 +28,8 @@ pub(super) struct Reached {
 pub(super) struct Walker {
     /// Real folders that have been seen. Most paths of a program pass through the same few.
     folders: HashSet<OsString>,
+    /// The first folder leads to the second. A fork still has the paths of its resident's scratch files.
+    pub(super) moved: Option<(PathBuf, PathBuf)>,
 }
 
 impl Walker {
@@ -58,6 +60,9 @@ impl Walker {
             }
             let is_own_entry = at == Path::new("/proc") && (step == "self" || step == "thread-self");
             at.push(task.filter(|_| is_own_entry).map_or(step, |task| task.0.to_string().into()));
+            if let Some((_, to)) = self.moved.as_ref().filter(|(from, _)| *from == at) {
+                (at, is_diverted) = (to.clone(), true);
+            }
             // The kernel gives a twin's path for a private working folder or descriptor.
             if let Some(original) = layer.original(&at) {
                 (at, is_diverted) = (original, true);
