@@ -59,6 +59,25 @@ fn standard_filters_start_early_and_other_programs_wait() {
 }
 
 #[test]
+fn the_key_stream_decides_for_any_program() {
+    let here = pipeline(
+        "sleep 0.3; touch written",
+        &[("awaited", "first", "wc -l <$PROBER_IN_FIRST; ls written", "stream = true")],
+    );
+    assert_eq!(here.sh("prober run"), "100000\nwritten\n");
+
+    let reader = "touch begun; echo noise >&2; cat; touch ended";
+    let here =
+        pipeline("until [ -e begun ]; do sleep 0.05; done; exit 3", &[("awaited", "first", reader, "stream = true")]);
+    let Seen { status, stdout, stderr, .. } = seen(&here, "prober");
+    assert!(status == Some(1) && stdout.is_empty() && !stderr.contains("noise"), "{stderr}");
+    assert!(!here.path("ended").exists(), "it took half its input for the whole");
+
+    let here = pipeline("true", &[("both", "first', 'src", "cat", "stream = true")]);
+    assert!(String::from_utf8_lossy(&here.try_sh("prober run").stderr).contains("only stdin can be streamed"));
+}
+
+#[test]
 fn readers_that_leave_early_or_are_read_in_turn_change_nothing() {
     let readers = [("top", "first", "head -1", ""), ("copy", "first", "cat", ""), ("awaited", "copy", "cut -c2-", "")];
     let Seen { status, stdout, stderr, .. } = assert_as_if_unstreamed(&pipeline("echo bye >&2; printf last", &readers));

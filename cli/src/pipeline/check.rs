@@ -64,6 +64,10 @@ fn check_inputs(pipeline: &Pipeline, operator: &Named<Operator>, names: &[&str])
         let remedy = "list a dataset in `inputs`, or save the program's output and make that a source";
         return Err(pipeline.text.mistake(operator.name.span(), format!("`{own}` reads nothing"), remedy));
     }
+    if operator.stream == Some(true) && operator.inputs.len() > 1 {
+        let cause = format!("`{own}` has several inputs, and only stdin can be streamed");
+        return Err(pipeline.text.mistake(operator.name.span(), cause, "remove `stream`"));
+    }
     let variable = |name: &str| format!("PROBER_IN_{}", name.to_uppercase().replace('-', "_"));
     for (index, input) in operator.inputs.iter().enumerate() {
         let name = input.get_ref().as_str();

@@ -133,6 +133,9 @@ pub(crate) struct Operator {
     pub(super) isolate: bool,
     /// Set it to false to start it anew for every replay, even if it is a Python script that could be forked.
     pub(super) warm: Option<bool>,
+    /// Set it to true to start it while its one input is still being written, which it must then read once, in order.
+    /// By default that is done only for standard filters such as awk and grep.
+    pub(super) stream: Option<bool>,
     /// Fields of its output that name input records. They explain an output at no execution.
     #[serde(default)]
     pub(crate) foreign_keys: Vec<ForeignKey>,

@@ -131,7 +131,7 @@ impl Pipeline {
         let [input] = &operator.inputs[..] else { return None };
         let writer =
             self.operator(input.get_ref()).filter(|it| it.outputs.is_empty() && it.format() != Format::Parquet);
-        writer.filter(|_| operator.command.is_filter())
+        writer.filter(|_| operator.stream.unwrap_or_else(|| operator.command.is_filter()))
     }
 
     /// The datasets that have just one reader.
