@@ -60,7 +60,7 @@ pub struct Config {
     /// How many inputs back the search goes in a stream that has not ended
     #[arg(long, env = "PROBER_WINDOW", value_name = "RECORDS", default_value = "100000", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Limits")]
     pub window: u32,
-    /// The most input of one execution that a search loads; a larger one is searched as a stream
+    /// The most input of one execution that a search loads
     #[arg(long, env = "PROBER_MAX_SEARCH_INPUT", value_name = "SIZE", default_value = "1GiB", value_parser = size, help_heading = "Limits")]
     pub max_search_input: u64,
 }

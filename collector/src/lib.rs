@@ -22,6 +22,7 @@ mod services;
 mod shared;
 mod socket;
 mod store;
+mod streamed;
 mod tls;
 mod upkeep;
 mod view;

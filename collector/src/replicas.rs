@@ -25,7 +25,10 @@ use tokio::{
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::store::Replayed;
+use crate::{
+    store::Replayed,
+    streamed::{Sieve, Streamed},
+};
 
 /// How long a replay waits for a replica that is starting, or coming back.
 const PATIENCE: Duration = Duration::from_millis(1500);
@@ -48,6 +51,15 @@ pub(crate) struct Task {
     pub(crate) environment: Option<v1::Environment>,
     /// By input.
     pub(crate) records: Vec<Vec<Bytes>>,
+    /// In place of `records`.
+    pub(crate) streamed: Option<Streamed>,
+}
+
+impl Task {
+    pub(crate) fn records_fed(&self) -> u64 {
+        let streamed = self.streamed.iter().flat_map(|streamed| &streamed.pieces).map(|piece| u64::from(piece.len()));
+        streamed.chain(self.records.iter().map(|port| port.len() as u64)).sum()
+    }
 }
 
 /// Why a replay gave no output.
@@ -92,6 +104,7 @@ type Outbox = mpsc::Sender<Result<v1::AttachResponse, Status>>;
 struct Pending {
     output: Replayed,
     bytes: usize,
+    sieve: Option<Sieve>,
     done: oneshot::Sender<Ended>,
 }
 
@@ -247,7 +260,8 @@ impl Replica {
     /// `None` if the replica went away first.
     async fn replay(&self, replay: u64, task: &Task) -> Option<Ended> {
         let (done, finished) = oneshot::channel();
-        self.pending.lock().insert(replay, Pending { output: Replayed::default(), bytes: 0, done });
+        let sieve = task.streamed.as_ref().map(|streamed| streamed.sieve.clone());
+        self.pending.lock().insert(replay, Pending { output: Replayed::default(), bytes: 0, sieve, done });
         let _running = Running(self, replay);
         if self.free.is_closed() {
             return None;
@@ -263,6 +277,19 @@ impl Replica {
                 place.send(Ok(response(ToSidecar::Feed(v1::Feed { replay, port, ..feed }))));
             }
         }
+        for (streamed, piece) in task.streamed.iter().flat_map(|all| all.pieces.iter().map(move |piece| (all, piece))) {
+            // Most pieces are sent without waiting, and the question must be able to end meanwhile.
+            tokio::task::yield_now().await;
+            let feed = match streamed.feed(piece) {
+                Ok(Some(feed)) => feed,
+                Ok(None) => return Some(Failure::Failed("its input expired while it was being sent".into()).into()),
+                Err(error) => return Some(Failure::Failed(error.to_string()).into()),
+            };
+            let place = self.outbox.reserve().await.ok()?;
+            let mut mirror = self.mirror.lock();
+            *mirror = Mirror::unknown();
+            place.send(Ok(response(ToSidecar::Feed(v1::Feed { replay, ..feed }))));
+        }
         self.outbox.send(Ok(response(ToSidecar::Start(v1::Start { replay })))).await.ok()?;
         finished.await.ok()
     }
@@ -274,7 +301,12 @@ impl Replica {
             // If the outbox is full, the stream is not silent.
             FromSidecar::Heartbeat(beat) => drop(self.outbox.try_send(Ok(response(ToSidecar::Heartbeat(beat))))),
             FromSidecar::Output(v1::Output { replay, records }) => {
-                if let Some((pending, records)) = pending.get_mut(&replay).zip(records) {
+                if let Some((pending, records)) = pending.get_mut(&replay).zip(records)
+                    && let Some(records) = match &mut pending.sieve {
+                        Some(sieve) => sieve.pass(records),
+                        None => Some(records),
+                    }
+                {
                     pending.bytes += records.encoded_len();
                     pending.output.blocks.extend((pending.bytes <= MOST_OUTPUT_BYTES).then_some(records));
                 }
@@ -302,6 +334,11 @@ impl Replica {
 }
 
 impl Mirror {
+    /// Of a list that holds other records. It counts as full, so the next feed empties it.
+    fn unknown() -> Self {
+        Self { bytes: MOST_CACHE_BYTES, ..Self::default() }
+    }
+
     /// Takes one message's worth from the front of `records`, and at least one.
     fn feed(&mut self, records: &mut &[Bytes], capacity: u64) -> v1::Feed {
         let (mut feed, mut fresh) = (v1::Feed::default(), RecordsBuilder::default());

@@ -179,6 +179,13 @@ impl Unpacked {
         &self.bytes
     }
 
+    /// The index and the extent of the record that holds a part of [`Self::as_bytes`], if one holds all of it.
+    pub fn holder_of(&self, part: Range<usize>) -> Option<(usize, Range<usize>)> {
+        let index = self.spans.partition_point(|span| (span.end as usize) < part.end);
+        let span = self.spans.get(index).filter(|span| span.start as usize <= part.start)?;
+        Some((index, span.start as usize..span.end as usize))
+    }
+
     /// The record at `index`, from 0, sharing this block's memory.
     pub fn get(&self, index: usize) -> Option<Bytes> {
         self.spans.get(index).map(|span| self.bytes.slice(span.start as usize..span.end as usize))

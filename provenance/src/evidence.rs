@@ -76,6 +76,8 @@ pub enum Doubt {
     Unverified,
     /// The window does not yield the record, or may hide other ways to it.
     Window,
+    /// The execution is too large to load, and the excerpt that was searched may hide ways to the record.
+    Excerpt,
     /// A specification was unusable, or did not hold when run.
     BadSpec(String),
     /// Other ways than those declared would not have been seen.
@@ -250,7 +252,7 @@ impl Ledger {
             Doubt::Unverified => (false, true),
             Doubt::NonMonotonic => (claim == Claim::NothingElse, false),
             Doubt::Undecided | Doubt::Window | Doubt::SharedCopies | Doubt::UnknownReplacement => (absence, false),
-            Doubt::ManyExecutions | Doubt::ManySets | Doubt::Uncaptured(_) => (absence, false),
+            Doubt::Excerpt | Doubt::ManyExecutions | Doubt::ManySets | Doubt::Uncaptured(_) => (absence, false),
             // A stream is always losing its oldest records, and that takes nothing from a set that has been found.
             Doubt::Expired(_) | Doubt::Unfinished => (everything, false),
             Doubt::Changed | Doubt::Unavailable(_) | Doubt::Failed(..) | Doubt::BadSpec(_) => (false, false),

@@ -69,6 +69,46 @@ pub struct Outline {
     pub whole: bool,
     /// The operator read more than this window holds.
     pub clipped: bool,
+    /// Set if it is no window, but the part of a large execution that [`Bulk::excerpt`] was given.
+    pub excerpt_of: Option<Rc<Extent>>,
+}
+
+/// The size of a finished execution that is not to be loaded whole. Its inputs are known by their index among all.
+#[derive(Debug)]
+pub struct Extent {
+    pub ports: Vec<Port>,
+    pub outputs: u32,
+    /// How many of its records, inputs and outputs together, may be loaded.
+    pub most: u64,
+    /// As [`Outline::whole`].
+    pub whole: bool,
+    pub has_specs: bool,
+}
+
+impl Extent {
+    pub(crate) fn inputs(&self) -> u32 {
+        self.ports.last().map_or(0, |port| port.indexes.end)
+    }
+
+    /// Whether it may be loaded whole, and has no more than so many records.
+    pub(crate) fn is_within(&self, records: u64) -> bool {
+        u64::from(self.inputs()) + u64::from(self.outputs) <= records.min(self.most)
+    }
+
+    /// Whether it wrote as many records as it read.
+    pub(crate) fn is_in_step(&self) -> bool {
+        self.inputs() == self.outputs
+    }
+
+    pub(crate) fn index_of(&self, input: Input) -> Option<u32> {
+        let port = self.ports.iter().find(|port| port.dataset == input.dataset)?;
+        port.indexes.clone().nth((input.position as usize).checked_sub(1)?)
+    }
+
+    pub(crate) fn input(&self, index: u32) -> Input {
+        let port = &self.ports[self.ports.partition_point(|port| port.indexes.end <= index)];
+        Input { dataset: port.dataset, position: u64::from(index - port.indexes.start) + 1 }
+    }
 }
 
 /// Which record of a dataset an input is.
@@ -93,6 +133,17 @@ pub trait Records {
     /// Every copy of a record in an operator's output, by position.
     fn copies(&self, dataset: DatasetId, digest: Digest) -> Result<Rc<[Written]>>;
 
+    /// The first so many of them.
+    fn some_copies(&self, dataset: DatasetId, digest: Digest, most: usize) -> Result<Vec<Written>> {
+        Ok(self.copies(dataset, digest)?.iter().copied().take(most).collect())
+    }
+
+    /// A record of an operator's output, or else its first copy. `None` if no execution that counts wrote one.
+    fn written(&self, record: RecordId, digest: Digest) -> Result<Option<Written>> {
+        let copies = self.copies(record.dataset, digest)?;
+        Ok(copies.get(copies.binary_search_by_key(&record.position, |copy| copy.position).unwrap_or(0)).copied())
+    }
+
     /// The executions of `operator` that read a record from `dataset`.
     fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>>;
 
@@ -104,7 +155,8 @@ pub trait Records {
     /// The best specification of an output.
     fn spec(&self, output: Written) -> Result<Declared>;
 
-    /// A window is placed to hold the causes of the output at `focus`. Later calls must give the same outline.
+    /// A window is placed to hold the causes of the output at `focus`. Later calls must give the same outline,
+    /// until [`Bulk::excerpt`] is called.
     fn outline(&self, execution: ExecutionId, focus: Option<u64>) -> Result<Rc<Outline>>;
 
     /// The bytes of the first of some inputs, and of as many of the next as are stored with it.
@@ -120,6 +172,30 @@ pub trait Records {
 
     /// Keeps what a search has learned of the columns by which an operator groups and joins.
     fn keep_keys(&self, _operator: DatasetId, _keys: Vec<u8>) {}
+
+    /// `None` for an execution that is small, or is not finished.
+    fn bulk(&self, _execution: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
+        Ok(None)
+    }
+}
+
+/// One large execution, which is read a little at a time. Indexes here are those of its [`Extent`].
+pub trait Bulk {
+    fn extent(&self) -> Rc<Extent>;
+
+    /// As [`Records::block`]. Nothing if the first was not kept.
+    fn read(&self, indexes: Range<u32>) -> Result<Vec<Bytes>>;
+
+    /// The inputs that hold any of some terms as a word of its own: the first `most` for each term and port.
+    fn find(&self, terms: &[Bytes], most: usize) -> Result<Vec<u32>>;
+
+    fn output_index(&self, position: u64) -> Result<Option<u32>>;
+
+    /// The inputs that are linked to a record.
+    fn reads_of(&self, record: RecordId) -> Result<Vec<Input>>;
+
+    /// Makes the execution's outline hold just these. With all of them, it is no excerpt.
+    fn excerpt(&self, inputs: &[Range<u32>], outputs: &[Range<u32>]) -> Result<()>;
 }
 
 /// Which earlier replay of the same feed may stand for a new one.
@@ -163,6 +239,17 @@ pub trait Executor {
     /// Whether any outcome so far came from a process that was forked, and not started anew.
     fn has_been_warm(&self) -> bool {
         false
+    }
+
+    /// Runs a large execution's operator on some of its [`Bulk`], and tells for each record whether it wrote so many
+    /// copies. Neither its input nor its output is ever in memory whole. `None` if that showed nothing.
+    fn tally(
+        &self,
+        _execution: ExecutionId,
+        _inputs: &[Range<u32>],
+        _sought: &[(Digest, u32)],
+    ) -> Result<Option<Vec<bool>>> {
+        Ok(None)
     }
 
     /// Whether a replay that failed ended by itself with an error, and did not time out or get killed.

@@ -39,7 +39,7 @@ pub use released::{Answer, Blockers, Explanation, Findings, Inquiry, Note, Run, 
 pub mod internal {
     pub use crate::{
         evidence::{Assumption, Claim, Doubt, Judgement, Ledger, Warning},
-        host::{Attempt, Budget, Executor, Host, Link, Node, Outline, Properties, Readiness, Records},
+        host::{Attempt, Budget, Bulk, Executor, Extent, Host, Link, Node, Outline, Properties, Readiness, Records},
         kinds::{Absence, Loss, Reply, Set, of_origin, trace, why, why_not},
         learn::{index, profile},
         model::Digest,

@@ -43,5 +43,10 @@ pub(crate) const CHECKED_INPUT: u32 = 200;
 /// The same where the replay's environment is not the capture's. It also bounds the inputs that are replayed whole
 /// to tell which of several records was used: `Doubt::RouteUntold`.
 pub(crate) const REPLAYED_WHOLE: u32 = 100_000;
+/// An execution with more records than this is loaded whole only once halving it has failed. If it is then too large
+/// to load: `Doubt::Excerpt`.
+pub(crate) const LOADED_FREELY: u64 = 1 << 20;
+/// An excerpt follows so many of the outputs of one execution through a shuffle: `Assumption::Monotonic`.
+pub(crate) const MOST_SHUFFLED: usize = 4096;
 /// A set that was not searched is of no use beyond this size, and is not given: `Claim::Partial`.
 pub(crate) const LARGEST_UNSEARCHED: usize = 1000;

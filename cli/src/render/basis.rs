@@ -81,6 +81,8 @@ pub(crate) fn conclusion(basis: &Basis, minimal: Option<bool>) -> String {
             if names.len() > MOST_NAMED { words::count(names.len() as u64, "operator") } else { words::list(&names) };
         match (code, names.len()) {
             ("specification", _) => format!("that the specifications of {subject} are true"),
+            ("per-record", 1) => format!("that {subject} takes each record on its own"),
+            ("per-record", _) => format!("that {subject} take each record on its own"),
             (_, 1) => format!("that {subject} is {code}"),
             _ => format!("that {subject} are {code}"),
         }

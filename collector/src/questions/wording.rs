@@ -150,6 +150,13 @@ impl Wording<'_> {
                      go further back, raise the collector's --window or --max-search-input"
                 ),
             ),
+            Doubt::Excerpt => (
+                "window",
+                format!(
+                    "{name} is very large, and the excerpt of its input that was searched may lack what this question \
+                     needs. If the record rests on much of that input, raise the collector's --max-search-input"
+                ),
+            ),
             Doubt::LongCall => (
                 "window",
                 format!("a call of {name} went on for so long that some of its earlier inputs were not considered"),

@@ -211,26 +211,48 @@ impl Reader {
         Ok(())
     }
 
-    /// The stream's records that the index files under a digest: each one's block and position, in order.
-    pub(crate) fn look_up(&mut self, index: &Index, digest: Digest) -> Result<Vec<(Arc<BlockEntry>, u64)>> {
-        let mut found = Vec::new();
-        for position in self.candidates(index, hash_bits(digest))? {
-            if let Some((entry, record)) = self.record(index.stream, position)? {
-                let mut matches = false;
-                index.each_digest(&record, self.run.header_of(&entry), |other| matches |= other == digest);
-                found.extend(matches.then_some((entry, position)));
+    /// The first `most` of the stream's records that the index files under a digest, in the blocks that `count`: each
+    /// one's block and position.
+    pub(crate) fn look_up(
+        &mut self,
+        index: &Index,
+        digest: Digest,
+        counts: impl Fn(&BlockEntry) -> bool,
+        most: usize,
+    ) -> Result<Vec<(Arc<BlockEntry>, u64)>> {
+        let (hash, mut found) = (hash_bits(digest), Vec::new());
+        let (segments, mut latest) = self.progress_for(index, hash)?;
+        for segment in segments.iter().map(Some).chain([None]) {
+            let mut candidates = match segment {
+                Some(segment) => self.candidates(index, segment, hash)?,
+                None => std::mem::take(&mut latest),
+            };
+            candidates.dedup();
+            for position in candidates {
+                if let Some((entry, record)) = self.record(index.stream, position)?.filter(|(entry, _)| counts(entry)) {
+                    let mut matches = false;
+                    index.each_digest(&record, self.run.header_of(&entry), |other| matches |= other == digest);
+                    found.extend(matches.then_some((entry, position)));
+                }
+                if found.len() >= most {
+                    return Ok(found);
+                }
             }
         }
         Ok(found)
     }
 
-    fn candidates(&self, index: &Index, hash: u64) -> Result<Vec<u64>> {
+    fn candidates(&self, index: &Index, segment: &Segment, hash: u64) -> Result<Vec<u64>> {
+        let key = [&self.name(index)[..], &[segment.last, page_of(hash, segment.page_bits)]].concat();
+        let page = self.store.engine.get(&Table::Page.key(&key))?.unwrap_or_default();
+        let entries: Vec<u64> = page.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
+        Ok(positions_of(&entries, hash, segment.first))
+    }
+
+    /// The segments that have not expired, and the candidates for a hash that are in none yet.
+    fn progress_for(&self, index: &Index, hash: u64) -> Result<(Vec<Segment>, Vec<u64>)> {
         let stream = &self.run.meta.streams[index.stream as usize];
-        let offsets = |entries: &[u64]| -> Vec<u64> {
-            let from = entries[entries.partition_point(|&entry| entry < hash)..].iter();
-            from.map(|entry| entry ^ hash).take_while(|&offset| offset <= u32::MAX.into()).collect()
-        };
-        let (segments, latest) = loop {
+        loop {
             let shared = self.progress(index);
             let mut progress = shared.lock();
             // It may be behind, or have been pushed out of memory.
@@ -242,19 +264,17 @@ impl Reader {
             if !std::mem::replace(&mut progress.sorted, true) {
                 progress.unsealed.sort();
             }
-            let latest: Vec<u64> = offsets(&progress.unsealed).iter().map(|offset| progress.first + offset).collect();
-            break (progress.segments.clone().unwrap_or_default(), latest);
-        };
-        let mut positions = Vec::new();
-        for segment in segments.iter().filter(|segment| segment.last > stream.expired_through) {
-            let key = [&self.name(index)[..], &[segment.last, page_of(hash, segment.page_bits)]].concat();
-            let page = self.store.engine.get(&Table::Page.key(&key))?.unwrap_or_default();
-            let entries: Vec<u64> = page.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
-            positions.extend(offsets(&entries).iter().map(|offset| segment.first + offset));
+            let kept = progress.segments.iter().flatten().filter(|segment| segment.last > stream.expired_through);
+            return Ok((kept.cloned().collect(), positions_of(&progress.unsealed, hash, progress.first)));
         }
-        positions.extend(latest);
-        positions.sort_unstable();
-        positions.dedup();
-        Ok(positions)
     }
+}
+
+/// The positions that some sorted entries, which count from `first`, have for a hash.
+fn positions_of(entries: &[u64], hash: u64, first: u64) -> Vec<u64> {
+    let from = entries[entries.partition_point(|&entry| entry < hash)..].iter();
+    from.map(|entry| entry ^ hash)
+        .take_while(|&offset| offset <= u32::MAX.into())
+        .map(|offset| first + offset)
+        .collect()
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    fmt::Display,
     ops::{Range, RangeInclusive},
     sync::Arc,
 };
@@ -47,6 +48,10 @@ impl Block {
     /// The record at one of the block's positions in the stream.
     pub(crate) fn at(&self, position: u64) -> Bytes {
         self.records.get((position - self.entry.first) as usize).unwrap_or_default()
+    }
+
+    pub(crate) fn records(&self) -> &Unpacked {
+        &self.records
     }
 
     /// Each record with its position in the stream.
@@ -113,6 +118,16 @@ impl Reader {
         Ok(entry)
     }
 
+    /// All the blocks of a capture's port.
+    pub(crate) fn local_entries(&self, capture: u32, port: u32) -> Result<Vec<Arc<BlockEntry>>> {
+        let mut entries = Vec::new();
+        self.store.scan(self.key(Table::CaptureBlock, &[capture, port], 0), |entry| {
+            entries.push(Arc::new(entry));
+            Ok(true)
+        })?;
+        Ok(entries)
+    }
+
     /// Shows each kept record of a capture's port within a range: its block, its position in the stream, and its bytes.
     pub(crate) fn each_local(
         &mut self,
@@ -149,17 +164,21 @@ impl Reader {
 
     /// For a pass over everything, which would only push out what questions are using.
     pub(crate) fn block_uncached(&self, entry: Arc<BlockEntry>) -> Result<Option<Block>> {
-        let Some(bytes) = self.store.engine.get(&Table::Blob.key(&[self.run.meta.id, entry.blob]))? else {
-            return Ok(None);
-        };
-        let damaged =
-            |cause: &dyn std::fmt::Display| StoreError::Damaged(format!("at position {}: {cause}", entry.first));
-        let records: v1::Records = prost::Message::decode(Bytes::from(bytes)).map_err(|error| damaged(&error))?;
+        let Some(records) = self.packed(&entry)? else { return Ok(None) };
+        let damaged = |cause: &dyn Display| damaged(&entry, cause);
         let records = records.unpack().map_err(|error| damaged(&error))?;
         if records.len() != entry.count as usize {
             return Err(damaged(&format!("a block that was sent as {} records holds {}", entry.count, records.len())));
         }
         Ok(Some(Block { entry, records: Arc::new(records) }))
+    }
+
+    /// A block as it is stored.
+    pub(crate) fn packed(&self, entry: &BlockEntry) -> Result<Option<v1::Records>> {
+        let bytes = self.store.engine.get(&Table::Blob.key(&[self.run.meta.id, entry.blob]))?;
+        bytes
+            .map(|bytes| prost::Message::decode(Bytes::from(bytes)).map_err(|error| damaged(entry, &error)))
+            .transpose()
     }
 
     pub(crate) fn record(&mut self, stream: u32, position: u64) -> Result<Option<(Arc<BlockEntry>, Bytes)>> {
@@ -212,6 +231,10 @@ impl Reader {
         }
         Ok(recent.1.iter().find(|call| holds(call)))
     }
+}
+
+fn damaged(entry: &BlockEntry, cause: &dyn Display) -> StoreError {
+    StoreError::Damaged(format!("at position {}: {cause}", entry.first))
 }
 
 /// A call's positions on a port.

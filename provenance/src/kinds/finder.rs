@@ -41,7 +41,13 @@ impl<'a> Finder<'a> {
     pub(super) fn new(host: Host<'a>, question: &Question, listener: &'a mut Listener<'a>) -> Result<Self> {
         let &Question { target, kind, max_size, back_to, by_condition, verify } = question;
         let goal = if by_condition { Goal::Wanted } else { Goal::Copies(host.records.record(target.record())?.0, 1) };
-        let terms = Terms { boundary: back_to, distrust_specs: verify || by_condition, verify, ..Terms::default() };
+        let terms = Terms {
+            boundary: back_to,
+            distrust_specs: verify || by_condition,
+            verify,
+            excerpts: true,
+            ..Terms::default()
+        };
         Ok(Self {
             pipeline: Pipeline::new(host, terms),
             target: Target { dataset: target.execution.dataset, goal, example: Some(target) },

@@ -56,7 +56,8 @@ pub(super) fn test_members(
     finder: &mut Finder,
     mut heard: impl FnMut(RecordId, bool) -> bool,
 ) -> Result<Option<Claim>> {
-    if finder.max_size.is_some() || !finder.leans_on_monotonicity()? {
+    // The rest of an execution may make up for what its excerpt loses.
+    if finder.max_size.is_some() || finder.pipeline.has_excerpts() || !finder.leans_on_monotonicity()? {
         return Ok(None);
     }
     let (set, target, ledger) = (finder.sets[0].clone(), finder.target, finder.pipeline.host.ledger);
@@ -75,9 +76,8 @@ pub(super) fn test_members(
     let claim = finder.nothing_else()?;
     if claim.is_some() && goes_on {
         for dataset in finder.pipeline.ancestry(target.dataset) {
-            if finder.pipeline.met(dataset).any(|(_, explainer)| explainer.is_clipped()) {
-                ledger.doubt(dataset, Doubt::Window);
-            }
+            let shortfalls = finder.pipeline.met(dataset).filter_map(|(_, explainer)| explainer.shortfall());
+            shortfalls.for_each(|doubt| ledger.doubt(dataset, doubt));
         }
         (!sure).then(|| ledger.doubt(target.dataset, Doubt::Undecided));
     }

@@ -9,6 +9,7 @@ use std::{
 use foldhash::HashMap;
 
 use crate::{
+    evidence::Doubt,
     host::Outline,
     model::{Digest, Fed, Input, Port, bag, difference},
     sets::{Subset, Unit},
@@ -85,6 +86,21 @@ impl Captured {
         every(0..self.len())
     }
 
+    /// Why a search of these inputs is no search of the execution, if it is not.
+    pub(crate) fn shortfall(&self) -> Option<Doubt> {
+        self.clipped.then(|| if self.excerpt_of.is_some() { Doubt::Excerpt } else { Doubt::Window })
+    }
+
+    /// Whether the execution succeeded, and nothing that it read or wrote is missing from the store.
+    pub(super) fn is_all_kept(&self) -> bool {
+        self.excerpt_of.as_ref().map_or(self.whole, |extent| extent.whole)
+    }
+
+    /// Whether each output has an input in its own place.
+    pub(super) fn is_in_step(&self) -> bool {
+        self.inputs.len() == self.outputs.len() && self.excerpt_of.as_ref().is_none_or(|extent| extent.is_in_step())
+    }
+
     pub(crate) fn port_of(&self, index: Unit) -> &Port {
         &self.ports[self.ports.partition_point(|port| port.indexes.end <= index)]
     }
@@ -155,7 +171,7 @@ impl Captured {
 
     fn align(&self) -> Vec<Option<Unit>> {
         let (inputs, outputs) = (&self.inputs[..], &self.outputs[..]);
-        if inputs.len() == outputs.len() {
+        if self.is_in_step() && self.excerpt_of.is_none() {
             let mut mapped = HashMap::default();
             let mut is_mapped = |(input, output)| *mapped.entry(input).or_insert(output) == output;
             if inputs != outputs && inputs.iter().rev().eq(outputs) {
@@ -168,7 +184,8 @@ impl Captured {
             }
         }
         // A filter or a sort passes on all the copies of a record, in their order.
-        let mut counterparts = vec![None; outputs.len()];
+        let in_place = |output| Some(output).filter(|_| self.excerpt_of.is_some() && self.is_in_step());
+        let mut counterparts = Vec::from_iter((0..outputs.len() as Unit).map(in_place));
         for (&digest, &(_, count)) in &self.output_places().first {
             if self.input_places().count(digest) == count as usize {
                 let pairs = self.copies_written(digest).zip(self.input_places().of(digest));

@@ -63,6 +63,8 @@ pub(super) struct Guesser<'a> {
     pub(super) joiner: Joiner<Inputs<'a>>,
     /// The inputs that were found by a goal's keys, and meet it.
     pub(super) groups: BTreeMap<Goal, Subset>,
+    /// The part of an excerpt that was seen to meet a goal. With the rest, it may not.
+    pub(super) leads: BTreeMap<Goal, Subset>,
 }
 
 impl<'a> Guesser<'a> {
@@ -70,7 +72,15 @@ impl<'a> Guesser<'a> {
         let (inputs, ports) =
             (Inputs(host, execution), Vec::from_iter(captured.ports.iter().map(|it| it.indexes.clone())));
         let (ranker, joiner) = (Ranker::new(inputs, ports.clone()), Joiner::new(inputs, ports));
-        Self { host, captured, ranker, joiner, rankings: BTreeMap::new(), groups: BTreeMap::new() }
+        Self {
+            host,
+            captured,
+            ranker,
+            joiner,
+            rankings: BTreeMap::new(),
+            groups: BTreeMap::new(),
+            leads: BTreeMap::new(),
+        }
     }
 
     /// The keys that served an operator before.
@@ -86,7 +96,7 @@ impl<'a> Guesser<'a> {
 
     /// The input in the same place as an output, if there are as many of each.
     fn in_step(&self, output: Written) -> Option<Unit> {
-        self.captured.output_at(output.position).filter(|_| self.captured.outputs.len() == self.captured.inputs.len())
+        self.captured.output_at(output.position).filter(|_| self.captured.is_in_step())
     }
 
     /// The inputs that share words with `example`, an output that meets the goal.
@@ -136,10 +146,11 @@ impl<'a> Guesser<'a> {
         }
 
         let lengths = std::iter::successors(Some(FIRST_WINDOW), |length| length.checked_mul(4));
-        for length in lengths.take_while(|&length| !captured.whole && length < captured.len()) {
+        for length in lengths.take_while(|&length| !captured.is_all_kept() && length < captured.len()) {
             let ends = captured.ports.iter().flat_map(|port| port.indexes.clone().rev().take(length as usize));
             guesses.push(Guess::wide(ends.filter(|&index| among.contains(index))));
         }
+        guesses.extend(self.leads.get(&goal).map(|lead| Guess::wide(lead & among)));
         guesses.retain(|guess| !guess.inputs.is_empty() && (guess.inputs.len() as u64) < among.len());
         Ok(guesses)
     }

@@ -74,10 +74,10 @@ pub(super) fn route(monitor: &mut Monitor, ranking: &Ranking, copies: &[u32], wa
         *only = 0..captured.len();
     }
     ports.retain(|port| holds(&others, port));
-    if ports.is_empty() || !captured.whole {
+    if ports.is_empty() || !captured.is_all_kept() {
         return Ok(None);
     }
-    if captured.len() > REPLAYED_WHOLE {
+    if !captured.whole || captured.len() > REPLAYED_WHOLE {
         monitor.doubt(Doubt::RouteUntold);
         return Ok(None);
     }

@@ -9,16 +9,19 @@
 mod captured;
 mod declared;
 mod emptiness;
+mod excerpt;
 mod filler;
 mod group;
 mod guesses;
 mod happened;
+mod loader;
 mod monitor;
 mod per_record;
 mod pooled;
 mod probe;
 mod replayed;
 mod search;
+mod terms;
 mod want;
 
 use std::{cell::Cell, rc::Rc};
@@ -27,12 +30,14 @@ pub(crate) use self::{
     captured::{Captured, every, feed_of},
     emptiness::replay,
     monitor::{Conduct, Monitor},
+    terms::Terms,
     want::{Step, Trail, Want},
 };
 use self::{
     captured::{captured_in, subset_of},
     declared::Simulation,
     emptiness::Replay,
+    loader::Loader,
     per_record::PerRecord,
     replayed::Replayed,
     want::Finding,
@@ -41,28 +46,9 @@ use crate::{
     evidence::{Assumption, Doubt},
     host::{Host, Readiness},
     limits::LARGEST_UNSEARCHED,
-    model::{DatasetId, Digest, ExecutionId, Fed, Goal, Input, Method, Outcome, Result, Spec, Written, difference},
+    model::{Digest, ExecutionId, Fed, Goal, Input, Method, Outcome, RecordId, Result, Spec, Written, difference},
     sets::{Family, Subset},
 };
-
-/// How a question wants operators to be treated.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Terms {
-    /// A dataset at which the trail ends although it has inputs.
-    pub(crate) boundary: Option<DatasetId>,
-    /// Run operators even where they have specifications.
-    pub(crate) distrust_specs: bool,
-    /// Run those whose specifications may name too much, or miss other ways.
-    pub(crate) distrust_loose_specs: bool,
-    /// Infer nothing from monotonicity.
-    pub(crate) verify: bool,
-}
-
-impl Terms {
-    pub(crate) fn ends_at(&self, host: Host, dataset: DatasetId) -> bool {
-        self.boundary == Some(dataset) || host.node(dataset).inputs.is_empty()
-    }
-}
 
 /// What an execution writes from some feed.
 pub(crate) struct Yield {
@@ -99,53 +85,43 @@ pub(crate) struct Explainer<'a> {
     execution: ExecutionId,
     terms: Terms,
     conduct: Rc<Cell<Conduct>>,
-    /// `None` until the execution's records are needed.
-    replayed: Option<Replayed<'a>>,
-    simulation: Option<Rc<Simulation>>,
+    loader: Loader<'a>,
+    /// With the outline that it was read for.
+    simulation: Option<(Rc<Captured>, Rc<Simulation>)>,
     /// It stands in for replays while a large set is minimised.
     per_record: Option<PerRecord>,
-    /// The positions of the outputs that the captured run's route to the target went through.
-    route: Vec<u64>,
 }
 
 impl<'a> Explainer<'a> {
     pub(crate) fn new(host: Host<'a>, execution: ExecutionId, terms: Terms, conduct: Rc<Cell<Conduct>>) -> Self {
-        Self { host, execution, terms, conduct, replayed: None, simulation: None, per_record: None, route: Vec::new() }
+        let loader = Loader::new(host, execution, terms, conduct.clone());
+        Self { host, execution, terms, conduct, loader, simulation: None, per_record: None }
     }
 
-    /// Reads the execution's outline. A window is placed around the output at `focus`.
-    fn load(&mut self, focus: Option<u64>) -> Result<&mut Replayed<'a>> {
-        let Self { host, execution, terms, .. } = *self;
-        Ok(match &mut self.replayed {
-            Some(replayed) => replayed,
-            unloaded => {
-                let captured = Captured::new(host.records.outline(execution, focus.or(self.route.first().copied()))?);
-                let origins =
-                    captured.ports.iter().map(|port| port.dataset).filter(|&at| terms.ends_at(host, at)).collect();
-                let monitor = Monitor::new(host, execution, Rc::new(captured), self.conduct.clone(), terms.verify);
-                unloaded.insert(Replayed::new(monitor, origins))
-            }
-        })
+    /// Has the excerpt hold the inputs that are linked to some records.
+    pub(crate) fn take_in(&mut self, records: Vec<RecordId>) -> Result<bool> {
+        self.loader.change_excerpt(|excerpter| excerpter.take_reads(records))
     }
 
     pub(crate) fn monitor(&mut self) -> Result<&mut Monitor<'a>> {
-        Ok(&mut self.load(None)?.monitor)
+        Ok(&mut self.loader.load(None)?.monitor)
     }
 
     pub(crate) fn captured(&mut self, focus: Option<u64>) -> Result<Rc<Captured>> {
-        Ok(self.load(focus)?.monitor.captured.clone())
+        Ok(self.loader.load(focus)?.monitor.captured.clone())
     }
 
     pub(crate) fn is_on_route(&self) -> bool {
-        !self.route.is_empty()
+        !self.loader.route.is_empty()
     }
 
-    pub(crate) fn is_clipped(&self) -> bool {
-        self.replayed.as_ref().is_some_and(|replayed| replayed.monitor.captured.clipped)
+    /// As [`Captured::shortfall`], once it is loaded.
+    pub(crate) fn shortfall(&self) -> Option<Doubt> {
+        self.loader.loaded()?.monitor.captured.shortfall()
     }
 
     fn has_refused(&self) -> bool {
-        self.replayed.as_ref().is_some_and(|replayed| replayed.monitor.is_unavailable())
+        self.loader.loaded().is_some_and(|replayed| replayed.monitor.is_unavailable())
     }
 
     fn can_run(&self) -> bool {
@@ -187,27 +163,34 @@ impl<'a> Explainer<'a> {
 
     /// Notes that the target came through these outputs in the captured run.
     pub(crate) fn mark_route(&mut self, want: &Want) {
-        self.route.extend(want.copies.iter().map(|copy| copy.position));
+        self.loader.route.extend(want.copies.iter().map(|copy| copy.position));
     }
 
     /// A step for each want by replay: the one that the run took or, given a `feed`, one within that.
     pub(crate) fn replayed_steps(&mut self, wants: &[Want], feed: Option<&[Fed]>) -> Result<Vec<Step>> {
         let Some(first) = wants.first() else { return Ok(Vec::new()) };
+        if feed.is_none() {
+            self.loader.prepare_for(wants)?;
+        }
         let captured = self.captured(Some(first.copies[0].position))?;
         let fed = feed.map_or_else(|| captured.all(), captured_in);
+        let is_excerpt = captured.excerpt_of.is_some();
         let findings: Vec<Finding> = match feed {
             // What only a replay upstream wrote has no name to be drawn by.
             Some(feed) if fed.len() < feed.len() as u64 => wants.iter().map(|_| Finding::Unsearched).collect(),
-            Some(_) => wants.iter().map(|want| self.load(None)?.within(want, &fed)).collect::<Result<_>>()?,
+            Some(_) => wants.iter().map(|want| self.loader.load(None)?.within(want, &fed)).collect::<Result<_>>()?,
             None => {
                 let claims = wants.iter().map(|want| self.claim(want, &captured)).collect::<Result<Vec<_>>>()?;
-                self.load(None)?.taken(wants, &claims)?
+                self.loader.load(None)?.taken(wants, &claims)?
             }
         };
         let steps = wants.iter().zip(findings).map(|(want, finding)| {
             let (method, mut trail, mut way, filler) = match finding {
                 Finding::Way { way, filler } => (Method::Replay, Trail::Exact, way, filler),
                 Finding::Rough(way) => (Method::Replay, Trail::Rough, way, Subset::new()),
+                Finding::Unsearched if is_excerpt && feed.is_none() => {
+                    (Method::None, Trail::Broken, Subset::new(), Subset::new())
+                }
                 Finding::Unsearched => (Method::None, Trail::Rough, fed.clone(), Subset::new()),
                 Finding::Absent => (Method::None, Trail::Broken, Subset::new(), Subset::new()),
             };
@@ -237,7 +220,7 @@ impl<'a> Explainer<'a> {
             inputs.filter_map(|&(input, _)| captured.index_of(input)).collect()
         });
         let goal = Goal::Copies(self.host.records.record(example.record())?.0, 1);
-        self.load(None)?.passes_filler_on(goal, example, &causes, &filler)
+        self.loader.load(None)?.passes_filler_on(goal, example, &causes, &filler)
     }
 
     /// When verifying: what the specifications say suffices for a want, to be put to the test.
@@ -254,9 +237,10 @@ impl<'a> Explainer<'a> {
         if self.has_refused() {
             self.host.ledger.used(self.execution.dataset, Method::None);
         }
-        let ways = self.load(None)?.ways(goal, example);
+        let ways = self.loader.load(None)?.ways(goal, example);
         let is_open = ways.dualizer.next().is_some();
-        let doubt = match (captured.clipped, ways.dualizer.overflowed()) {
+        // No removal is settled on an excerpt alone.
+        let doubt = match (captured.clipped && captured.excerpt_of.is_none(), ways.dualizer.overflowed()) {
             (true, _) => Some(Doubt::Window),
             (_, true) => Some(Doubt::ManySets),
             _ => (!is_open && (!ways.dualizer.is_complete() || ways.found.is_empty())).then_some(Doubt::Undecided),
@@ -269,13 +253,12 @@ impl<'a> Explainer<'a> {
 
     /// Takes one step of a goal's enumeration. Gives the way if it found one, and tells whether there are more steps.
     pub(crate) fn advance(&mut self, goal: Goal, example: Written) -> Result<(Option<Subset>, bool)> {
-        let replayed = self.load(Some(example.position))?;
-        Ok((replayed.advance(goal, example)?, replayed.ways(goal, example).dualizer.next().is_some()))
+        self.loader.advance(goal, example)
     }
 
     /// Whether a failure that was seen implies that a feed does not give a record.
     pub(crate) fn rules_out(&self, digest: Digest, feed: &[Fed]) -> bool {
-        let fed = self.replayed.as_ref().zip(subset_of(feed));
+        let fed = self.loader.loaded().zip(subset_of(feed));
         fed.is_some_and(|(replayed, fed)| replayed.monitor.rules_out(Goal::Copies(digest, 1), &fed))
     }
 
@@ -295,11 +278,12 @@ impl<'a> Explainer<'a> {
     }
 
     fn simulation(&mut self) -> Result<Rc<Simulation>> {
-        if let Some(simulation) = &self.simulation {
+        let captured = self.captured(None)?;
+        if let Some((_, simulation)) = self.simulation.as_ref().filter(|(of, _)| Rc::ptr_eq(of, &captured)) {
             return Ok(simulation.clone());
         }
-        let simulation = Simulation::read(self.host, self.execution, &*self.captured(None)?)?;
-        Ok(self.simulation.insert(Rc::new(simulation)).clone())
+        let simulation = Rc::new(Simulation::read(self.host, self.execution, &captured)?);
+        Ok(self.simulation.insert((captured, simulation)).1.clone())
     }
 
     /// What the execution writes from a feed. Specifications tell only which captured outputs remain, so they do not
@@ -320,10 +304,10 @@ impl<'a> Explainer<'a> {
         };
         Ok(match outcome {
             Outcome::Wrote(outputs) => {
-                let preferred = self.route.iter().filter_map(|&position| captured.output_at(position)).collect();
+                let preferred = self.loader.route.iter().filter_map(|&position| captured.output_at(position)).collect();
                 Yield { kept: captured.kept(feed, &outputs, &preferred), outputs, doubt: lacked.map(Doubt::NeedsInput) }
             }
-            Outcome::Unavailable if captured.is_all(feed) => Yield::of(&captured),
+            Outcome::Unavailable if captured.is_all(feed) && captured.excerpt_of.is_none() => Yield::of(&captured),
             Outcome::Unavailable => self.simulate(feed, needs_new_records)?,
             Outcome::Failed => Yield { outputs: Rc::default(), kept: Subset::new(), doubt: Some(Doubt::Undecided) },
         })
@@ -331,7 +315,7 @@ impl<'a> Explainer<'a> {
 
     /// Whether it was run for this question, and did not go by specifications.
     pub(crate) fn was_replayed(&self) -> bool {
-        self.replayed.as_ref().is_some_and(|replayed| replayed.monitor.has_run()) && self.simulation.is_none()
+        self.loader.loaded().is_some_and(|replayed| replayed.monitor.has_run()) && self.simulation.is_none()
     }
 
     /// Works out what is written from parts of a feed from now on, if the operator takes each of its records on its own.
@@ -345,7 +329,7 @@ impl<'a> Explainer<'a> {
     }
 
     fn foreseen(&self, feed: &[Fed]) -> Option<Rc<[Digest]>> {
-        let outputs = self.per_record.as_ref()?.outputs(&self.replayed.as_ref()?.monitor, feed)?;
+        let outputs = self.per_record.as_ref()?.outputs(&self.loader.loaded()?.monitor, feed)?;
         self.host.ledger.assumed(self.execution.dataset, Assumption::PerRecord);
         Some(outputs)
     }
@@ -355,7 +339,7 @@ impl<'a> Explainer<'a> {
         let inputs = |replayed: &Replayed| {
             Vec::from_iter(replayed.suspects().iter().map(|at| replayed.monitor.captured.input(at)))
         };
-        self.replayed.as_ref().map(inputs).unwrap_or_default()
+        self.loader.loaded().map(inputs).unwrap_or_default()
     }
 
     fn simulate(&mut self, feed: &[Fed], needs_new_records: bool) -> Result<Yield> {
@@ -379,7 +363,7 @@ impl<'a> Explainer<'a> {
     /// One that goes by specifications is left alone, unless loose ones may hide an outer join.
     pub(crate) fn probe(&mut self) -> Result<bool> {
         let is_join = self.host.node(self.execution.dataset).inputs.len() > 1;
-        let position = match self.route.first() {
+        let position = match self.loader.route.first() {
             Some(&position) => Some(position),
             None => self.captured(None)?.output_positions.first().copied(),
         };
@@ -387,7 +371,7 @@ impl<'a> Explainer<'a> {
         let spec = output.filter(|_| self.goes_by_specs()).map(|output| self.host.records.spec(output)).transpose()?;
         let is_declared =
             spec.and_then(|declared| declared.spec).is_some_and(|spec| !(is_join && spec.method.is_loose()));
-        if is_declared || !self.can_run() { Ok(false) } else { self.load(position)?.probe() }
+        if is_declared || !self.can_run() { Ok(false) } else { self.loader.load(position)?.probe() }
     }
 
     /// Whether the operator was seen to write other records when its input came in another order.

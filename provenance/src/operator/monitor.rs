@@ -21,6 +21,8 @@ use crate::{
 
 /// How many goals each replay is held against.
 const MOST_WATCHED: usize = 16;
+/// How many outputs of a replay are sought among those that an excerpt lacks.
+const MOST_LOOKED_UP: usize = 4;
 const MOST_STRETCHES: usize = 1024;
 
 /// The worst that any replay of an operator has shown.
@@ -129,7 +131,7 @@ impl<'a> Monitor<'a> {
 
     /// Whether a failure that was seen implies this one.
     pub(super) fn rules_out(&self, goal: Goal, subset: &Subset) -> bool {
-        let infers = self.captured.whole && !self.verify && !self.is_erratic() && goal != Goal::Wanted;
+        let infers = self.captured.is_all_kept() && !self.verify && !self.is_erratic() && goal != Goal::Wanted;
         infers && self.seen.get(&goal).is_some_and(|seen| seen.failures.cover(subset))
     }
 
@@ -246,9 +248,7 @@ impl<'a> Monitor<'a> {
         if self.is_erratic() {
             return Ok(());
         }
-        if (captured.whole && !outputs.is_empty() && captured.is_exceeded_by(outputs))
-            || self.contradicts(&subset, outputs)
-        {
+        if self.exceeds_capture(outputs)? || self.contradicts(&subset, outputs) {
             // That is either chance or a real effect of having less.
             self.convict(Doubt::NonMonotonic);
             let again = replay(self.host, self.execution, &captured, &[feed.to_vec()], Attempt::Second)?;
@@ -263,6 +263,20 @@ impl<'a> Monitor<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether a replay wrote something that the run did not.
+    fn exceeds_capture(&self, outputs: &[Digest]) -> Result<bool> {
+        let captured = &self.captured;
+        if captured.whole || !captured.is_all_kept() {
+            return Ok(captured.whole && !outputs.is_empty() && captured.is_exceeded_by(outputs));
+        }
+        for &output in outputs.iter().filter(|&&output| captured.count_written(output) == 0).take(MOST_LOOKED_UP) {
+            if self.host.records.some_copies(self.dataset(), output, 1)?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether a subset met a goal that a larger one missed, or missed one that a smaller one met.

@@ -15,6 +15,7 @@ use super::{
     want::Want,
 };
 use crate::{
+    evidence::Doubt,
     model::{Goal, Result, bag, difference},
     sets::{Subset, Texts, Unit, each_word},
 };
@@ -71,6 +72,7 @@ pub(super) fn pool(monitor: &mut Monitor, guesser: &mut Guesser, wants: &[Want])
         }
         if unused > 0 && backwards.is_none() {
             backwards = Some(favours_later(monitor)?);
+            captured.excerpt_of.iter().for_each(|_| monitor.doubt(Doubt::RouteUntold));
         }
         let used = &rivals[if backwards == Some(true) { unused } else { 0 }..];
         guesses.push((at, copies.iter().map(|copy| used[written.partition_point(|other| other < copy)]).collect()));

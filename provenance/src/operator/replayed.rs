@@ -9,7 +9,7 @@ use super::{
     monitor::Monitor,
     pooled::{Pooled, pool},
     probe::{probe, swap_twins},
-    search::Search,
+    search::{Found, Search},
     want::{Finding, Want},
 };
 use crate::{
@@ -43,6 +43,21 @@ impl<'a> Replayed<'a> {
     pub(super) fn new(monitor: Monitor<'a>, origins: Vec<DatasetId>) -> Self {
         let guesser = Guesser::new(monitor.host, monitor.execution, monitor.captured.clone());
         Self { monitor, guesser, origins, ways: BTreeMap::new(), presumed: BTreeMap::new() }
+    }
+
+    /// Goes on from the search of a smaller excerpt.
+    pub(super) fn take_over(&mut self, earlier: Self) {
+        let (before, now) = (earlier.monitor.captured, self.monitor.captured.clone());
+        let moved = |way: &Subset| way.iter().filter_map(|index| now.index_of(before.input(index))).collect();
+        for (goal, ways) in earlier.ways {
+            ways.found.iter().for_each(|way| self.add(goal, ways.example, &moved(way)));
+        }
+        self.presumed = earlier.presumed.iter().map(|(&goal, way)| (goal, moved(way))).collect();
+        self.guesser.groups = earlier.guesser.groups.iter().map(|(&goal, group)| (goal, moved(group))).collect();
+    }
+
+    pub(super) fn lead(&mut self, goal: Goal, inputs: Subset) {
+        self.guesser.leads.insert(goal, inputs);
     }
 
     /// The inputs that have been seen to bear on a goal, or that look as if they might.
@@ -113,7 +128,7 @@ impl<'a> Replayed<'a> {
                 None => return Ok(search.best_so_far.map_or(Finding::Unsearched, Finding::Rough)),
                 Some(Err(Verdict::Unknown)) => return Ok(Finding::Unsearched),
                 Some(Err(_)) => {
-                    self.monitor.doubt(if captured.clipped { Doubt::Window } else { Doubt::NotReproducible });
+                    self.monitor.doubt(captured.shortfall().unwrap_or(Doubt::NotReproducible));
                     return Ok(Finding::Absent);
                 }
             },
@@ -200,18 +215,13 @@ impl<'a> Replayed<'a> {
         })
     }
 
-    /// Takes one step of a goal's enumeration, and gives the way if it found one.
-    pub(super) fn advance(&mut self, goal: Goal, example: Written) -> Result<Option<Subset>> {
-        self.ways(goal, example);
+    /// Searches for a further way to a goal, which lacks the `removal`.
+    pub(super) fn advance(&mut self, goal: Goal, example: Written, removal: &Subset) -> Result<Found> {
         let ways = &self.ways[&goal];
-        let Some(removal) = ways.dualizer.next() else { return Ok(None) };
         let (allowed, is_first) = (self.monitor.captured.all() - removal, ways.found.is_empty());
         let found =
             Search::new(&mut self.monitor, &mut self.guesser, goal, example).find(&allowed, &ways.found, Vec::new())?;
-        match &found {
-            Ok(way) => self.add(goal, example, way),
-            Err(verdict) => self.ways(goal, example).dualizer.settle(*verdict == Verdict::No),
-        }
+        found.iter().for_each(|way| self.add(goal, example, way));
         match &found {
             Ok(way) if is_first => self.swap_twins(goal, way)?,
             Err(Verdict::No) if is_first && !self.monitor.captured.clipped => {
@@ -219,7 +229,7 @@ impl<'a> Replayed<'a> {
             }
             _ => {}
         }
-        Ok(found.ok())
+        Ok(found)
     }
 
     /// Looks for signs that the operator is not monotonic. Tells whether it seems to take each record on its own.

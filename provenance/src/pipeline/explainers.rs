@@ -65,6 +65,10 @@ impl<'a> Pipeline<'a> {
         self.conduct.iter().any(|conduct| conduct.get() == Conduct::Erratic)
     }
 
+    pub(crate) fn has_excerpts(&self) -> bool {
+        self.explainers.values().any(|explainer| explainer.shortfall() == Some(Doubt::Excerpt))
+    }
+
     pub(super) fn follows_erratic(&self, dataset: DatasetId) -> bool {
         let is_erratic = |earlier: &DatasetId| self.conduct[earlier.0 as usize].get() == Conduct::Erratic;
         self.is_erratic() && self.ancestry(dataset).iter().skip(1).any(is_erratic)

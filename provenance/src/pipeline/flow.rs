@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::{explainers::Pipeline, links::Supply};
 use crate::{
     evidence::Doubt,
-    limits::{MOST_AFFECTED, RUN_WITHOUT_EACH},
+    limits::{MOST_AFFECTED, MOST_SHUFFLED, RUN_WITHOUT_EACH},
     model::{DatasetId, Digest, ExecutionId, Fed, Port, RecordId, Result, Written, bag},
     operator::{Captured, Yield, every, feed_of},
     sets::Subset,
@@ -186,7 +186,8 @@ impl<'p, 'a> Flow<'p, 'a> {
             change.is_reordered |= kept.len() == wrote.outputs.len() && kept != *wrote.outputs;
             let mut unmatched = bag(&kept);
             for &digest in &*wrote.outputs {
-                let is_outside_window = || Ok(records.copies(dataset, digest)?.len() > captured.count_written(digest));
+                let inside = || captured.count_written(digest);
+                let is_outside_window = || Ok(records.some_copies(dataset, digest, inside() + 1)?.len() > inside());
                 match unmatched.get_mut(&digest).filter(|copies| **copies > 0) {
                     Some(copies) => *copies -= 1,
                     None if !captured.whole && is_outside_window()? => {}
@@ -256,12 +257,38 @@ impl<'p, 'a> Flow<'p, 'a> {
         if let Some(known) = self.known.feeds.get(&execution) {
             return Ok(known.clone());
         }
+        self.complete_excerpt(execution)?;
         let (captured, mut feed) = (self.pipeline.captured(execution)?, Vec::new());
-        self.lower(if captured.clipped { Certainty::Windowed } else { Certainty::Sure });
+        let is_exact = !self.all_but && captured.excerpt_of.as_ref().is_some_and(|extent| !extent.has_specs);
+        self.lower(if captured.clipped && !is_exact { Certainty::Windowed } else { Certainty::Sure });
         for port in &captured.ports {
             feed.extend(self.feed_port(execution, &captured, port)?);
         }
         Ok(self.known.feeds.entry(execution).or_insert(feed.into()).clone())
+    }
+
+    /// Has an excerpt hold all that reaches it: a source record that is in the set for another operator's sake, say.
+    /// What comes through a pipe is fed whether the excerpt holds it or not.
+    fn complete_excerpt(&mut self, execution: ExecutionId) -> Result<()> {
+        let captured = self.pipeline.captured(execution)?;
+        if captured.excerpt_of.is_none() || self.all_but {
+            return Ok(());
+        }
+        let (origins, mut reaching) = (self.pipeline.links.origins(execution, &captured)?, Vec::new());
+        for port in &captured.ports {
+            if self.pipeline.ends_at(port.dataset) {
+                let is_lacking = |record: &&RecordId| origins.binary_search_by_key(*record, |origin| origin.0).is_err();
+                reaching.extend(self.records.iter().filter(|record| record.dataset == port.dataset).filter(is_lacking));
+            } else if self.pipeline.piped_from(execution, port)?.is_none() {
+                for &writer in &*self.affected(port.dataset)? {
+                    let (wrote, writer) = (self.yielded(writer)?, self.pipeline.captured(writer)?);
+                    let kept =
+                        wrote.kept.iter().take(MOST_SHUFFLED).map(|output| writer.output_positions[output as usize]);
+                    reaching.extend(kept.map(|position| RecordId::new(port.dataset, position)));
+                }
+            }
+        }
+        self.pipeline.explainer(execution).take_in(reaching).map(drop)
     }
 
     fn feed_port(&mut self, reader: ExecutionId, captured: &Captured, port: &Port) -> Result<Vec<Fed>> {
@@ -283,6 +310,7 @@ impl<'p, 'a> Flow<'p, 'a> {
             piped = Some(wrote).filter(|_| !(self.all_but && is_apart));
         }
 
+        self.lower(if captured.clipped && piped.is_none() { Certainty::Windowed } else { Certainty::Sure });
         let change = if piped.is_some() { self.change(port.dataset)? } else { self.shuffled(port.dataset)? };
         for index in change.changed.iter().flat_map(|&digest| captured.copies_read(port, digest)) {
             self.rely_on(reader, captured, index)?;

@@ -33,7 +33,8 @@ pub(super) struct Links<'a> {
     terms: Terms,
     followed: HashMap<(ExecutionId, Input), Supply>,
     relied_on: HashSet<(ExecutionId, Input)>,
-    origins: HashMap<ExecutionId, Origins>,
+    /// Also by the number of inputs, since an excerpt grows.
+    origins: HashMap<(ExecutionId, u32), Origins>,
     pub(super) pipes: HashMap<(ExecutionId, DatasetId), Option<ExecutionId>>,
 }
 
@@ -60,9 +61,8 @@ impl<'a> Links<'a> {
             return Ok(Supply::Origin(link.written));
         }
         let (digest, _) = self.host.records.record(link.read)?;
-        let copies = self.host.records.copies(input.dataset, digest)?;
-        let place = copies.binary_search_by_key(&link.written.position, |copy| copy.position);
-        Ok(copies.get(place.unwrap_or(0)).map_or(Supply::Origin(link.read), |&copy| Supply::Copy(copy, digest)))
+        let copy = self.host.records.written(link.written, digest)?;
+        Ok(copy.map_or(Supply::Origin(link.read), |copy| Supply::Copy(copy, digest)))
     }
 
     /// The answer rests on an input being the very copy that it is linked to. That is in doubt if the link is a guess,
@@ -80,7 +80,7 @@ impl<'a> Links<'a> {
     }
 
     pub(super) fn origins(&mut self, execution: ExecutionId, captured: &Captured) -> Result<Origins> {
-        if let Some(known) = self.origins.get(&execution) {
+        if let Some(known) = self.origins.get(&(execution, captured.len())) {
             return Ok(known.clone());
         }
         let mut origins = Vec::new();
@@ -92,7 +92,7 @@ impl<'a> Links<'a> {
             }
         }
         origins.sort_unstable();
-        Ok(self.origins.entry(execution).or_insert(origins.into()).clone())
+        Ok(self.origins.entry((execution, captured.len())).or_insert(origins.into()).clone())
     }
 
     /// The inputs on a port at which the trail ends at one of some records.

@@ -89,7 +89,7 @@ impl Sources {
             for execution in executions {
                 host.budget.check()?;
                 let captured = pipeline.captured(execution)?;
-                doubts.extend(captured.clipped.then_some((dataset, Doubt::Window)));
+                doubts.extend(captured.shortfall().map(|doubt| (dataset, doubt)));
                 let origins = pipeline.links.origins(execution, &captured)?;
                 found.extend(origins.iter().map(|&(record, index)| (record, Some((execution, index)))));
             }

@@ -176,6 +176,7 @@ impl Records for Adapter<'_> {
             output_positions: table.output_positions.clone(),
             whole: table.whole,
             clipped: table.clipped,
+            excerpt_of: None,
         }))
     }
 

@@ -7,6 +7,7 @@ mod hints;
 mod keys;
 mod oracle;
 mod search;
+mod terms;
 mod texts;
 mod words;
 
@@ -17,6 +18,7 @@ pub(crate) use self::{
     keys::{Joiner, Key, Strand},
     oracle::{Failures, Oracle, Subset, Unit, Verdict},
     search::{bisect, exhaust, halve, halve_until, polish, shrink},
+    terms::Vocabulary,
     texts::Texts,
     words::each_word,
 };

@@ -15,6 +15,7 @@ use prober_provenance::{
 
 use crate::{
     case::{Case, Quirk, SOURCES, Stage},
+    large::Large,
     tools::{Mask, Row, Words, text},
 };
 
@@ -38,6 +39,10 @@ pub(crate) struct Captured<'a> {
     pub(crate) budget: u64,
     spent: Cell<u64>,
     held_back: Cell<u64>,
+    /// Executions with no quirk are passed off as too large to load, with room for so many records.
+    pub(crate) most_loaded: Option<u64>,
+    /// The inputs and the outputs that were asked for.
+    pub(crate) excerpts: RefCell<HashMap<ExecutionId, [Vec<usize>; 2]>>,
 }
 
 impl<'a> Captured<'a> {
@@ -60,6 +65,8 @@ impl<'a> Captured<'a> {
             budget: 2000,
             spent,
             held_back,
+            most_loaded: None,
+            excerpts: RefCell::default(),
         }
     }
 
@@ -67,6 +74,7 @@ impl<'a> Captured<'a> {
     pub(crate) fn ask<T>(&self, question: impl FnOnce(Host) -> Result<T>) -> (T, Ledger) {
         let ledger = Ledger::default();
         self.spent.set(0);
+        self.excerpts.take();
         self.memory.borrow_mut().retain(|_, outcome| matches!(outcome, Outcome::Wrote(_)));
         (question(Host { records: self, executor: self, budget: self, ledger: &ledger }).unwrap(), ledger)
     }
@@ -96,6 +104,21 @@ impl<'a> Captured<'a> {
 
     /// The inputs that an outline holds.
     fn window(&self, execution: ExecutionId) -> Vec<(Input, Row)> {
+        self.excerpted(execution, 0, self.inputs(execution))
+    }
+
+    fn excerpted<T: Copy>(&self, execution: ExecutionId, side: usize, all: Vec<T>) -> Vec<T> {
+        let excerpt =
+            self.excerpts.borrow().get(&execution).map(|sides| sides[side].iter().map(|&at| all[at]).collect());
+        excerpt.unwrap_or(all)
+    }
+
+    pub(crate) fn outputs(&self, execution: ExecutionId) -> Vec<u64> {
+        let written = self.written(execution.dataset).into_iter().filter(|output| output.execution == execution);
+        written.map(|output| output.position).collect()
+    }
+
+    pub(crate) fn inputs(&self, execution: ExecutionId) -> Vec<(Input, Row)> {
         let length =
             if let Quirk::Windowed(length) = self.stage(execution.dataset).quirk { length } else { usize::MAX };
         let ports = self.nodes[execution.dataset.0 as usize].inputs.iter().flat_map(|&dataset| {
@@ -181,13 +204,24 @@ impl Records for Captured<'_> {
             outline.ports.push(Port { dataset, indexes: start..outline.inputs.len() as u32 });
             outline.clipped |= outline.inputs.len() - (start as usize) < self.read(execution, dataset).len();
         }
-        let written = self.written(execution.dataset).into_iter().filter(|output| output.execution == execution);
-        outline.output_positions = written.map(|output| output.position).collect();
+        outline.output_positions = self.excerpted(execution, 1, self.outputs(execution));
         let rows =
             outline.output_positions.iter().map(|&position| self.row(RecordId::new(execution.dataset, position)));
         outline.outputs = rows.map(|row| digest(row.words)).collect();
         outline.whole = !matches!(self.stage(execution.dataset).quirk, Quirk::Windowed(_));
+        if self.excerpts.borrow().contains_key(&execution)
+            && (outline.clipped || outline.outputs.len() < self.outputs(execution).len())
+        {
+            (outline.whole, outline.clipped) = (false, true);
+            outline.excerpt_of = Some(Large { run: self, execution }.extent());
+        }
         Ok(Rc::new(outline))
+    }
+
+    fn bulk(&self, execution: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
+        let is_large = self.most_loaded.is_some()
+            && matches!(self.stage(execution.dataset).quirk, Quirk::None | Quirk::Shuffled(_));
+        Ok(is_large.then(|| Box::new(Large { run: self, execution }) as _))
     }
 
     fn block(&self, execution: ExecutionId, indexes: Range<u32>) -> Result<Vec<Bytes>> {
@@ -231,6 +265,21 @@ impl Executor for Captured<'_> {
             Ok(memory.entry(key).or_insert(outcome).clone())
         });
         outcomes.collect()
+    }
+
+    fn tally(
+        &self,
+        execution: ExecutionId,
+        inputs: &[Range<u32>],
+        sought: &[(Digest, u32)],
+    ) -> Result<Option<Vec<bool>>> {
+        let all = self.inputs(execution);
+        let fed = inputs.iter().cloned().flatten().map(|index| all[index as usize]);
+        let feed = fed.map(|(input, row)| Fed::Novel(input.dataset, digest(row.words))).collect();
+        let [Outcome::Wrote(outputs)] = &self.execute(execution, &[feed], Attempt::First)?[..] else { return Ok(None) };
+        let is_met =
+            |&(sought, count): &(Digest, u32)| outputs.iter().filter(|&&it| it == sought).count() >= count as usize;
+        Ok(Some(sought.iter().map(is_met).collect()))
     }
 
     fn has_crashed(&self, execution: ExecutionId, _: &[Fed]) -> Result<bool> {

@@ -4,6 +4,7 @@
 
 mod captured;
 mod case;
+mod large;
 mod tools;
 
 use std::cell::Cell;
@@ -63,6 +64,7 @@ struct Answer {
     words: Words,
     /// Each with its filler, and whether it is called minimal.
     sets: Vec<(Mask, Mask, bool)>,
+    previews: Vec<Mask>,
     records: Vec<(Mask, u64)>,
     unique: Option<bool>,
     judged: Judgement,
@@ -74,20 +76,26 @@ fn target(case: &Case, run: &Captured, pick: Index) -> (Written, Words) {
 }
 
 fn ask(case: &Case, run: &Captured, pick: Index, kind: Kind) -> Answer {
-    let ((target, words), mut sets) = (target(case, run, pick), Vec::new());
+    let ((target, words), mut sets, mut previews) = (target(case, run, pick), Vec::new(), Vec::new());
     let mut listener = |set: Set| {
+        if set.is_preview {
+            assert!(!set.minimal);
+            previews.push(run.mask(&set.records));
+            return Ok(());
+        }
         let filler = set.records.iter().filter(|record| set.filler.contains(record));
         sets.push((run.mask(&set.records), run.mask(filler), set.minimal));
         Ok(())
     };
     let (reply, ledger) = run.ask(|host| why(host, &Question::new(target, kind), &mut listener));
     let records = reply.records.iter().map(|(record, count)| (run.mask([record]), *count)).collect();
-    Answer { kind, words, sets, records, unique: reply.unique, judged: ledger.judge(reply.claim) }
+    Answer { kind, words, sets, previews, records, unique: reply.unique, judged: ledger.judge(reply.claim) }
 }
 
 impl Answer {
     /// Whatever else is so, a set that is given yields the target, and one that is called minimal has no spare record.
     fn check_sets(&self, case: &Case) -> TestCaseResult {
+        prop_assert!(self.previews.iter().all(|&mask| case.yields(mask, self.words)), "a false preview: {self:?}");
         for (mask, _, minimal) in &self.sets {
             prop_assert!(case.yields(*mask, self.words), "{mask:b} does not yield {}: {self:?}", text(self.words));
             let spare = bits(*mask).find(|bit| case.yields(mask ^ bit, self.words));
@@ -163,6 +171,43 @@ fn monotonic_pipelines_are_answered_in_full() {
         answer.check_sets(&case)?;
         answer.check_whole(&minimal(case.truth(answer.words)))
     });
+}
+
+#[test]
+fn excerpts_answer_monotonic_pipelines_in_full() {
+    let quirk = prop_oneof![3 => Just(Quirk::None), 1 => Just(Quirk::Shuffled(2))];
+    let (cases, had_excerpt) = (case(11..=12, monotonic_tool(), quirk.boxed()), Tally::default());
+    check((cases, any::<Index>(), select(&KINDS)), |(case, pick, kind)| {
+        let mut run = Captured::new(&case);
+        (run.budget, run.most_loaded) = (u64::MAX, Some(1000));
+        let answer = ask(&case, &run, pick, kind);
+        had_excerpt.count(run.excerpts.borrow().iter().any(|(&at, [inputs, _])| inputs.len() < run.inputs(at).len()));
+        prop_assert!(answer.judged.complete && answer.judged.minimal, "{answer:?}");
+        answer.check_sets(&case)?;
+        answer.check_whole(&minimal(case.truth(answer.words)))
+    });
+    assert!(had_excerpt.share() > 0.3);
+}
+
+#[test]
+fn excerpts_of_any_pipeline_cause_no_error_that_is_not_owned_up_to() {
+    let gave_a_set = Tally::default();
+    check((plain(), any::<Index>(), select(&KINDS), 8..40u64), |(case, pick, kind, most)| {
+        let mut run = Captured::new(&case);
+        (run.budget, run.most_loaded) = (600, Some(most));
+        let answer = ask(&case, &run, pick, kind);
+        if matches!(kind, Kind::Any(_) | Kind::All) {
+            gave_a_set.count(!answer.sets.is_empty());
+        }
+        if !owns_up(&run, &answer.judged) {
+            answer.check_sets(&case)?;
+            if answer.judged.complete {
+                answer.check_whole(&minimal(case.truth(answer.words)))?;
+            }
+        }
+        Ok(())
+    });
+    assert!(gave_a_set.share() > 0.9);
 }
 
 #[test]

@@ -117,6 +117,11 @@ impl<'a> Memory<'a> {
         hasher.digest128()
     }
 
+    /// The key of a streamed replay, from that of the same task with no records.
+    pub(super) fn key_of_part(&self, empty: u128, part: &[u8]) -> u128 {
+        xxh3_128(&[&empty.to_le_bytes(), part].concat())
+    }
+
     pub(super) fn recall(&self, key: u128) -> Result<Option<Replayed>> {
         Ok(self.shared.store.recall(self.run, key)?.and_then(|memo| Replayed::decode(Bytes::from(memo)).ok()))
     }

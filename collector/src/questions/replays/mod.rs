@@ -5,6 +5,7 @@ mod failures;
 mod memory;
 mod running;
 mod setting;
+mod tally;
 mod together;
 mod traffic;
 mod warmth;
@@ -12,6 +13,7 @@ mod warmth;
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
+    ops::Range,
     rc::Rc,
     time::Instant,
 };
@@ -25,8 +27,8 @@ use prober_provenance::{
 use tracing::{Span, field::Empty, info_span};
 
 use self::{
-    comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, together::Together, traffic::Traffic,
-    warmth::Warmth,
+    comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, tally::Tally, together::Together,
+    traffic::Traffic, warmth::Warmth,
 };
 use super::{
     asking::{Allowance, Result},
@@ -35,7 +37,7 @@ use super::{
 };
 use crate::{
     replicas::{Ended, Failure, Task},
-    store::Replayed,
+    store::{Reader, Replayed},
 };
 
 /// The outputs of this question's replays are kept unpacked up to this many records.
@@ -287,10 +289,74 @@ impl<'a> Replays<'a> {
         Outcome::Failed
     }
 
+    /// Recalls or runs each feed. With a `tally`, the one feed is empty, and stands for that.
+    fn obtain(
+        &self,
+        id: ExecutionId,
+        feeds: &[Vec<Fed>],
+        attempt: Attempt,
+        tally: Option<&Tally>,
+    ) -> Result<Vec<Outcome>> {
+        if self.allowance.asking.restart.is_due() {
+            return Err(warmth::abandoned());
+        }
+        let (venue, mut keys, mut outcomes) = (self.venue(id)?, Vec::new(), Outcomes::default());
+        let (mut needed, mut tasks) = (Vec::new(), Vec::new());
+        for feed in feeds {
+            let (mut key, mut task) = self.task(id, &venue, feed, attempt)?;
+            if let Some(tally) = tally {
+                key = venue.memory.key_of_part(key, &tally.name(self.stored, id));
+                tally.fill(
+                    &mut task,
+                    self.stored,
+                    Reader::new(self.allowance.asking.shared.store.clone(), self.stored.run.clone()),
+                    id,
+                );
+            }
+            if !keys.contains(&key) {
+                let recalled = self.recall(id, &venue.memory, (key, feed), attempt)?;
+                match recalled.filter(|_| !(self.allowance.is_confirming() && self.is_unconfirmed(id.dataset, key))) {
+                    Some(outcome) => {
+                        self.note_taken(key);
+                        outcomes.insert(key, outcome);
+                    }
+                    None => {
+                        needed.push((key, &feed[..]));
+                        tasks.push(task);
+                    }
+                }
+            }
+            keys.push(key);
+        }
+        if let Some(cause) = self.objection(id, &venue).filter(|_| !tasks.is_empty()) {
+            self.obstruct(id.dataset, cause);
+        } else if !tasks.is_empty() && !self.cost(id.dataset, |cost| cost.is_obstructed) {
+            self.allowance.check()?;
+            if venue.setting.is_none() && self.allowance.executions_left() > 0 {
+                let (replicas, Task { pipeline, operator, .. }) = (&self.allowance.asking.shared.replicas, &tasks[0]);
+                if !self.allowance.wait(replicas.wait_for(pipeline, operator)).ok_or(Stop::Budget)? {
+                    self.obstruct(id.dataset, NO_REPLICA.into());
+                    return self.obtain(id, feeds, attempt, tally);
+                } else if self.venue(id)?.setting.is_some() {
+                    return self.obtain(id, feeds, attempt, tally);
+                }
+            }
+            if attempt == Attempt::First && tally.is_none() {
+                self.put_off(id, needed.iter().copied())?;
+            }
+            outcomes.extend(self.make(id, &venue, &needed, tasks)?);
+        }
+        let outcomes =
+            Vec::from_iter(keys.iter().map(|key| outcomes.get(key).cloned().unwrap_or(Outcome::Unavailable)));
+        feeds.iter().zip(&outcomes).try_for_each(|(feed, outcome)| self.note_suspect(id, feed, attempt, outcome))?;
+        Ok(outcomes)
+    }
+
     /// Runs what was not recalled, and gives the outcomes by key.
     fn make(&self, id: ExecutionId, venue: &Venue, needed: &[Needed], mut tasks: Vec<Task>) -> Result<Outcomes> {
         let warm_group = if self.may_be_warm(id.dataset, venue) { self.warm_group } else { 0 };
-        tasks.iter_mut().for_each(|task| task.begin.warm_group = warm_group);
+        // A streamed replay has no feed by which a cold one could repeat it.
+        tasks.iter_mut().filter(|task| task.streamed.is_none()).for_each(|task| task.begin.warm_group = warm_group);
         let (mut outcomes, finished) = (Outcomes::default(), self.run(id.dataset, &mut tasks));
         let mut all_finished = finished.len() == tasks.len();
         for (at, mut ended) in finished {
@@ -352,50 +418,13 @@ fn last_words(message: &str) -> &str {
 
 impl Executor for Replays<'_> {
     fn execute(&self, id: ExecutionId, feeds: &[Vec<Fed>], attempt: Attempt) -> Result<Vec<Outcome>> {
-        if self.allowance.asking.restart.is_due() {
-            return Err(warmth::abandoned());
-        }
-        let (venue, mut keys, mut outcomes) = (self.venue(id)?, Vec::new(), Outcomes::default());
-        let (mut needed, mut tasks) = (Vec::new(), Vec::new());
-        for feed in feeds {
-            let (key, task) = self.task(id, &venue, feed, attempt)?;
-            if !keys.contains(&key) {
-                let recalled = self.recall(id, &venue.memory, (key, feed), attempt)?;
-                match recalled.filter(|_| !(self.allowance.is_confirming() && self.is_unconfirmed(id.dataset, key))) {
-                    Some(outcome) => {
-                        self.note_taken(key);
-                        outcomes.insert(key, outcome);
-                    }
-                    None => {
-                        needed.push((key, &feed[..]));
-                        tasks.push(task);
-                    }
-                }
-            }
-            keys.push(key);
-        }
-        if let Some(cause) = self.objection(id, &venue).filter(|_| !tasks.is_empty()) {
-            self.obstruct(id.dataset, cause);
-        } else if !tasks.is_empty() && !self.cost(id.dataset, |cost| cost.is_obstructed) {
-            self.allowance.check()?;
-            if venue.setting.is_none() && self.allowance.executions_left() > 0 {
-                let (replicas, Task { pipeline, operator, .. }) = (&self.allowance.asking.shared.replicas, &tasks[0]);
-                if !self.allowance.wait(replicas.wait_for(pipeline, operator)).ok_or(Stop::Budget)? {
-                    self.obstruct(id.dataset, NO_REPLICA.into());
-                    return self.execute(id, feeds, attempt);
-                } else if self.venue(id)?.setting.is_some() {
-                    return self.execute(id, feeds, attempt);
-                }
-            }
-            if attempt == Attempt::First {
-                self.put_off(id, needed.iter().copied())?;
-            }
-            outcomes.extend(self.make(id, &venue, &needed, tasks)?);
-        }
-        let outcomes =
-            Vec::from_iter(keys.iter().map(|key| outcomes.get(key).cloned().unwrap_or(Outcome::Unavailable)));
-        feeds.iter().zip(&outcomes).try_for_each(|(feed, outcome)| self.note_suspect(id, feed, attempt, outcome))?;
-        Ok(outcomes)
+        self.obtain(id, feeds, attempt, None)
+    }
+
+    fn tally(&self, id: ExecutionId, inputs: &[Range<u32>], sought: &[(Digest, u32)]) -> Result<Option<Vec<bool>>> {
+        let tally = Tally { inputs, sought };
+        let outcomes = self.obtain(id, &[Vec::new()], Attempt::First, Some(&tally))?;
+        Ok(if let [Outcome::Wrote(outputs)] = &outcomes[..] { Some(tally.met(outputs)) } else { None })
     }
 
     fn side_by_side(&self, count: usize, work: &mut dyn FnMut(usize) -> Result<()>) -> Result<()> {

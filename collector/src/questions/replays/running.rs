@@ -53,7 +53,7 @@ impl Replays<'_> {
         let affordable = tasks.iter_mut().enumerate().take(self.allowance.executions_left() as usize);
         let replays = stream::iter(affordable).map(|(at, task)| {
             // Counted as it starts, because one that is stopped half-way has cost an execution too.
-            let fed = task.records.iter().map(|port| port.len() as u64).sum::<u64>();
+            let fed = task.records_fed();
             started.insert(at, fed);
             let otel_name = format!("replay {name}");
             let span = info_span!(parent: &parent, "replay", otel.name = otel_name, prober.records_fed = fed as i64, prober.result = Empty);

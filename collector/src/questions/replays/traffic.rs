@@ -140,6 +140,7 @@ impl Traffic {
             begin,
             environment: None,
             records,
+            streamed: None,
         })
     }
 }

@@ -105,12 +105,29 @@ impl<'a> Catalog<'a> {
         index: &Index,
         digest: prober_proto::Digest,
     ) -> Result<Vec<(Arc<BlockEntry>, u64)>> {
+        self.complete(index)?;
+        Ok(self.reader.look_up(index, digest, |entry| self.graph.counts(entry.capture), usize::MAX)?)
+    }
+
+    /// Up to `most` copies of a record in an operator's output, however many there are.
+    pub(super) fn first_copies(&mut self, dataset: DatasetId, digest: Digest, most: usize) -> Result<Vec<Written>> {
+        let own = self.graph.get(dataset);
+        let index = own.index_on(own.stream);
+        self.complete(&index)?;
+        let counts = |entry: &BlockEntry| self.graph.counts(entry.capture);
+        let mut copies = Vec::new();
+        for (entry, position) in self.reader.look_up(&index, prober_proto::Digest(digest.0), counts, most)? {
+            copies
+                .extend(self.execution_at(dataset, &entry, position)?.map(|execution| Written { execution, position }));
+        }
+        Ok(copies)
+    }
+
+    fn complete(&self, index: &Index) -> Result<()> {
         while !self.reader.extend_index(index, BLOCKS_AT_ONCE, false)? {
             self.allowance.check()?;
         }
-        let mut found = self.reader.look_up(index, digest)?;
-        found.retain(|(entry, _)| self.graph.counts(entry.capture));
-        Ok(found)
+        Ok(())
     }
 
     /// Where a record of a dataset is in a stream: the dataset's own, or a reader's.

@@ -1,10 +1,13 @@
 //! A stored run, as the [`Records`] that the provenance algorithms read.
 
+mod blocks;
 mod catalog;
 mod gaps;
+mod large;
 mod links;
 mod outlines;
 mod parts;
+mod scan;
 mod specs;
 
 use std::{cell::RefCell, collections::BTreeMap, ops::Range, rc::Rc, sync::Arc};
@@ -14,19 +17,24 @@ use foldhash::{HashMap, HashSet};
 use prober_proto::v1;
 use prober_provenance::{
     Attribution, DatasetId, Declared, ExecutionId, Hop, Input, RecordId, Written,
-    internal::{Digest, Doubt, Link, Node, Outline, Properties, Records},
+    internal::{Bulk, Digest, Doubt, Link, Node, Outline, Properties, Records},
 };
 
 pub(super) use self::catalog::{Execution, digest_of};
 use self::{
+    blocks::Blocks,
     catalog::Catalog,
     gaps::Gaps,
+    large::Large,
     links::Links,
-    outlines::{Anchor, Loaded},
+    outlines::{Anchor, Loaded, Selection},
     specs::Specs,
 };
 use super::asking::{Allowance, Result};
-use crate::store::{BlockEntry, Dataset, RunState, Store};
+use crate::{
+    store::{BlockEntry, Dataset, RunState, Store},
+    streamed::Piece,
+};
 
 /// Says which outputs of a dataset meet a question's condition.
 pub(super) type Condition = (DatasetId, Box<dyn Fn(&[u8], Option<&v1::Header>) -> bool>);
@@ -56,6 +64,8 @@ pub(super) struct Stored<'a> {
     gaps: RefCell<Gaps>,
     specs: RefCell<Specs>,
     loaded: RefCell<HashMap<ExecutionId, Rc<Loaded>>>,
+    /// Of the executions that are too large to load.
+    blocks: RefCell<HashMap<ExecutionId, Rc<Blocks>>>,
     attributions: RefCell<HashMap<ExecutionId, Option<Rc<Attribution>>>>,
     /// What this question has learned of operators' keys.
     keys: RefCell<HashMap<DatasetId, Vec<u8>>>,
@@ -72,7 +82,7 @@ impl<'a> Stored<'a> {
             Ok(Node { inputs: dataset.inputs.clone(), executions: run.execution_count(dataset), properties })
         });
         let (nodes, catalog) = (nodes.collect::<Result<_>>()?, RefCell::new(Catalog::new(allowance, run)));
-        let (anchor, condition, links, gaps, specs, loaded, attributions, keys, wanted) = Default::default();
+        let (anchor, condition, links, gaps, specs, loaded, blocks, attributions, keys, wanted) = Default::default();
         Ok(Self {
             run,
             anchor,
@@ -84,6 +94,7 @@ impl<'a> Stored<'a> {
             gaps,
             specs,
             loaded,
+            blocks,
             attributions,
             keys,
             wanted,
@@ -175,10 +186,21 @@ impl<'a> Stored<'a> {
         if let Some(known) = self.loaded.borrow().get(&id) {
             return Ok(known.clone());
         }
+        let selection = Selection::usual(&mut self.catalog.borrow_mut(), id, self.anchor, focus)?;
+        self.load_selection(id, selection)
+    }
+
+    fn load_selection(&self, id: ExecutionId, selection: Selection) -> Result<Rc<Loaded>> {
         let capture = self.execution(id).capture.clone();
         let see = |digest, record: &[u8]| self.see_output(id.dataset, digest, record, capture.ports[0].header.as_ref());
-        let loaded = Loaded::read(&mut self.catalog.borrow_mut(), id, (self.anchor, focus), see)?;
-        Ok(self.loaded.borrow_mut().entry(id).or_insert(Rc::new(loaded)).clone())
+        let loaded = Rc::new(Loaded::read(&mut self.catalog.borrow_mut(), id, &selection, see)?);
+        self.loaded.borrow_mut().insert(id, loaded.clone());
+        Ok(loaded)
+    }
+
+    /// Where some inputs of a large execution lie.
+    pub(super) fn pieces(&self, id: ExecutionId, indexes: &[Range<u32>]) -> Vec<Piece> {
+        self.blocks.borrow().get(&id).map(|blocks| blocks.pieces(indexes)).unwrap_or_default()
     }
 
     pub(super) fn texts(&self, id: ExecutionId, indexes: impl IntoIterator<Item = u32>) -> Result<Vec<Bytes>> {
@@ -237,6 +259,26 @@ impl Records for Stored<'_> {
 
     fn copies(&self, dataset: DatasetId, digest: Digest) -> Result<Rc<[Written]>> {
         self.catalog.borrow_mut().holders(dataset, dataset, self.run.graph().get(dataset).stream, digest)
+    }
+
+    fn some_copies(&self, dataset: DatasetId, digest: Digest, most: usize) -> Result<Vec<Written>> {
+        self.catalog.borrow_mut().first_copies(dataset, digest, most)
+    }
+
+    fn written(&self, record: RecordId, digest: Digest) -> Result<Option<Written>> {
+        let (stream, position) = (self.run.stream_of(record), record.position);
+        let held = self.catalog.borrow_mut().reader.record(stream, position)?;
+        let held = held.filter(|(_, text)| digest_of(self.run.graph().get(record.dataset), text) == digest);
+        match held.map(|(entry, _)| self.writer(record, &entry)).transpose()?.flatten() {
+            Some(execution) => Ok(Some(Written { execution, position })),
+            None => Ok(self.copies(record.dataset, digest)?.first().copied()),
+        }
+    }
+
+    fn bulk(&self, id: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
+        let Some(blocks) = Blocks::list(&self.catalog.borrow(), id)?.map(Rc::new) else { return Ok(None) };
+        self.blocks.borrow_mut().insert(id, blocks.clone());
+        Ok(Some(Box::new(Large { stored: self, id, blocks })))
     }
 
     fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>> {

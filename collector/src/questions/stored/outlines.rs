@@ -1,7 +1,8 @@
 //! Reading an execution for a search: the digests of its records, and where their bytes lie.
 //!
-//! A finished execution is read whole. Of an endless or very large one, a window is: the inputs that lead up to the
-//! output in question. An operator cannot have used what it had not yet been given, so that bound is no guess.
+//! A finished execution is read whole, or the excerpt of it that the search asks for. Of an endless one a window is: the
+//! inputs that lead up to the output in question. An operator cannot have used what it had not yet been given, so that
+//! bound is no guess.
 
 use std::{
     ops::{Range, RangeInclusive},
@@ -13,27 +14,64 @@ use bytes::Bytes;
 use prober_proto::v1;
 use prober_provenance::{
     ExecutionId, Port, RecordId,
-    internal::{Budget, Digest, Outline},
+    internal::{Budget, Digest, Extent, Outline},
 };
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
     super::asking::Result,
+    blocks::most_loaded,
     catalog::{Catalog, Execution, digest_of, expired},
     parts,
 };
 use crate::store::{BlockEntry, CaptureMeta, call_range};
 
-/// What a search holds for each record beyond its bytes.
-const RECORD_OVERHEAD: u64 = 100;
-
 /// The record asked about, and when it was stored. Windows with nothing else to go by are placed there.
 pub(super) type Anchor = (RecordId, u64);
+
+/// Which of an execution's records to read.
+pub(super) struct Selection {
+    /// Rising positions: of the outputs, and then of each input.
+    pub(super) ports: Vec<Vec<RangeInclusive<u64>>>,
+    /// Set for an excerpt.
+    pub(super) extent: Option<Rc<Extent>>,
+}
+
+impl Selection {
+    /// All of them, or a window.
+    pub(super) fn usual(
+        catalog: &mut Catalog,
+        id: ExecutionId,
+        anchor: Option<Anchor>,
+        focus: Option<u64>,
+    ) -> Result<Self> {
+        let Execution { capture, call, .. } = &*catalog.execution(id);
+        let inclusive = |range: Range<u64>| range.start..=range.end.saturating_sub(1);
+        let ports = match call {
+            Some(call) => vec![vec![inclusive(call_range(call, 0))], parts::inputs_of(call).map(inclusive).collect()],
+            None => {
+                let everything = || capture.ports.iter().map(|port| 1..=port.seen).collect();
+                window(catalog, anchor, capture, focus)?
+                    .unwrap_or_else(everything)
+                    .into_iter()
+                    .map(|all| vec![all])
+                    .collect()
+            }
+        };
+        Ok(Self { ports, extent: None })
+    }
+
+    fn count(&self, port: usize) -> u64 {
+        self.ports[port].iter().map(|range| (range.end() + 1).saturating_sub(*range.start())).sum()
+    }
+}
 
 pub(super) struct Loaded {
     pub(super) outline: Rc<Outline>,
     /// Each block that holds inputs, with the index after its last.
     blocks: Vec<(u32, Arc<BlockEntry>)>,
+    /// The bytes of an excerpt's inputs, which lie in too many blocks to fetch again for each replay.
+    texts: Vec<Bytes>,
 }
 
 impl Loaded {
@@ -41,29 +79,25 @@ impl Loaded {
     pub(super) fn read(
         catalog: &mut Catalog,
         id: ExecutionId,
-        (anchor, focus): (Option<Anchor>, Option<u64>),
+        selection: &Selection,
         mut output: impl FnMut(Digest, &[u8]),
     ) -> Result<Self> {
         let (Execution { capture, call, .. }, graph) = (&*catalog.execution(id), catalog.graph);
-        let everything: Vec<_> = capture.ports.iter().map(|port| 1..=port.seen).collect();
-        let ranges = match call {
-            Some(call) => [0, 1].map(|port| call_range(call, port)).map(|r| r.start..=r.end.saturating_sub(1)).to_vec(),
-            None => window(catalog, anchor, capture, focus)?.unwrap_or(everything.clone()),
-        };
-        let mut outline = Outline { clipped: call.is_none() && ranges[1..] != everything[1..], ..Outline::default() };
-        let (mut blocks, mut outputs) = (Vec::<(u32, Arc<BlockEntry>)>::new(), Vec::new());
+        let has_all = |port: usize| call.is_some() || selection.count(port) == capture.ports[port].seen;
+        let clipped = !(1..selection.ports.len()).all(has_all);
+        let is_all = !clipped && has_all(0);
+        let excerpt_of = selection.extent.clone().filter(|_| !is_all);
+        let mut outline = Outline { clipped: clipped || excerpt_of.is_some(), excerpt_of, ..Outline::default() };
+        let (mut blocks, mut outputs, mut texts) = (Vec::<(u32, Arc<BlockEntry>)>::new(), Vec::new(), Vec::new());
         let inputs =
             capture.operator().inputs.iter().filter_map(|input| Some((graph.id(&input.dataset)?, input.verbatim)));
-        for ((port, (id, verbatim)), range) in (1..).zip(inputs).zip(&ranges[1..]) {
+        for ((port, (id, verbatim)), stretches) in (1..).zip(inputs).zip(&selection.ports[1..]) {
             let (start, dataset) = (outline.inputs.len() as u32, graph.get(id));
             // A source that was read whole is linked by position, so its JSON need not be parsed.
             let by_position = dataset.inputs.is_empty() && verbatim;
-            let stretches = match call {
-                Some(call) => parts::inputs_of(call).map(|range| range.start..=range.end - 1).collect(),
-                None => vec![range.clone()],
-            };
             for stretch in stretches {
-                catalog.reader.each_local(capture.number, port, stretch, |entry, position, record| {
+                catalog.reader.each_local(capture.number, port, stretch.clone(), |entry, position, record| {
+                    texts.extend(outline.excerpt_of.as_ref().map(|_| Bytes::copy_from_slice(record)));
                     outline.inputs.push(if by_position {
                         Digest(xxh3_128(record))
                     } else {
@@ -79,24 +113,29 @@ impl Loaded {
             }
             outline.ports.push(Port { dataset: id, indexes: start..outline.inputs.len() as u32 });
         }
-        catalog.reader.each_local(capture.number, 0, ranges[0].clone(), |_, position, record| {
-            outputs.push(digest_of(graph.get(id.dataset), record));
-            outline.output_positions.push(position);
-            output(outputs[outputs.len() - 1], record);
-        })?;
+        for stretch in &selection.ports[0] {
+            catalog.reader.each_local(capture.number, 0, stretch.clone(), |_, position, record| {
+                outputs.push(digest_of(graph.get(id.dataset), record));
+                outline.output_positions.push(position);
+                output(outputs[outputs.len() - 1], record);
+            })?;
+        }
         outline.outputs = outputs.into();
 
-        let expected: u64 = ranges.iter().map(|range| (range.end() + 1).saturating_sub(*range.start())).sum();
-        let succeeded =
-            call.as_ref().map_or(capture.outcome() == Some(v1::Outcome::Succeeded) && ranges == everything, |call| {
-                !call.failed && call.part.is_none()
-            });
+        let expected: u64 = (0..selection.ports.len()).map(|port| selection.count(port)).sum();
+        let succeeded = match call {
+            Some(call) => !call.failed && call.part.is_none(),
+            None => is_all && capture.outcome() == Some(v1::Outcome::Succeeded),
+        };
         outline.whole = succeeded && (outline.inputs.len() + outline.outputs.len()) as u64 == expected;
-        Ok(Self { outline: Rc::new(outline), blocks })
+        Ok(Self { outline: Rc::new(outline), blocks, texts })
     }
 
     /// The bytes of some inputs, with each block fetched once for a run of them.
     pub(super) fn texts(&self, catalog: &Catalog, indexes: impl IntoIterator<Item = u32>) -> Result<Vec<Bytes>> {
+        if self.outline.excerpt_of.is_some() {
+            return Ok(indexes.into_iter().map(|index| self.texts[index as usize].clone()).collect());
+        }
         let (mut texts, mut indexes) = (Vec::new(), indexes.into_iter().peekable());
         while let Some(&first) = indexes.peek() {
             let (held, entry) = self.block_of(first);
@@ -125,10 +164,9 @@ fn window(
     focus: Option<u64>,
 ) -> Result<Option<Vec<RangeInclusive<u64>>>> {
     let config = &catalog.allowance.asking.shared.config;
-    let records: u64 = capture.ports.iter().map(|port| port.stored).sum::<u64>().max(1);
-    let weight = capture.ports[1..].iter().map(|port| port.raw_bytes).sum::<u64>() + RECORD_OVERHEAD * records;
-    let fits = weight <= config.max_search_input;
-    let length = u64::from(config.window).min(config.max_search_input / weight.div_ceil(records) / 2).max(1);
+    let most = most_loaded(capture, config.max_search_input);
+    let fits = capture.ports.iter().map(|port| port.stored).sum::<u64>() <= most;
+    let length = u64::from(config.window).min(most / 2).max(1);
     let short = capture.ports[1..].iter().all(|port| port.seen <= length);
     if fits && (short || (capture.end.is_some() && capture.expired() == 0)) {
         return Ok(None);

@@ -1,0 +1,55 @@
+//! Asking whether a part of a large execution gives some records, by a replay that is streamed.
+
+use std::ops::Range;
+
+use foldhash::HashMap;
+use prober_provenance::{ExecutionId, internal::Digest};
+
+use super::super::stored::Stored;
+use crate::{
+    replicas::Task,
+    store::Reader,
+    streamed::{Sieve, Streamed},
+};
+
+pub(super) struct Tally<'t> {
+    /// By their indexes among all of the execution's inputs.
+    pub(super) inputs: &'t [Range<u32>],
+    /// Each record, with how many copies of it.
+    pub(super) sought: &'t [(Digest, u32)],
+}
+
+impl Tally<'_> {
+    /// What this replay is known by in memory, in place of the bytes that it is fed.
+    pub(super) fn name(&self, stored: &Stored, id: ExecutionId) -> Vec<u8> {
+        let head = [stored.execution(id).capture.number, self.inputs.len() as u32];
+        let numbers = head.into_iter().chain(self.inputs.iter().flat_map(|range| [range.start, range.end]));
+        let sought = self.sought.iter().flat_map(|(digest, count)| [digest.0, u128::from(*count)]);
+        numbers.flat_map(u32::to_le_bytes).chain(sought.flat_map(u128::to_le_bytes)).collect()
+    }
+
+    /// Gives the inputs to a task that has none.
+    pub(super) fn fill(&self, task: &mut Task, stored: &Stored, reader: Reader, id: ExecutionId) {
+        let (capture, pieces) = (stored.execution(id).capture.clone(), stored.pieces(id, self.inputs));
+        for &port in capture.end.iter().flat_map(|end| &end.unterminated_ports) {
+            let last = pieces.iter().rfind(|piece| piece.entry.port == port);
+            let Some((last, input)) = last.zip(task.begin.inputs.get_mut((port as usize).wrapping_sub(1))) else {
+                continue;
+            };
+            let end = last.entry.first_local + last.records.last().map_or(0, |range| u64::from(range.end));
+            input.unterminated = end > capture.ports[port as usize].seen;
+        }
+        let mut room = HashMap::default();
+        self.sought
+            .iter()
+            .for_each(|(digest, count)| *room.entry(prober_proto::Digest(digest.0)).or_default() += count);
+        let sieve = Sieve { equality: stored.run.graph().get(id.dataset).equality.clone(), room };
+        task.streamed = Some(Streamed { reader, pieces, sieve });
+    }
+
+    pub(super) fn met(&self, outputs: &[Digest]) -> Vec<bool> {
+        let mut counts = HashMap::<Digest, u32>::default();
+        outputs.iter().for_each(|&output| *counts.entry(output).or_default() += 1);
+        self.sought.iter().map(|(digest, count)| counts.get(digest).is_some_and(|found| found >= count)).collect()
+    }
+}

@@ -1,0 +1,308 @@
+//! Cutting from a large execution the few inputs that a question needs, so that it is never loaded whole.
+//!
+//! - The inputs are first sought by their place, then by scanning for rare terms and following joins, and at last by
+//!   halving the whole input. Each stage ends in an execution that shows whether the outputs arise.
+//! - An excerpt only grows. It is searched like any small input.
+//! - Only a replay of the whole input can show that there is no way outside it: [`Excerpter::meets_without`].
+
+use std::{collections::BTreeMap, rc::Rc};
+
+use bytes::Bytes;
+use foldhash::HashSet;
+
+use super::captured::every;
+use crate::{
+    host::{Bulk, Extent, Host, Readiness},
+    limits::LOADED_FREELY,
+    model::{Digest, ExecutionId, Goal, Input, RecordId, Result, Written},
+    sets::{Failures, Oracle, Subset, Unit, Verdict, Vocabulary, halve_until},
+};
+
+/// A sample takes so many inputs from each of so many places on a port.
+const SAMPLED: u32 = 1024;
+const PLACES: u32 = 8;
+/// So many inputs from each of those places stay in the excerpt, to show what is unrelated.
+const CONTRAST: u32 = 32;
+/// The first records of a port may be its header.
+const HEADER: u32 = 2;
+/// A port this small is taken whole: it may matter without sharing a word.
+const SIDE_INPUT: usize = 4096;
+/// How many inputs the first scan keeps, and a later one.
+const NARROW: usize = 16_384;
+const BROAD: usize = 262_144;
+/// A join is followed from so many inputs, by the terms that the sample holds no more than so often.
+const MOST_JOINED: usize = 2048;
+const KEY_SAMPLED: u64 = 4;
+const MOST_COPIES: usize = 1024;
+/// One round of halving divides its inputs into so many pieces, and the rounds end at so many inputs.
+const PIECES: u64 = 256;
+const HALVED: u64 = 4096;
+/// An output that needs this many parts of the input, with none to spare, needs about all of it.
+const DENSE_PARTS: usize = 64;
+
+/// So many copies of a record, and the one that the run wrote.
+#[derive(Clone)]
+pub(super) struct Sought {
+    pub(super) copies: (Digest, u32),
+    pub(super) written: Vec<Written>,
+}
+
+/// Inputs and outputs are known here by their index in the whole execution.
+pub(super) struct Excerpter<'a> {
+    host: Host<'a>,
+    execution: ExecutionId,
+    bulk: Box<dyn Bulk + 'a>,
+    extent: Rc<Extent>,
+    inputs: Subset,
+    outputs: Subset,
+    sample: Vec<Vec<Bytes>>,
+    looked_up: HashSet<RecordId>,
+    /// The inputs that were seen to give some copies of a record.
+    leads: BTreeMap<(Digest, u32), Subset>,
+}
+
+impl<'a> Excerpter<'a> {
+    pub(super) fn new(host: Host<'a>, execution: ExecutionId, bulk: Box<dyn Bulk + 'a>) -> Result<Self> {
+        let (extent, mut inputs, mut sample) = (bulk.extent(), Subset::new(), Vec::new());
+        for port in &extent.ports {
+            let step = (port.indexes.len() as u32).div_ceil(PLACES).max(SAMPLED);
+            for first in port.indexes.clone().step_by(step as usize) {
+                let part = bulk.read(first..port.indexes.end.min(first.saturating_add(SAMPLED)))?;
+                inputs.insert_range(first..first + CONTRAST.min(part.len() as u32));
+                sample.push(part);
+            }
+        }
+        // The first outputs show whether the next operator reads them through a pipe.
+        let outputs = every(0..extent.outputs.min(sample.first().map_or(0, |part| CONTRAST.min(part.len() as u32))));
+        Ok(Self {
+            host,
+            execution,
+            bulk,
+            extent,
+            inputs,
+            outputs,
+            sample,
+            looked_up: HashSet::default(),
+            leads: BTreeMap::new(),
+        })
+    }
+
+    fn all(&self) -> Subset {
+        every(0..self.extent.inputs())
+    }
+
+    /// Tells the host what the execution's outline is to hold.
+    pub(super) fn cut(&mut self) -> Result<()> {
+        if self.extent.is_in_step() {
+            self.inputs |= &self.outputs;
+            self.outputs.clone_from(&self.inputs);
+        }
+        self.bulk.excerpt(&ranges(&self.inputs), &ranges(&self.outputs))
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.inputs.len() + self.outputs.len()
+    }
+
+    pub(super) fn take_inputs(&mut self, inputs: &[Input]) {
+        self.inputs |= self.indexes(inputs);
+    }
+
+    /// Takes in the inputs that are linked to some records.
+    pub(super) fn take_reads(&mut self, records: impl IntoIterator<Item = RecordId>) -> Result<()> {
+        for record in records {
+            if self.looked_up.insert(record) {
+                self.take_inputs(&self.bulk.reads_of(record)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes in some outputs, and gives their indexes.
+    pub(super) fn take_outputs(&mut self, outputs: &[Written]) -> Result<Subset> {
+        let mut indexes = Subset::new();
+        for &output in outputs.iter().filter(|output| output.execution == self.execution) {
+            indexes.extend(self.bulk.output_index(output.position)?);
+        }
+        self.outputs |= &indexes;
+        Ok(indexes)
+    }
+
+    /// Whether the whole input gives some copies of a record without some inputs.
+    pub(super) fn meets_without(&self, copies: (Digest, u32), removal: &[Input]) -> Result<Verdict> {
+        Ok(if removal.is_empty() {
+            Verdict::Yes
+        } else {
+            self.tally(&(self.all() - self.indexes(removal)), &[copies])?[0]
+        })
+    }
+
+    fn indexes(&self, inputs: &[Input]) -> Subset {
+        inputs.iter().filter_map(|&input| self.extent.index_of(input)).collect()
+    }
+
+    pub(super) fn leads(&self) -> impl Iterator<Item = (Goal, impl Iterator<Item = Input>)> {
+        self.leads.iter().map(|(&(digest, count), inputs)| {
+            (Goal::Copies(digest, count), inputs.iter().map(|index| self.extent.input(index)))
+        })
+    }
+
+    fn tally(&self, inputs: &Subset, sought: &[(Digest, u32)]) -> Result<Vec<Verdict>> {
+        let met = self.host.executor.tally(self.execution, &ranges(inputs), sought)?;
+        let verdict =
+            |at: usize| met.as_ref().map_or(Verdict::Unknown, |met| if met[at] { Verdict::Yes } else { Verdict::No });
+        Ok((0..sought.len()).map(verdict).collect())
+    }
+
+    /// Takes in inputs that give each of the `sought` without the `removal`, as far as it finds any.
+    pub(super) fn widen(&mut self, mut sought: Vec<Sought>, removal: &[Input]) -> Result<()> {
+        let (removal, mut places) = (&self.indexes(removal), Subset::new());
+        for Sought { copies: (digest, _), written } in &sought {
+            places |= self.take_outputs(written)?;
+            self.take_outputs(&self.host.records.some_copies(self.execution.dataset, *digest, MOST_COPIES)?)?;
+        }
+        if self.extent.is_in_step() && !places.is_empty() && places.is_disjoint(removal) {
+            self.try_inputs(&places, &mut sought)?;
+        }
+        self.scan(&mut sought, removal)?;
+        if sought.is_empty() || self.host.executor.readiness(self.execution) == Readiness::Unavailable {
+            return Ok(());
+        }
+        if !self.extent.is_within(LOADED_FREELY) {
+            let halved = self.halve(&sought, removal)?;
+            if halved.len() <= self.extent.most.min(LOADED_FREELY) {
+                return self.try_inputs(&halved, &mut sought);
+            }
+        }
+        if self.extent.is_within(u64::MAX) {
+            (self.inputs, self.outputs) = (self.all(), every(0..self.extent.outputs));
+        }
+        Ok(())
+    }
+
+    /// Keeps some inputs if they give any of the `sought`, which then are sought no more.
+    fn try_inputs(&mut self, inputs: &Subset, sought: &mut Vec<Sought>) -> Result<()> {
+        let mut verdicts = self.tally(inputs, &Vec::from_iter(sought.iter().map(|it| it.copies)))?.into_iter();
+        let met = Vec::from_iter(sought.extract_if(.., |_| verdicts.next() == Some(Verdict::Yes)));
+        if !met.is_empty() {
+            self.inputs |= inputs;
+        }
+        // Where there are many, each has a small part of the inputs, which its own words will find.
+        if let [only] = &met[..] {
+            self.leads.insert(only.copies, inputs.clone());
+        }
+        Ok(())
+    }
+
+    fn scan(&mut self, sought: &mut Vec<Sought>, removal: &Subset) -> Result<()> {
+        let (ports, mut found, mut tried) = (self.extent.ports.clone(), Subset::new(), None);
+        for port in &ports {
+            let is_side = ports.len() > 1 && port.indexes.len() <= SIDE_INPUT;
+            let end = if is_side { port.indexes.end } else { port.indexes.end.min(port.indexes.start + HEADER) };
+            found.insert_range(port.indexes.start..end);
+        }
+        for most in [NARROW, BROAD].map(|most| most.min(self.extent.most as usize / 2)) {
+            let text = |it: &Sought| Ok(self.host.records.record(it.written[0].record())?.1);
+            let texts: Vec<Bytes> = sought.iter().map(text).collect::<Result<_>>()?;
+            if texts.is_empty() {
+                break;
+            }
+            let vocabulary = Vocabulary::of(&texts, &self.sample);
+            let mut terms = if tried.is_none() { vocabulary.rarest() } else { vocabulary.up_to(u64::MAX) };
+            for step in 1..=ports.len() {
+                let holders = self.holders(&terms, most, removal)?;
+                found |= &holders;
+                if tried.replace(found.len()) != Some(found.len()) {
+                    self.try_inputs(&(&found - removal), sought)?;
+                }
+                if sought.is_empty() || step == ports.len() {
+                    break;
+                }
+                terms = self.keys_of(&holders)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// About `most` inputs that hold any of the terms. A common term gets no more than its share.
+    fn holders(&self, terms: &[Bytes], most: usize, removal: &Subset) -> Result<Subset> {
+        if terms.is_empty() {
+            return Ok(Subset::new());
+        }
+        let each = most.div_ceil(terms.len()).max(CONTRAST as usize) + removal.len() as usize;
+        Ok(self.bulk.find(terms, each)?.into_iter().collect())
+    }
+
+    fn keys_of(&self, inputs: &Subset) -> Result<Vec<Bytes>> {
+        let mut texts = Vec::new();
+        for index in inputs.iter().take(MOST_JOINED) {
+            self.host.budget.check()?;
+            texts.extend(self.bulk.read(index..index + 1)?);
+        }
+        Ok(Vocabulary::of(&texts, &self.sample).up_to(KEY_SAMPLED))
+    }
+
+    /// Halves over pieces of the input, and then over smaller pieces of what is left, for as long as that gains much.
+    fn halve(&self, sought: &[Sought], removal: &Subset) -> Result<Subset> {
+        let (mut inputs, sought) = (self.all() - removal, Vec::from_iter(sought.iter().map(|it| it.copies)));
+        while inputs.len() > HALVED {
+            let starts = (0..inputs.len()).step_by(inputs.len().div_ceil(PIECES) as usize);
+            let mut bounds = Vec::from_iter(starts.filter_map(|rank| inputs.select(rank as u32)));
+            let pieces = Vec::from_iter(0..bounds.len() as Unit);
+            bounds.push(self.extent.inputs());
+            let mut oracle =
+                Pieces { excerpter: self, sought: &sought, inputs: &inputs, bounds, failures: Failures::default() };
+            let mut kept = Subset::from_iter(&pieces);
+            halve_until(&mut oracle, &mut kept, &pieces, |oracle, kept, needed| {
+                let has_all = kept.len() == pieces.len() as u64;
+                // Nothing can be dropped from an input that no longer gives the record.
+                let is_hopeless = has_all && needed.len() >= 4 && oracle.test(kept)? != Verdict::Yes;
+                Ok(is_hopeless || (has_all && needed.len() >= DENSE_PARTS) || oracle.inputs_in(kept).len() <= HALVED)
+            })?;
+            let left = oracle.inputs_in(&kept);
+            if left.len() > std::mem::replace(&mut inputs, left.clone()).len() / 2 {
+                break;
+            }
+        }
+        Ok(inputs)
+    }
+}
+
+/// Its units are consecutive pieces of some inputs.
+struct Pieces<'p, 'a> {
+    excerpter: &'p Excerpter<'a>,
+    sought: &'p [(Digest, u32)],
+    inputs: &'p Subset,
+    bounds: Vec<Unit>,
+    failures: Failures,
+}
+
+impl Pieces<'_, '_> {
+    fn inputs_in(&self, pieces: &Subset) -> Subset {
+        let mut spanned = Subset::new();
+        for piece in pieces.iter().map(|piece| piece as usize) {
+            spanned.insert_range(self.bounds[piece]..self.bounds[piece + 1]);
+        }
+        spanned & self.inputs
+    }
+}
+
+impl Oracle for Pieces<'_, '_> {
+    fn test_each(&mut self, subsets: &[Subset], _: bool) -> Result<Vec<Verdict>> {
+        let verdict = |pieces: &Subset| {
+            if self.failures.cover(pieces) {
+                return Ok(Verdict::No);
+            }
+            let verdicts = self.excerpter.tally(&self.inputs_in(pieces), self.sought)?;
+            let verdict = verdicts.into_iter().find(|&verdict| verdict != Verdict::Yes).unwrap_or(Verdict::Yes);
+            (verdict == Verdict::No).then(|| self.failures.record(pieces));
+            Ok(verdict)
+        };
+        subsets.iter().map(verdict).collect()
+    }
+}
+
+fn ranges(subset: &Subset) -> Vec<std::ops::Range<Unit>> {
+    let mut units = subset.iter();
+    std::iter::from_fn(|| units.next_range()).map(|range| *range.start()..range.end() + 1).collect()
+}

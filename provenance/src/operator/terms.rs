@@ -1,0 +1,24 @@
+//! What a question asks of all its explainers.
+
+use crate::{host::Host, model::DatasetId};
+
+/// How a question wants operators to be treated.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Terms {
+    /// A dataset at which the trail ends although it has inputs.
+    pub(crate) boundary: Option<DatasetId>,
+    /// Run operators even where they have specifications.
+    pub(crate) distrust_specs: bool,
+    /// Run those whose specifications may name too much, or miss other ways.
+    pub(crate) distrust_loose_specs: bool,
+    /// Infer nothing from monotonicity.
+    pub(crate) verify: bool,
+    /// Search excerpts of large executions. A question that has no outputs to cut them around cannot.
+    pub(crate) excerpts: bool,
+}
+
+impl Terms {
+    pub(crate) fn ends_at(&self, host: Host, dataset: DatasetId) -> bool {
+        self.boundary == Some(dataset) || host.node(dataset).inputs.is_empty()
+    }
+}
