@@ -46,7 +46,8 @@ pub(crate) const REPLAYED_WHOLE: u32 = 100_000;
 /// An execution with more records than this is loaded whole only once halving it has failed. If it is then too large
 /// to load: `Doubt::Excerpt`.
 pub(crate) const LOADED_FREELY: u64 = 1 << 20;
-/// An excerpt follows so many of the outputs of one execution through a shuffle: `Assumption::Monotonic`.
+/// An excerpt follows so many of the outputs of one execution through a shuffle. With more, what
+/// arises is a guess: `Assumption::Monotonic`, or a set that is not shown to be minimal.
 pub(crate) const MOST_SHUFFLED: usize = 4096;
 /// A set that was not searched is of no use beyond this size, and is not given: `Claim::Partial`.
 pub(crate) const LARGEST_UNSEARCHED: usize = 1000;

@@ -92,7 +92,7 @@ impl Captured {
     }
 
     /// Whether the execution succeeded, and nothing that it read or wrote is missing from the store.
-    pub(super) fn is_all_kept(&self) -> bool {
+    pub(crate) fn is_all_kept(&self) -> bool {
         self.excerpt_of.as_ref().map_or(self.whole, |extent| extent.whole)
     }
 

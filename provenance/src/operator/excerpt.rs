@@ -128,6 +128,10 @@ impl<'a> Excerpter<'a> {
         Ok(indexes)
     }
 
+    pub(super) fn take_copies(&mut self, digest: Digest) -> Result<()> {
+        self.take_outputs(&self.host.records.some_copies(self.execution.dataset, digest, MOST_COPIES)?).map(drop)
+    }
+
     /// Whether the whole input gives some copies of a record without some inputs.
     pub(super) fn meets_without(&self, copies: (Digest, u32), removal: &[Input]) -> Result<Verdict> {
         Ok(if removal.is_empty() {
@@ -159,7 +163,7 @@ impl<'a> Excerpter<'a> {
         let (removal, mut places) = (&self.indexes(removal), Subset::new());
         for Sought { copies: (digest, _), written } in &sought {
             places |= self.take_outputs(written)?;
-            self.take_outputs(&self.host.records.some_copies(self.execution.dataset, *digest, MOST_COPIES)?)?;
+            self.take_copies(*digest)?;
         }
         if self.extent.is_in_step() && !places.is_empty() && places.is_disjoint(removal) {
             self.try_inputs(&places, &mut sought)?;
@@ -245,7 +249,8 @@ impl<'a> Excerpter<'a> {
     /// Halves over pieces of the input, and then over smaller pieces of what is left, for as long as that gains much.
     fn halve(&self, sought: &[Sought], removal: &Subset) -> Result<Subset> {
         let (mut inputs, sought) = (self.all() - removal, Vec::from_iter(sought.iter().map(|it| it.copies)));
-        while inputs.len() > HALVED {
+        let few = HALVED.min(self.extent.most / 4).max(1);
+        while inputs.len() > few {
             let starts = (0..inputs.len()).step_by(inputs.len().div_ceil(PIECES) as usize);
             let mut bounds = Vec::from_iter(starts.filter_map(|rank| inputs.select(rank as u32)));
             let pieces = Vec::from_iter(0..bounds.len() as Unit);
@@ -257,7 +262,7 @@ impl<'a> Excerpter<'a> {
                 let has_all = kept.len() == pieces.len() as u64;
                 // Nothing can be dropped from an input that no longer gives the record.
                 let is_hopeless = has_all && needed.len() >= 4 && oracle.test(kept)? != Verdict::Yes;
-                Ok(is_hopeless || (has_all && needed.len() >= DENSE_PARTS) || oracle.inputs_in(kept).len() <= HALVED)
+                Ok(is_hopeless || (has_all && needed.len() >= DENSE_PARTS) || oracle.inputs_in(kept).len() <= few)
             })?;
             let left = oracle.inputs_in(&kept);
             if left.len() > std::mem::replace(&mut inputs, left.clone()).len() / 2 {

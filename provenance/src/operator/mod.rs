@@ -103,6 +103,11 @@ impl<'a> Explainer<'a> {
         self.loader.change_excerpt(|excerpter| excerpter.take_reads(records))
     }
 
+    /// Has the excerpt hold the run's copies of some records that a replay wrote.
+    pub(crate) fn take_in_outputs(&mut self, digests: &[Digest]) -> Result<bool> {
+        self.loader.change_excerpt(|excerpter| digests.iter().try_for_each(|&digest| excerpter.take_copies(digest)))
+    }
+
     pub(crate) fn monitor(&mut self) -> Result<&mut Monitor<'a>> {
         Ok(&mut self.loader.load(None)?.monitor)
     }
@@ -349,13 +354,14 @@ impl<'a> Explainer<'a> {
         self.host.ledger.assumed(self.execution.dataset, Assumption::Monotonic);
         let is_monotonic = node.properties.monotonic == Some(true) || node.properties.per_record;
         let may_replace = !is_monotonic && !fed.is_empty() && (simulation.method.is_loose() || node.inputs.len() > 1);
-        let doubt = if simulation.method == Method::None || fed.len() < feed.len() as u64 {
-            Some(Doubt::Undecided)
-        } else if needs_new_records && may_replace {
-            Some(Doubt::UnknownReplacement)
-        } else {
-            (!in_order || (kept.len() > 1 && subset_of(feed).is_none())).then_some(Doubt::UnknownOrder)
-        };
+        let doubt =
+            if simulation.method == Method::None || fed.len() < feed.len() as u64 || captured.excerpt_of.is_some() {
+                Some(Doubt::Undecided)
+            } else if needs_new_records && may_replace {
+                Some(Doubt::UnknownReplacement)
+            } else {
+                (!in_order || (kept.len() > 1 && subset_of(feed).is_none())).then_some(Doubt::UnknownOrder)
+            };
         Ok(Yield { outputs: captured.outputs_at(&kept).into(), kept, doubt })
     }
 

@@ -166,14 +166,7 @@ impl<'m, 'a> Search<'m, 'a> {
         let (_, output) = self.monitor.host.records.record(self.example.record())?;
         let mut search =
             GroupSearch { monitor: self.monitor, joiner: &mut self.guesser.joiner, goal: self.goal, allowed };
-        let mut group = search.find(&output, &learned)?;
-        // A key may also be a mere word.
-        let tied = &self.guesser.ranking(self.example, self.goal)?.tied & allowed;
-        let is_likely = self.monitor.is_erratic() && (SMALL_GUESS as u64 + 1..allowed.len()).contains(&tied.len());
-        if group.is_none() && is_likely && self.test(&tied)? == Verdict::Yes {
-            group = Some(tied);
-        }
-        match group {
+        match search.find(&output, &learned)? {
             Some(group) => self.shrink_group(group).map(Some),
             None => self.try_guesses(&Subset::new(), &guesses[tried..]),
         }

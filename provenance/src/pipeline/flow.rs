@@ -165,6 +165,19 @@ impl<'p, 'a> Flow<'p, 'a> {
 
     /// How a dataset has changed, for readers that do not get it through a pipe.
     fn shuffled(&mut self, dataset: DatasetId) -> Result<Rc<Change>> {
+        // What is new to an excerpt may be in the run, and have a reader there.
+        for &writer in &*self.affected(dataset)? {
+            let (wrote, captured) = (self.yielded(writer)?, self.pipeline.captured(writer)?);
+            let has_new = (wrote.kept.len() as usize + 1..=MOST_SHUFFLED).contains(&wrote.outputs.len());
+            if has_new
+                && captured.excerpt_of.is_some()
+                && self.pipeline.explainer(writer).take_in_outputs(&wrote.outputs)?
+            {
+                self.known.feeds.remove(&writer);
+                self.known.yields.remove(&writer);
+                self.known.changes.remove(&dataset);
+            }
+        }
         let change = self.change(dataset)?;
         // Nothing says whether new records would have got through, in what place, or to which execution.
         self.lower(if change.novel.is_empty() { Certainty::Sure } else { Certainty::Guessed });
@@ -190,7 +203,7 @@ impl<'p, 'a> Flow<'p, 'a> {
                 let is_outside_window = || Ok(records.some_copies(dataset, digest, inside() + 1)?.len() > inside());
                 match unmatched.get_mut(&digest).filter(|copies| **copies > 0) {
                     Some(copies) => *copies -= 1,
-                    None if !captured.whole && is_outside_window()? => {}
+                    None if !captured.whole && captured.excerpt_of.is_none() && is_outside_window()? => {}
                     None => change.novel.push(digest),
                 }
             }
@@ -259,7 +272,7 @@ impl<'p, 'a> Flow<'p, 'a> {
         }
         self.complete_excerpt(execution)?;
         let (captured, mut feed) = (self.pipeline.captured(execution)?, Vec::new());
-        let is_exact = !self.all_but && captured.excerpt_of.as_ref().is_some_and(|extent| !extent.has_specs);
+        let is_exact = !self.all_but && captured.excerpt_of.is_some();
         self.lower(if captured.clipped && !is_exact { Certainty::Windowed } else { Certainty::Sure });
         for port in &captured.ports {
             feed.extend(self.feed_port(execution, &captured, port)?);
@@ -280,8 +293,14 @@ impl<'p, 'a> Flow<'p, 'a> {
                 let is_lacking = |record: &&RecordId| origins.binary_search_by_key(*record, |origin| origin.0).is_err();
                 reaching.extend(self.records.iter().filter(|record| record.dataset == port.dataset).filter(is_lacking));
             } else if self.pipeline.piped_from(execution, port)?.is_none() {
+                self.shuffled(port.dataset)?;
                 for &writer in &*self.affected(port.dataset)? {
                     let (wrote, writer) = (self.yielded(writer)?, self.pipeline.captured(writer)?);
+                    self.lower(if wrote.kept.len() > MOST_SHUFFLED as u64 {
+                        Certainty::Guessed
+                    } else {
+                        Certainty::Sure
+                    });
                     let kept =
                         wrote.kept.iter().take(MOST_SHUFFLED).map(|output| writer.output_positions[output as usize]);
                     reaching.extend(kept.map(|position| RecordId::new(port.dataset, position)));
@@ -310,7 +329,6 @@ impl<'p, 'a> Flow<'p, 'a> {
             piped = Some(wrote).filter(|_| !(self.all_but && is_apart));
         }
 
-        self.lower(if captured.clipped && piped.is_none() { Certainty::Windowed } else { Certainty::Sure });
         let change = if piped.is_some() { self.change(port.dataset)? } else { self.shuffled(port.dataset)? };
         for index in change.changed.iter().flat_map(|&digest| captured.copies_read(port, digest)) {
             self.rely_on(reader, captured, index)?;

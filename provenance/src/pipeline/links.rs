@@ -132,6 +132,11 @@ pub(super) fn is_pipe(writer: &Captured, reader: &Captured, port: &Port) -> bool
     if writer.whole && reader.whole {
         return *writer.outputs == reader.inputs[read];
     }
+    let written = writer.excerpt_of.as_ref().map_or(writer.outputs.len(), |extent| extent.outputs as usize);
+    let all_read = reader.excerpt_of.iter().flat_map(|extent| &extent.ports).find(|it| it.dataset == port.dataset);
+    if writer.is_all_kept() && reader.is_all_kept() && written != all_read.unwrap_or(port).indexes.len() {
+        return false;
+    }
     // One of the two is behind, or a window. They must agree wherever both have a record.
     let mut agreements = read.filter_map(|index| {
         Some(writer.outputs[writer.output_at(reader.read_positions[index])? as usize] == reader.inputs[index])

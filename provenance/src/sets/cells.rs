@@ -33,8 +33,9 @@ impl Layout {
                 [b'"', inner @ .., b'"'] => inner,
                 bare => bare,
             };
+            let value = value.strip_suffix(b".0").unwrap_or(value);
             if !value.is_empty() && value != b"null" {
-                found(column, value.strip_suffix(b".0").unwrap_or(value));
+                found(column, value);
             }
         };
         match self {
@@ -91,7 +92,8 @@ pub(super) fn holds_part(cell: &[u8], value: &[u8]) -> bool {
                 || (inner.is_ascii_alphabetic() && outer.is_ascii_alphabetic())
         })
     };
-    memchr::memmem::find_iter(cell, value)
+    memchr::memchr_iter(value[0], cell)
+        .filter(|&at| cell[at..].starts_with(value))
         .any(|at| !runs_on(value.first(), cell[..at].last()) && !runs_on(value.last(), cell.get(at + value.len())))
 }
 

@@ -19,8 +19,8 @@ use crate::model::Result;
 const SAMPLED: u32 = 32;
 const MOST_VALUES: usize = 32;
 const MOST_ROOTS: usize = 256;
-/// A shorter value would be a part of too much.
-const SHORTEST_PART: usize = 3;
+/// Marks a column that has a value as a part of its cell, which is a likelier accident.
+const IN_PART: Column = 1 << 31;
 const MOST_COLUMNS: usize = 256;
 /// Joins are followed only through so many cells, which are all in memory.
 const MOST_CELLS: usize = 4 << 20;
@@ -122,10 +122,7 @@ impl<T: Texts> Joiner<T> {
     /// The strands that start from an output's values, narrowest first.
     pub(crate) fn roots(&self, output: &Bytes) -> Result<Vec<Strand>> {
         let mut values = Vec::new();
-        Layout::of(std::slice::from_ref(output)).each_cell(output, |column, value| {
-            let is_part = value.len() >= SHORTEST_PART && !value.iter().all(u8::is_ascii_digit);
-            values.push((column, value, is_part));
-        });
+        Layout::of(std::slice::from_ref(output)).each_cell(output, |column, value| values.push((column, value)));
         values.truncate(MOST_VALUES);
         let mut roots = Vec::new();
         for port in 0..self.ports.len() {
@@ -133,11 +130,13 @@ impl<T: Texts> Joiner<T> {
             self.each_record(port, |index, layout, text| {
                 matched.clear();
                 layout.each_cell(text, |column, cell| {
-                    let matches = |(_, value, is_part): &&(Column, &[u8], bool)| {
-                        cell.eq_ignore_ascii_case(value)
-                            || (*is_part && cell.len() > value.len() && holds_part(cell, value))
-                    };
-                    matched.extend(values.iter().filter(matches).map(|(own, ..)| (*own, column)));
+                    for &(own, value) in &values {
+                        if cell.eq_ignore_ascii_case(value) {
+                            matched.push((own, column));
+                        } else if holds_part(cell, value) {
+                            matched.push((own, column ^ IN_PART));
+                        }
+                    }
                 });
                 matched.sort_unstable();
                 matched.dedup();
