@@ -55,17 +55,22 @@ pub(super) fn list_records(
     let expired = (run.meta.streams[stream as usize].expired_through.min(last) + 1).saturating_sub(first);
     let mut page = v1::ListRecordsResponse { run: run.meta.name.clone(), expired, ..Default::default() };
     let (reader, mut view, mut bytes) = (Reader::new(shared.store.clone(), run.clone()), View::new(request.view), 0);
+    let is_full = |page: &v1::ListRecordsResponse, bytes| {
+        page.records.len() == page_size(request.page_size) || bytes > PAGE_BYTES
+    };
     while let Some(entry) = reader.entry_from(stream, next)?.filter(|entry| entry.first.max(next) <= last) {
         let open = &run.captures[entry.capture as usize].open;
         let other_trace = !trace_id.is_empty() && !open.has_calls && !open.traceparent.contains(&trace_id);
         let block =
             if graph.counts(entry.capture) && !other_trace { reader.block_uncached(entry.clone())? } else { None };
         let header = run.header_of(&entry);
+        // One search of a block is many times quicker than one of each record. A full page ends at the next record.
+        let block = block.filter(|block| is_full(&page, bytes) || text.may_be_in(block.records().as_bytes(), header));
         for (position, record) in
             block.iter().flat_map(|block| block.iter()).filter(|(at, _)| (next..=last).contains(at))
         {
             let out_of_time = condition.is_some() && position > next && began.elapsed() > SCAN_TIME;
-            if page.records.len() == page_size(request.page_size) || bytes > PAGE_BYTES || out_of_time {
+            if is_full(&page, bytes) || out_of_time {
                 return Ok(v1::ListRecordsResponse { next_page_token: position.to_string(), ..page });
             }
             if !text.is_in(record, header)
@@ -122,12 +127,19 @@ impl<'a> Text<'a> {
     }
 
     fn is_in(&self, record: &[u8], header: Option<&v1::Header>) -> bool {
-        let escaped = || memchr::memchr(if header.is_some() { b'"' } else { b'\\' }, record).is_some();
-        let plain = || self.0.needle().iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b' ');
         self.0.find(record).is_some()
-            || (!plain()
-                && escaped()
+            || (self.may_be_escaped(record, header)
                 && fields_of(record, header).is_some_and(|all| all.values().any(|v| self.is_in_value(v))))
+    }
+
+    /// Whether it could be in any of the records that lie in these bytes.
+    fn may_be_in(&self, records: &[u8], header: Option<&v1::Header>) -> bool {
+        self.0.find(records).is_some() || self.may_be_escaped(records, header)
+    }
+
+    fn may_be_escaped(&self, bytes: &[u8], header: Option<&v1::Header>) -> bool {
+        let is_plain = self.0.needle().iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b' ');
+        !is_plain && memchr::memchr(if header.is_some() { b'"' } else { b'\\' }, bytes).is_some()
     }
 
     fn is_in_value(&self, value: &Value) -> bool {
