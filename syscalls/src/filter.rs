@@ -2,7 +2,7 @@
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 
-use crate::{files::FileCall, sys::Registers, task::Call};
+use crate::{files::FileCall, huddle::ABOUT_CORES, sys::Registers, task::Call};
 
 // Places in `struct seccomp_data`.
 const NUMBER: u32 = 0;
@@ -40,6 +40,7 @@ pub(crate) fn file_calls() -> Vec<sock_filter> {
         stop,
     ];
     program.extend(WITHHELD.iter().flat_map(|&number| [skip_unless(number as u32, 1), absent]));
+    program.extend(ABOUT_CORES.iter().flat_map(|&number| [skip_unless(number as u32, 1), stop]));
     let is_known = |&number: &u32| FileCall::of(&Call { number: number.into(), arguments: [0; 6] }).is_some();
     program.extend((0..FIRST_UNKNOWN).filter(is_known).flat_map(|number| [skip_unless(number, 1), stop]));
     program.push(allow);

@@ -22,6 +22,7 @@ use rustix::{
 
 use crate::{
     filter,
+    huddle::{ABOUT_CORES, Huddle},
     sys::{self, Registers, Request},
     task::{Call, Task},
 };
@@ -102,13 +103,26 @@ struct Family {
     tasks: HashSet<i32>,
     was_seized: bool,
     is_killed: bool,
+    huddle: Option<Huddle>,
 }
 
 impl Family {
     fn add(&mut self, task: i32) {
-        if self.tasks.insert(task) && self.is_killed {
+        let is_new = self.tasks.insert(task);
+        self.huddle.iter_mut().for_each(|huddle| huddle.stopped(task, is_new));
+        if is_new && self.is_killed {
             kill(task);
         }
+    }
+
+    fn end(&mut self) {
+        self.tasks.clear();
+        self.spread();
+        self.huddle = None;
+    }
+
+    fn spread(&mut self) {
+        self.huddle.iter_mut().for_each(|huddle| huddle.break_up(self.tasks.iter().copied()));
     }
 }
 
@@ -127,7 +141,7 @@ pub fn follow<O: Observer>(mut command: Command, calls: Calls, observer: O) -> R
         if let Ok(first) = follower.seize(from_child, to_child) {
             follower.run(first);
         }
-        follower.family.lock().tasks.clear();
+        follower.family.lock().end();
         follower.observer
     })?;
     let child = command.spawn();
@@ -149,6 +163,16 @@ impl<O> Followed<O> {
     /// The id of the command's own process.
     pub fn id(&self) -> Pid {
         self.id
+    }
+
+    /// With [`Calls::AboutFiles`], a burst of calls is kept on one core. The function given must be called every few
+    /// milliseconds until it gives false, and lets the command have all its cores again once the burst is over.
+    pub fn ticker(&self) -> impl Fn() -> bool + Send + use<O> {
+        let family = self.family.clone();
+        move || {
+            let Family { huddle, tasks, .. } = &mut *family.lock();
+            huddle.as_mut().map(|huddle| huddle.tick(tasks.iter().copied())).is_some()
+        }
     }
 
     /// Kills all its processes, even those that have left its group.
@@ -220,6 +244,9 @@ impl<O: Observer> Follower<O> {
         let probe = || Task(id).read((&raw const options).addr() as u64, &mut [0]);
         let seized = probe().and_then(|()| sys::request(Request::Seize, id, options));
         self.family.lock().was_seized = seized.is_ok();
+        if seized.is_ok() && self.calls == Calls::AboutFiles {
+            self.family.lock().huddle = Huddle::around(id);
+        }
         to_child.write_all(&[seized.is_ok().into()])?;
         seized?;
         self.tasks.insert(id, State::Running);
@@ -314,6 +341,12 @@ impl<O: Observer> Follower<O> {
     fn enter(&mut self, task: i32) -> io::Result<()> {
         let mut registers = Registers::of(task)?;
         let call = Call { number: registers.number(), arguments: registers.arguments().map(|argument| *argument) };
+        if ABOUT_CORES.contains(&call.number) {
+            let mut family = self.family.lock();
+            family.spread();
+            // A command that chooses its own cores is left to it.
+            family.huddle.take_if(|_| call.number == libc::SYS_sched_setaffinity);
+        }
         let (is_altered, answer) = match self.observer.enter(Task(task), &call) {
             Action::Pass if self.calls == Calls::AboutFiles => return Ok(()),
             Action::Pass | Action::Await => (false, None),

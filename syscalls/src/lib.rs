@@ -5,6 +5,7 @@
 mod files;
 mod filter;
 mod follow;
+mod huddle;
 #[expect(unsafe_code, reason = "no safe crate runs code before `main`, or between fork and exec")]
 pub mod inherited;
 #[expect(unsafe_code, reason = "no safe crate tells what a socket has yet to deliver")]

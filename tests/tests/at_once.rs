@@ -45,6 +45,13 @@ fn they_do_not_meet_in_a_file_of_a_fixed_name() {
 }
 
 #[test]
+fn a_replay_that_asks_is_told_of_all_its_cores() {
+    let here = chain("seq 3", &[("op", "sed \"s/$/ $(nproc)/\"", "")]);
+    let answer = why(&here, "op:2");
+    assert!(ids(&answer["sets"][0]) == ["src:2"] && answer["warnings"] == serde_json::json!([]), "{answer}");
+}
+
+#[test]
 fn an_operator_that_calls_a_server_runs_one_at_a_time() {
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let calls = format!("bash -c ': </dev/tcp/127.0.0.1/{}'; {SUM}", server.local_addr().unwrap().port());

@@ -21,6 +21,7 @@ use std::{
     path::{Path, PathBuf},
     process::{Command, ExitStatus},
     sync::OnceLock,
+    time::Duration,
 };
 
 use forks::{Fork, Forks};
@@ -38,6 +39,9 @@ use crate::{command::Words, group::Group};
 
 /// How much less urgent than the sidecar a replay is, as `nice` counts.
 const NICENESS: i32 = 5;
+
+/// A command that has made no call about a file for this long gets all its cores back.
+const TICK: Duration = Duration::from_millis(15);
 
 const UNFOLLOWED: &str = "this system does not let the sidecar follow a replay with ptrace";
 const ALLOW_PTRACE: &str = "allow ptrace, and do not run Prober under a debugger or strace";
@@ -227,10 +231,18 @@ impl View {
 
 fn start_followed<O: Observer>(words: &Words, mut command: Command, observer: O) -> Result<Followed<O>, Failure> {
     command.process_group(0);
-    follow(command, Calls::AboutFiles, observer).inspect(|it| make_nice(it.id())).map_err(|error| match error {
+    let followed = follow(command, Calls::AboutFiles, observer).map_err(|error| match error {
         StartError::Io(cause) => unstarted(words, cause),
         StartError::Forbidden => Failure::refused(format!("{UNFOLLOWED}: {ALLOW_PTRACE}")),
-    })
+    })?;
+    make_nice(followed.id());
+    let tick = followed.ticker();
+    tokio::spawn(async move {
+        while tick() {
+            tokio::time::sleep(TICK).await;
+        }
+    });
+    Ok(followed)
 }
 
 fn unstarted(words: &Words, cause: io::Error) -> Failure {
