@@ -18,13 +18,14 @@ import random
 import stat
 import sys
 from contextlib import suppress
+from types import CodeType
 
 REQUESTS = os.environ.pop("PROBER_RESIDENT")
 FOLDER = os.path.dirname(REQUESTS)
 STDIN = os.path.join(FOLDER, "stdin")
 # The sidecar puts this word where the shell's command had `<`.
 STDIN_FROM = "--prober-stdin-from"
-OPENING_EVENTS = ("open", "os.listdir", "os.scandir", "sqlite3.connect")
+OPENING_EVENTS = {"open", "os.listdir", "os.scandir", "sqlite3.connect"}
 STATELESS_DEVICES = ("/dev/null", "/dev/zero", "/dev/random", "/dev/urandom", "/dev/tty")
 FUTURE_FLAGS = sum(getattr(__future__, name).compiler_flag for name in ("annotations", "barry_as_FLUFL"))
 UNSEEDED = random.getstate()
@@ -101,6 +102,28 @@ def reopen(files: dict[int, tuple[str, int, int]], stdin: str) -> None:
         os.close(fresh)
 
 
+def fork_for_requests() -> str:
+    """Returns only in a fork, with its request. Each is made ahead of time, and waits for that request itself."""
+    with open(REQUESTS, "rb", buffering=0) as requests:
+        while True:
+            taken, to_resident = os.pipe()
+            if os.fork() == 0:
+                request = requests.readline()
+                if not request:
+                    os._exit(0)
+                os.write(to_resident, b"+")
+                os.close(to_resident)
+                os.close(taken)
+                return os.fsdecode(request).rstrip()
+            os.close(to_resident)
+            if not os.read(taken, 1):
+                os._exit(0)
+            os.close(taken)
+            with suppress(ChildProcessError):
+                while os.waitpid(-1, os.WNOHANG)[0]:
+                    pass
+
+
 class Resident:
     """The program, and whether it is still on its way to its input."""
 
@@ -115,10 +138,6 @@ class Resident:
         self.libc: object = None
         with open(os.path.join(FOLDER, "inputs"), "rb") as listed:
             self.inputs = tuple(os.fsdecode(path) + "/" for path in listed.read().split(b"\0"))
-
-    def audit(self, event: str, arguments: tuple[object, ...]) -> None:
-        if self.is_watching and event in OPENING_EVENTS and self.is_input(arguments[0]):
-            self.serve()
 
     def is_input(self, file: object) -> bool:
         if isinstance(file, (str, bytes, os.PathLike)):
@@ -150,17 +169,8 @@ class Resident:
         self.files = files_among(gc.get_objects())
         # Or each fork's first collection would copy most of the pages.
         gc.freeze()
-        with open(REQUESTS) as requests:
-            for request in requests:
-                with suppress(ChildProcessError):
-                    while os.waitpid(-1, os.WNOHANG)[0]:
-                        pass
-                if os.fork() == 0:
-                    replay, _, traceparent = request.strip().partition(" ")
-                    os.close(os.open(os.path.join(replay, "stdin"), os.O_RDONLY))
-                    break
-            else:
-                os._exit(0)
+        replay, _, traceparent = fork_for_requests().partition(" ")
+        os.close(os.open(os.path.join(replay, "stdin"), os.O_RDONLY))
         self.is_fork = True
         os.chdir(folder)
         reopen(files, self.stdin)
@@ -195,7 +205,7 @@ class Resident:
                 self.serve()
             elif step and self.is_watching:
                 self.note_step(step)
-            exec(statement, names)  # type: ignore[call-overload]
+            exec(statement, names)  # noqa: S102
 
     def finish(self, status: int) -> None:
         """Ends a fork with all that the interpreter's exit would write, and without freeing its modules."""
@@ -209,7 +219,10 @@ class Resident:
         files = [*self.files, *files_among(gc.get_objects())]
         for file in sorted(files, key=lambda file: (not isinstance(file, io.TextIOBase), is_plain(file))):
             with suppress(Exception):
-                file.flush() if is_plain(file) or isinstance(file, io.TextIOBase) else file.close()
+                if is_plain(file) or isinstance(file, io.TextIOBase):
+                    file.flush()
+                else:
+                    file.close()
         for stream in (sys.stdout, sys.stderr):
             with suppress(Exception):
                 stream.flush()
@@ -228,11 +241,11 @@ def is_plain(file: io.IOBase) -> bool:
     return isinstance(file, (io.BufferedWriter, io.BufferedRandom, io.BufferedReader, io.RawIOBase))
 
 
-def statements(source: str | bytes, path: str) -> list[object]:
+def statements(source: str | bytes, path: str) -> list[CodeType]:
     """The code of each statement at the top level."""
-    codes: list[object] = []
+    codes: list[CodeType] = []
     flags = 0
-    for statement in compile(source, path, "exec", _ast.PyCF_ONLY_AST, True).body:
+    for statement in compile(source, path, "exec", _ast.PyCF_ONLY_AST, True).body:  # type: ignore[attr-defined]
         # Alone, any string would pass for the docstring.
         if not (codes and isinstance(statement, _ast.Expr) and isinstance(statement.value, _ast.Constant)):
             code = compile(_ast.Module([statement], []), path, "exec", flags, True)
@@ -249,6 +262,15 @@ def restore_chance(drawn: tuple[object, ...]) -> None:
         numpy = sys.modules["numpy.random"]
         if numpy.get_bit_generator().seed_seq is not None:
             numpy.seed()
+
+
+def watch_files(resident: Resident) -> None:
+    # It is called for every event for good, even `id`, and a bound method would cost more.
+    def audit(event: str, arguments: tuple[object, ...]) -> None:
+        if event in OPENING_EVENTS and resident.is_watching and resident.is_input(arguments[0]):
+            resident.serve()
+
+    sys.addaudithook(audit)
 
 
 def watch_stdin(resident: Resident) -> None:
@@ -288,10 +310,10 @@ def main() -> None:
     # Each replay would get a copy of what is written before the fork.
     sys.dont_write_bytecode = True
     watch_stdin(resident)
-    sys.addaudithook(resident.audit)
+    watch_files(resident)
     try:
         resident.run(words, stop)
-    except BaseException as error:
+    except BaseException as error:  # noqa: BLE001
         status = status_of(error)
     if resident.is_fork:
         resident.finish(status)
