@@ -106,6 +106,7 @@ fn what_cannot_be_forked_at_its_input_is_forked_at_an_earlier_statement() {
     for script in [
         "import concurrent.futures as f\npool = f.ThreadPoolExecutor(1)\npool.submit(int).result()\nfound = pool.submit(finds, list(sys.stdin)).result()",
         "import subprocess as s\ncat = s.Popen('cat', stdin=s.PIPE, stdout=s.PIPE, text=True)\nfound = finds(cat.communicate(sys.stdin.read())[0].split())",
+        "import duckdb\ndb = duckdb.connect(config={'threads': 3})\nfound = finds(sys.stdin)\ndb.close()",
         "found = finds(os.read(0, 9999).decode().split())",
         "found = os.path.getsize('src.txt') and finds(open('src.txt'))",
         "import duckdb\nfound = os.path.getsize('src.txt') and finds(n for n, in duckdb.sql(\"from read_csv('src.txt', columns={'n': 'text'}, header=false)\").fetchall())",

@@ -36,7 +36,8 @@ impl Restart {
             let answer = attempt();
             if !self.is_due.take() {
                 // The next answer of the same call has a budget of its own.
-                (self.began.take(), self.spent.take());
+                self.began.set(None);
+                self.spent.borrow_mut().clear();
                 return answer;
             }
             self.given.borrow_mut().values_mut().for_each(|is_found| *is_found = false);

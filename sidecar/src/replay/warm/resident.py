@@ -20,6 +20,10 @@ import sys
 from contextlib import suppress
 from types import CodeType
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from threading import Thread
+
 REQUESTS = os.environ.pop("PROBER_RESIDENT")
 FOLDER = os.path.dirname(REQUESTS)
 STDIN = os.path.join(FOLDER, "stdin")
@@ -65,9 +69,35 @@ def open_files() -> dict[int, tuple[str, int, int]]:
     return files
 
 
-def check_forkable() -> dict[int, tuple[str, int, int]]:
+class NativeThreads:
+    """Those that a library starts as it is loaded are idle. Any other was started for work, and will be counted on."""
+
+    def __init__(self) -> None:
+        self.idle = {str(os.getpid())}
+        self.working: set[str] = set()
+        self.libraries = 0
+
+    def check(self, maps: bytes) -> None:
+        tasks, libraries = set(os.listdir("/proc/self/task")), maps.count(b" r-xp ")
+        tasks -= {str(thread.native_id) for thread in python_threads()}
+        (self.idle if libraries > self.libraries else self.working).update(tasks - self.idle - self.working)
+        self.libraries = libraries
+        if tasks & self.working:
+            raise Unforkable("a library has started threads for it")
+
+
+def python_threads() -> list[Thread]:
+    return sys.modules["threading"].enumerate() if "threading" in sys.modules else []
+
+
+def check_forkable(native: NativeThreads) -> dict[int, tuple[str, int, int]]:
     """Gives its open files."""
-    threads = sys.modules["threading"].enumerate() if "threading" in sys.modules else []
+    with open("/proc/self/maps", "rb") as file:
+        maps = file.read()
+    native.check(maps)
+    if b" rw-s " in maps:
+        raise Unforkable("it has shared memory")
+    threads = python_threads()
     # tqdm's only redraws progress bars.
     needed = [thread for thread in threads if type(thread).__name__ != "TMonitor"]
     if len(needed) > 1 or len(sys._current_frames()) > max(1, len(threads)):
@@ -78,9 +108,6 @@ def check_forkable() -> dict[int, tuple[str, int, int]]:
     signal = sys.modules.get("signal")
     if signal and signal.getitimer(signal.ITIMER_REAL)[0]:
         raise Unforkable("it has set an alarm")
-    with open("/proc/self/maps", "rb") as maps:
-        if b" rw-s " in maps.read():
-            raise Unforkable("it has shared memory")
     return open_files()
 
 
@@ -131,6 +158,7 @@ class Resident:
         self.stdin = stdin
         self.is_watching = True
         self.is_fork = False
+        self.native = NativeThreads()
         self.main = type(sys)("__main__")
         # What was there at the fork. Freeing it would only cost time.
         self.shared: dict[str, object] = {}
@@ -147,7 +175,7 @@ class Resident:
     def note_step(self, step: int) -> None:
         """Tells the sidecar where a second attempt could stop, should this one fail."""
         with suppress(Unforkable):
-            check_forkable()
+            check_forkable(self.native)
             with open(os.path.join(FOLDER, "step"), "w") as note:
                 note.write(str(step))
 
@@ -157,7 +185,7 @@ class Resident:
             return
         self.is_watching = False
         try:
-            files = check_forkable()
+            files = check_forkable(self.native)
         except Unforkable as reason:
             os.write(2, f"{reason}\n".encode())
             os._exit(1)
