@@ -211,16 +211,15 @@ impl Reader {
         Ok(())
     }
 
-    /// The first `most` of the stream's records that the index files under a digest, in the blocks that `count`: each
-    /// one's block and position.
+    /// Shows the block and the position of each record that the index files under a digest, in order, while `visit`
+    /// returns true.
     pub(crate) fn look_up(
         &mut self,
         index: &Index,
         digest: Digest,
-        counts: impl Fn(&BlockEntry) -> bool,
-        most: usize,
-    ) -> Result<Vec<(Arc<BlockEntry>, u64)>> {
-        let (hash, mut found) = (hash_bits(digest), Vec::new());
+        mut visit: impl FnMut(Arc<BlockEntry>, u64) -> bool,
+    ) -> Result<()> {
+        let hash = hash_bits(digest);
         let (segments, mut latest) = self.progress_for(index, hash)?;
         for segment in segments.iter().map(Some).chain([None]) {
             let mut candidates = match segment {
@@ -229,17 +228,15 @@ impl Reader {
             };
             candidates.dedup();
             for position in candidates {
-                if let Some((entry, record)) = self.record(index.stream, position)?.filter(|(entry, _)| counts(entry)) {
-                    let mut matches = false;
-                    index.each_digest(&record, self.run.header_of(&entry), |other| matches |= other == digest);
-                    found.extend(matches.then_some((entry, position)));
-                }
-                if found.len() >= most {
-                    return Ok(found);
+                let Some((entry, record)) = self.record(index.stream, position)? else { continue };
+                let mut matches = false;
+                index.each_digest(&record, self.run.header_of(&entry), |other| matches |= other == digest);
+                if matches && !visit(entry, position) {
+                    return Ok(());
                 }
             }
         }
-        Ok(found)
+        Ok(())
     }
 
     fn candidates(&self, index: &Index, segment: &Segment, hash: u64) -> Result<Vec<u64>> {

@@ -108,5 +108,9 @@ fn search_whole(finder: &mut Finder, likeliest: &[RecordId]) -> Result<Option<Co
             return Ok(Some((whole.named(&set), proven.unwrap_or(false))));
         }
     }
-    Ok(None)
+    if finder.pipeline.load_whole()? {
+        search_whole(finder, &sources.named(&Subset::from_iter(likeliest)))
+    } else {
+        Ok(None)
+    }
 }

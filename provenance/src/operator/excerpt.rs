@@ -33,7 +33,8 @@ const BROAD: usize = 262_144;
 /// A join is followed from so many inputs, by the terms that the sample holds no more than so often.
 const MOST_JOINED: usize = 2048;
 const KEY_SAMPLED: u64 = 4;
-const MOST_COPIES: usize = 1024;
+/// So many copies of an output are taken in.
+pub(crate) const MOST_COPIES: usize = 1024;
 /// One round of halving divides its inputs into so many pieces, and the rounds end at so many inputs.
 const PIECES: u64 = 256;
 const HALVED: u64 = 4096;
@@ -178,10 +179,14 @@ impl<'a> Excerpter<'a> {
                 return self.try_inputs(&halved, &mut sought);
             }
         }
+        self.take_all_if_it_fits();
+        Ok(())
+    }
+
+    pub(super) fn take_all_if_it_fits(&mut self) {
         if self.extent.is_within(u64::MAX) {
             (self.inputs, self.outputs) = (self.all(), every(0..self.extent.outputs));
         }
-        Ok(())
     }
 
     /// Keeps some inputs if they give any of the `sought`, which then are sought no more.

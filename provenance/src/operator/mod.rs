@@ -29,6 +29,7 @@ use std::{cell::Cell, rc::Rc};
 pub(crate) use self::{
     captured::{Captured, every, feed_of},
     emptiness::replay,
+    excerpt::MOST_COPIES,
     monitor::{Conduct, Monitor},
     terms::Terms,
     want::{Step, Trail, Want},
@@ -106,6 +107,13 @@ impl<'a> Explainer<'a> {
     /// Has the excerpt hold the run's copies of some records that a replay wrote.
     pub(crate) fn take_in_outputs(&mut self, digests: &[Digest]) -> Result<bool> {
         self.loader.change_excerpt(|excerpter| digests.iter().try_for_each(|&digest| excerpter.take_copies(digest)))
+    }
+
+    pub(crate) fn load_whole(&mut self) -> Result<bool> {
+        self.loader.change_excerpt(|excerpter| {
+            excerpter.take_all_if_it_fits();
+            Ok(())
+        })
     }
 
     pub(crate) fn monitor(&mut self) -> Result<&mut Monitor<'a>> {

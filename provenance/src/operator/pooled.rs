@@ -23,6 +23,8 @@ use crate::{
 /// Fewer goals than these are not worth one execution together, or a run for each bit.
 const FEWEST_JOINT: usize = 3;
 const FEWEST_POOLED: usize = 24;
+/// A word that so many guesses hold tells none of them apart.
+const COMMON: usize = 64;
 
 #[derive(Clone)]
 pub(super) struct Pooled {
@@ -132,7 +134,8 @@ fn are_most_alike(monitor: &Monitor, wants: &[Want], guesses: &[(usize, Subset)]
         let (_, output) = monitor.host.records.record(wants[*at].copies[0].record())?;
         let words = words_of(&output);
         let mut shared = HashMap::<usize, usize>::default();
-        let telling = words.iter().filter_map(|word| holders.get(word)).filter(|all| all.len() < guesses.len());
+        let telling =
+            words.iter().filter_map(|word| holders.get(word)).filter(|all| all.len() < guesses.len().min(COMMON));
         telling.flatten().for_each(|&holder| *shared.entry(holder).or_default() += 1);
         Ok(output == texts[own] || shared.remove(&own) > shared.into_values().max())
     };

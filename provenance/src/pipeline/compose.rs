@@ -41,7 +41,7 @@ pub(crate) fn compose(
 ) -> Result<Composed> {
     let mut pass = Pass { pipeline, max_size, through, composed: Composed::default(), families: HashMap::default() };
     let mut families = HashMap::default();
-    for &copy in &*pass.pipeline.host.records.copies(dataset, digest)? {
+    for &copy in &*pass.pipeline.copies(dataset, digest)? {
         let family = pass.copies(digest, &[copy])?;
         families.insert(Rc::as_ptr(&family), family);
     }

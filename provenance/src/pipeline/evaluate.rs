@@ -78,7 +78,7 @@ impl<'p, 'a> World<'p, 'a> {
         if example.map_or(Ok(false), |example| self.survives(example, digest))? {
             return Ok(example);
         }
-        let copies = self.flow.pipeline.host.records.copies(dataset, digest)?;
+        let copies = self.flow.pipeline.copies(dataset, digest)?;
         for copies in copies.chunk_by(|left, right| left.execution == right.execution) {
             // One replay speaks for all the copies of an execution.
             let is_replayed = self.flow.pipeline.explainer(copies[0].execution).spec(copies[0])?.is_none();

@@ -11,8 +11,8 @@ use crate::{
     evidence::{Assumption, Doubt},
     host::Host,
     limits::MOST_PROBED,
-    model::{DatasetId, ExecutionId, Port, RecordId, Result},
-    operator::{Captured, Conduct, Explainer, Terms},
+    model::{DatasetId, Digest, ExecutionId, Port, RecordId, Result, Written},
+    operator::{Captured, Conduct, Explainer, MOST_COPIES, Terms},
 };
 
 pub(crate) struct Pipeline<'a> {
@@ -67,6 +67,27 @@ impl<'a> Pipeline<'a> {
 
     pub(crate) fn has_excerpts(&self) -> bool {
         self.explainers.values().any(|explainer| explainer.shortfall() == Some(Doubt::Excerpt))
+    }
+
+    /// Loads whole each execution of which there is an excerpt, if it fits. Tells whether any did.
+    pub(crate) fn load_whole(&mut self) -> Result<bool> {
+        let mut excerpted =
+            self.explainers.values_mut().filter(|explainer| explainer.shortfall() == Some(Doubt::Excerpt));
+        excerpted.try_fold(false, |any, explainer| Ok(explainer.load_whole()? || any))
+    }
+
+    /// The copies of a record in an operator's output. Where one replay speaks for them all, a few stand for millions.
+    pub(super) fn copies(&mut self, dataset: DatasetId, digest: Digest) -> Result<Rc<[Written]>> {
+        let is_large = self.met(dataset).any(|(_, explainer)| explainer.shortfall() == Some(Doubt::Excerpt));
+        if is_large && self.host.node(dataset).executions == 1 {
+            let some = self.host.records.some_copies(dataset, digest, MOST_COPIES)?;
+            if let Some(&first) = some.first()
+                && self.explainer(first.execution).spec(first)?.is_none()
+            {
+                return Ok(some.into());
+            }
+        }
+        self.host.records.copies(dataset, digest)
     }
 
     pub(super) fn follows_erratic(&self, dataset: DatasetId) -> bool {

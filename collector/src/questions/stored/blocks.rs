@@ -112,8 +112,10 @@ impl Blocks {
     }
 
     pub(super) fn find(&self, catalog: &Catalog, terms: &[Bytes], most: usize) -> Result<Vec<u32>> {
-        let (scanner, mut indexes) = (Scanner::new(terms)?, Vec::new());
+        let mut indexes = Vec::new();
         for (port, blocks) in self.extent.ports.iter().zip(&self.ports) {
+            let first = blocks.first().map(|entry| catalog.reader.block(entry.clone())).transpose()?.flatten();
+            let scanner = Scanner::new(terms, first.as_ref().map_or(&[], |block| block.records().as_bytes()))?;
             let positions = scanner.scan(&catalog.reader, blocks, most, || catalog.allowance.check())?;
             indexes.extend(positions.into_iter().map(|position| port.indexes.start + (position - 1) as u32));
         }

@@ -105,29 +105,52 @@ impl<'a> Catalog<'a> {
         index: &Index,
         digest: prober_proto::Digest,
     ) -> Result<Vec<(Arc<BlockEntry>, u64)>> {
-        self.complete(index)?;
-        Ok(self.reader.look_up(index, digest, |entry| self.graph.counts(entry.capture), usize::MAX)?)
+        let mut found = Vec::new();
+        self.each_filed(index, digest, |entry, position| {
+            found.push((entry, position));
+            true
+        })?;
+        Ok(found)
+    }
+
+    /// Shows them while `visit` returns true.
+    fn each_filed(
+        &mut self,
+        index: &Index,
+        digest: prober_proto::Digest,
+        mut visit: impl FnMut(Arc<BlockEntry>, u64) -> bool,
+    ) -> Result<()> {
+        while !self.reader.extend_index(index, BLOCKS_AT_ONCE, false)? {
+            self.allowance.check()?;
+        }
+        let graph = self.graph;
+        Ok(self
+            .reader
+            .look_up(index, digest, |entry, position| !graph.counts(entry.capture) || visit(entry, position))?)
+    }
+
+    /// How many copies of a dataset's record a stream has.
+    pub(super) fn count(&mut self, dataset: DatasetId, stream: u32, digest: Digest) -> Result<u64> {
+        let (index, mut count) = (self.graph.get(dataset).index_on(stream), 0);
+        self.each_filed(&index, prober_proto::Digest(digest.0), |_, _| {
+            count += 1;
+            true
+        })?;
+        Ok(count)
     }
 
     /// Up to `most` copies of a record in an operator's output, however many there are.
     pub(super) fn first_copies(&mut self, dataset: DatasetId, digest: Digest, most: usize) -> Result<Vec<Written>> {
-        let own = self.graph.get(dataset);
-        let index = own.index_on(own.stream);
-        self.complete(&index)?;
-        let counts = |entry: &BlockEntry| self.graph.counts(entry.capture);
-        let mut copies = Vec::new();
-        for (entry, position) in self.reader.look_up(&index, prober_proto::Digest(digest.0), counts, most)? {
+        let (own, mut found, mut copies) = (self.graph.get(dataset), Vec::new(), Vec::new());
+        self.each_filed(&own.index_on(own.stream), prober_proto::Digest(digest.0), |entry, position| {
+            found.push((entry, position));
+            found.len() < most
+        })?;
+        for (entry, position) in found {
             copies
                 .extend(self.execution_at(dataset, &entry, position)?.map(|execution| Written { execution, position }));
         }
         Ok(copies)
-    }
-
-    fn complete(&self, index: &Index) -> Result<()> {
-        while !self.reader.extend_index(index, BLOCKS_AT_ONCE, false)? {
-            self.allowance.check()?;
-        }
-        Ok(())
     }
 
     /// Where a record of a dataset is in a stream: the dataset's own, or a reader's.

@@ -118,7 +118,7 @@ impl<'a> Stored<'a> {
     /// How many records equal one, among those that its position counts.
     pub(super) fn count_equal(&self, record: RecordId) -> Result<u64> {
         let (digest, _) = self.record(record)?;
-        Ok(self.catalog.borrow_mut().positions(record.dataset, self.run.stream_of(record), digest)?.len() as u64)
+        self.catalog.borrow_mut().count(record.dataset, self.run.stream_of(record), digest)
     }
 
     /// Notes the gaps along a path: one that leads to a set, if it `is_confirmed`, or else one that broke off.

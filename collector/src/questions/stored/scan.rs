@@ -12,6 +12,10 @@ use std::{
 
 use aho_corasick::{AhoCorasick, MatchKind};
 use bytes::Bytes;
+use memchr::{
+    arch::all::packedpair::HeuristicFrequencyRank,
+    memmem::{Finder, FinderBuilder},
+};
 use prober_provenance::Stop;
 
 use super::super::asking::Result;
@@ -19,20 +23,67 @@ use crate::store::{BlockEntry, Reader};
 
 /// So many blocks are scanned between looks at the clock, and at whether every term has been found often enough.
 const BLOCKS_AT_ONCE: usize = 256;
+/// Up to so many spellings, a pass for each is quicker than one pass for all.
+const SEARCHED_APART: usize = 16;
 
 /// A term's number, and the position of a record that holds it.
 type Hit = (usize, u64);
 
 pub(super) struct Scanner {
-    automaton: AhoCorasick,
-    /// For each spelling that the automaton knows, the number of its term.
+    searcher: Searcher,
+    /// For each spelling that is searched for, the number of its term.
     terms: Vec<usize>,
     count: usize,
 }
 
+enum Searcher {
+    Each(Vec<Finder<'static>>),
+    All(AhoCorasick),
+}
+
+/// How common each byte is in the input at hand. A library's guess is poor for ids such as "u000777".
+struct Frequencies([u8; 256]);
+
+impl HeuristicFrequencyRank for Frequencies {
+    fn rank(&self, byte: u8) -> u8 {
+        self.0[usize::from(byte)]
+    }
+}
+
+impl Searcher {
+    fn new(spellings: Vec<&Vec<u8>>, sample: &[u8]) -> Result<Self> {
+        if spellings.len() > SEARCHED_APART {
+            let automaton =
+                AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).prefilter(false).build(spellings);
+            return automaton
+                .map(Self::All)
+                .map_err(|error| Stop::Broken(format!("the input could not be scanned: {error}")));
+        }
+        let mut counts = [0; 256];
+        sample.iter().for_each(|&byte| counts[usize::from(byte)] += 1);
+        let ranks = Frequencies(counts.map(|count| counts.iter().filter(|&&other| other < count).count() as u8));
+        let finder = |spelling: &Vec<u8>| FinderBuilder::new().build_forward_with_ranker(&ranks, spelling).into_owned();
+        Ok(Self::Each(spellings.into_iter().map(finder).collect()))
+    }
+
+    /// Calls back with the number and the place of each spelling that is found.
+    fn search(&self, bytes: &[u8], mut found: impl FnMut(usize, Range<usize>)) {
+        match self {
+            Self::All(automaton) => {
+                automaton.find_iter(bytes).for_each(|it| found(it.pattern().as_usize(), it.range()))
+            }
+            Self::Each(finders) => {
+                for (number, finder) in finders.iter().enumerate() {
+                    finder.find_iter(bytes).for_each(|start| found(number, start..start + finder.needle().len()));
+                }
+            }
+        }
+    }
+}
+
 impl Scanner {
     /// Operators often change the case of a key. Spelling that out is much faster than ignoring case.
-    pub(super) fn new(terms: &[Bytes]) -> Result<Self> {
+    pub(super) fn new(terms: &[Bytes], sample: &[u8]) -> Result<Self> {
         let mut spellings = BTreeMap::new();
         for (number, term) in terms.iter().enumerate() {
             let mut capitalised = term.to_ascii_lowercase();
@@ -41,9 +92,8 @@ impl Scanner {
             others.into_iter().for_each(|spelling| _ = spellings.entry(spelling).or_insert(number));
             spellings.insert(term.to_vec(), number);
         }
-        let automaton = AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).build(spellings.keys());
-        let automaton = automaton.map_err(|error| Stop::Broken(format!("the input could not be scanned: {error}")))?;
-        Ok(Self { automaton, terms: spellings.into_values().collect(), count: terms.len() })
+        let searcher = Searcher::new(spellings.keys().collect(), sample)?;
+        Ok(Self { searcher, terms: spellings.into_values().collect(), count: terms.len() })
     }
 
     /// The positions, within their capture, of the first `most` records that hold each term.
@@ -79,13 +129,13 @@ impl Scanner {
             while let Some(entry) = blocks.get(next.fetch_add(1, Ordering::Relaxed)) {
                 let Some(block) = reader.block_uncached(entry.clone())? else { continue };
                 let records = block.records();
-                for found in self.automaton.find_iter(records.as_bytes()) {
-                    let term = self.terms[found.pattern().as_usize()];
+                self.searcher.search(records.as_bytes(), |spelling, found| {
+                    let term = self.terms[spelling];
                     if room[term] > 0
-                        && let Some((index, span)) = records.holder_of(found.range())
+                        && let Some((index, span)) = records.holder_of(found.clone())
                         && stands_alone(
                             &records.as_bytes()[span.clone()],
-                            found.start() - span.start..found.end() - span.start,
+                            found.start - span.start..found.end - span.start,
                         )
                         && let hit = (term, entry.first_local + index as u64)
                         && hits.last() != Some(&hit)
@@ -93,7 +143,7 @@ impl Scanner {
                         room[term] -= 1;
                         hits.push(hit);
                     }
-                }
+                });
             }
             Ok(hits)
         };
