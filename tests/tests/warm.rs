@@ -50,6 +50,7 @@ fn a_script_starts_once_however_it_is_run_and_however_it_reads() {
         ("python3 -m op <src.txt", "open(0)"),
         ("./op.py src.txt", "open(sys.argv[1])"),
         ("python3 -I op.py \"$PROBER_IN_SRC\"", "open(sys.argv[1])"),
+        ("python3 op.py", "open('src.txt').read(os.path.getsize('src.txt')).split()"),
         ("python3 -c 'import op'", "open('/dev/stdin')"),
     ] {
         assert_warm(&pipeline(command, &format!("if finds({reads}): print('found')"), ""), "op:1", 1, command);
@@ -108,8 +109,7 @@ fn what_cannot_be_forked_at_its_input_is_forked_at_an_earlier_statement() {
         "import subprocess as s\ncat = s.Popen('cat', stdin=s.PIPE, stdout=s.PIPE, text=True)\nfound = finds(cat.communicate(sys.stdin.read())[0].split())",
         "import duckdb\ndb = duckdb.connect(config={'threads': 3})\nfound = finds(sys.stdin)\ndb.close()",
         "found = finds(os.read(0, 9999).decode().split())",
-        "found = os.path.getsize('src.txt') and finds(open('src.txt'))",
-        "import duckdb\nfound = os.path.getsize('src.txt') and finds(n for n, in duckdb.sql(\"from read_csv('src.txt', columns={'n': 'text'}, header=false)\").fetchall())",
+        "import duckdb\nfound = finds(n for n, in duckdb.sql(\"from read_csv('src.txt', columns={'n': 'text'}, header=false)\").fetchall())",
     ] {
         assert_warm(&pipeline("python3 op.py", &format!("{script}\nif found: print('found')"), ""), "op:1", 2, script);
     }

@@ -292,6 +292,18 @@ def restore_chance(drawn: tuple[object, ...]) -> None:
             numpy.seed()
 
 
+class WatchedLook:
+    """Stands in for a function such as `os.stat`, of which no audit event tells. pandas asks for a file's size first."""
+
+    def __init__(self, name: str, resident: Resident) -> None:
+        self.__name__, self.look, self.resident = name, getattr(os, name), resident
+
+    def __call__(self, path: object, *arguments: object, **options: object) -> object:
+        if self.resident.is_watching and path != 0 and self.resident.is_input(path):
+            self.resident.serve()
+        return self.look(path, *arguments, **options)
+
+
 def watch_files(resident: Resident) -> None:
     # It is called for every event for good, even `id`, and a bound method would cost more.
     def audit(event: str, arguments: tuple[object, ...]) -> None:
@@ -299,6 +311,13 @@ def watch_files(resident: Resident) -> None:
             resident.serve()
 
     sys.addaudithook(audit)
+    for name in ("stat", "lstat", "access"):
+        watched = WatchedLook(name, resident)
+        setattr(os, name, watched)
+        # Libraries look for the function in these to learn what it can do.
+        for able in (os.supports_dir_fd, os.supports_fd, os.supports_follow_symlinks, os.supports_effective_ids):
+            if watched.look in able:
+                able.add(watched)
 
 
 def watch_stdin(resident: Resident) -> None:
