@@ -168,10 +168,8 @@ fn stands_alone(record: &[u8], part: Range<usize>) -> bool {
         [.., before] => !before.is_ascii_alphanumeric(),
     };
     let is_word = || record[part.clone()].iter().all(u8::is_ascii_alphanumeric);
-    begins
-        && record
-            .get(part.end)
-            .is_none_or(|after| !after.is_ascii_digit() && !(after.is_ascii_alphabetic() && is_word()))
+    let runs_on = |after: &u8| after.is_ascii_digit() || (after.is_ascii_alphabetic() && is_word());
+    begins && !record.get(part.end).is_some_and(runs_on)
 }
 
 #[cfg(test)]
