@@ -40,10 +40,27 @@ fn a_sum_is_explained_by_a_scan_and_few_records_are_fed() {
 
 #[test]
 fn the_very_copy_is_followed_through_a_map_with_endless_equal_outputs() {
-    let here = chain(LOG, &[("status", "cut -d' ' -f2", ""), ("words", "sed s/200/ok/", "")]);
-    let answer = why(&here, "words:123456");
-    assert_exact(&answer, &["src:123456"]);
+    let site = cramped();
+    site.sh(&format!("{LOG} | wrap op --input in -- cut -c1"));
+    let _replica = site.serve("op", "-- cut -c1");
+    let answer = site.why("op:123456");
+    assert_exact(&answer, &["in:123456"]);
     assert!(fed(&answer) < 1000 && warnings(&answer).is_empty(), "{answer}");
+}
+
+#[test]
+fn the_copy_that_an_operator_moved_is_named_or_said_to_be_unknown() {
+    // Each line has 50 copies, or 2,500.
+    for (kinds, command, target, due) in
+        [(100, "tac", 1000, 4001), (2, "tac", 1000, 4001), (100, "sort", 60, 901), (2, "sort", 2002, 4004)]
+    {
+        let site = cramped();
+        site.sh(&format!("seq 5000 | awk '{{ printf \"k%03d\\n\", $1 % {kinds} }}' | wrap op --input in -- {command}"));
+        let _replica = site.serve("op", &format!("-- {command}"));
+        let answer = site.why(&format!("op:{target}"));
+        let is_untold = (kinds, command) == (2, "sort") && warnings(&answer) == ["route_untold"];
+        assert!(is_untold || sets(&answer) == [format!("in:{due}")], "{command} of {kinds}: {answer}");
+    }
 }
 
 #[test]

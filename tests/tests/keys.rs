@@ -95,6 +95,14 @@ fn a_record_that_its_neighbours_can_stand_in_for_is_not_taken_to_be_needed() {
 }
 
 #[test]
+fn the_intersection_of_a_count_of_ten_does_not_try_every_subset() {
+    let here = chain("seq 3000 | awk '{ print \"u\" $1 % 300, 1, \"t\" $1 }'", &[("counts", SUM, "")]);
+    let answer = why(&here, "counts 'u7 ' --kind intersection");
+    assert_eq!(ids(&answer["records"]), lines((7..3000).step_by(300)));
+    assert!(spent(&answer, "executions") <= 40, "{}", answer["steps"]);
+}
+
+#[test]
 fn an_intersection_and_a_union_stay_within_the_group() {
     let source = "for t in 1 1 2 2 2 3; do seq -f \"h$t bus%g\" 100 599; done | nl -w1 -s' '";
     let stages = [("hours", "cut -d' ' -f2,3 | sort -u", ""), ("counts", "cut -d' ' -f2 | sort | uniq -c", "")];

@@ -255,3 +255,20 @@ fn a_path_through_records_that_the_run_never_had_is_not_said_to_need_no_input() 
     let text = shown(&here, "prober why copy:1 --holds 'r.mean > 100'");
     assert!(text.contains("src:41") && text.contains("not traced") && !text.contains("needs no input"), "{text}");
 }
+
+#[test]
+fn a_copy_is_traced_to_its_own_input_although_another_looks_more_like_it() {
+    let source = "{ printf 'req1 503\\nreq2 404\\nreq3 500 error\\n'; seq -f 'req%g 200' 4 60; }";
+    let here = chain(source, &[("op", r#"awk '$2 >= 500 { print "error" } $2 == 404 { print "missing", $1 }'"#, "")]);
+    for (target, due) in [("op:1", "src:1"), ("op:3", "src:3")] {
+        assert_eq!(ids(&why(&here, target)["sets"][0]), [due]);
+    }
+}
+
+#[test]
+fn inputs_that_only_look_alike_cost_no_replay_of_the_whole_input() {
+    let source = "{ seq -f 'other%g x' 3000; printf 'a b\\nb a\\n'; }";
+    let swapped = why(&chain(source, &[("op", "awk '!/^other1 / { print $2 \"-\" $1 }'", "")]), "op a-b");
+    assert_eq!(ids(&swapped["sets"][0]), ["src:3002"]);
+    assert!(swapped["steps"][0]["records_fed"].as_u64() < Some(100), "{swapped}");
+}

@@ -172,3 +172,13 @@ work() { awk '$1 == 17 || $1 == 230 { n++ } END { if (n == 2) print "found" }' "
 while read -r replay trace; do work <"$replay/stdin" >"$replay/stdout" 2>"$replay/stderr" & done <"$PROBER_RESIDENT""#;
     assert_warm(&pipeline(command, "", ""), "op:1", 1, "");
 }
+
+#[test]
+fn an_operator_that_one_replay_explained_begins_cold_in_the_next_question() {
+    let here = pipeline("python3 op.py", "for line in sys.stdin: print('n', line.strip())", "");
+    let cost = |target| {
+        let step = why(&here, target)["steps"][0].clone();
+        [&step["executions"], &step["warm"]].map(|count| count.as_u64().unwrap())
+    };
+    assert_eq!([cost("op:17"), cost("op:230"), cost("op:5 --fresh")], [[3, 2], [1, 0], [3, 2]]);
+}

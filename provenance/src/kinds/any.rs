@@ -5,6 +5,7 @@
 use super::{
     finder::{Confirmed, Finder},
     question::{Kind, Reply},
+    scope::SEARCHED_BEYOND_GROUP,
 };
 use crate::{
     evidence::Doubt,
@@ -74,9 +75,13 @@ fn confirm(finder: &mut Finder, kind: Kind, derived: &Derivation) -> Result<Opti
     };
     let smallest = |finder: &mut Finder| {
         // A kind that speaks of all the sets must not start from one that only seems minimal.
-        let rechecked = if let Kind::Any(1) = kind { RECHECKED } else { EXHAUSTIBLE };
+        let mut rechecked = if let Kind::Any(1) = kind { RECHECKED } else { EXHAUSTIBLE };
         if !matches!(kind, Kind::Any(_)) {
             finder.pipeline.probe(finder.target.dataset)?;
+            // With so many sources it will not be complete, and every subset of a group is a high price for that.
+            if finder.pipeline.is_erratic() && finder.sources()?.records.len() > SEARCHED_BEYOND_GROUP {
+                rechecked = RECHECKED;
+            }
         }
         if finder.pipeline.is_erratic() && found.0.len() <= rechecked {
             finder.smallest_within(&found.0)

@@ -101,6 +101,10 @@ impl Captured {
         self.inputs.len() == self.outputs.len() && self.excerpt_of.as_ref().is_none_or(|extent| extent.is_in_step())
     }
 
+    pub(super) fn is_reversed(&self) -> bool {
+        self.is_in_step() && *self.inputs != *self.outputs && self.inputs.iter().rev().eq(&*self.outputs)
+    }
+
     pub(crate) fn port_of(&self, index: Unit) -> &Port {
         &self.ports[self.ports.partition_point(|port| port.indexes.end <= index)]
     }
@@ -171,12 +175,12 @@ impl Captured {
 
     fn align(&self) -> Vec<Option<Unit>> {
         let (inputs, outputs) = (&self.inputs[..], &self.outputs[..]);
+        if self.is_reversed() {
+            return (0..self.len()).rev().map(Some).collect();
+        }
         if self.is_in_step() && self.excerpt_of.is_none() {
             let mut mapped = HashMap::default();
             let mut is_mapped = |(input, output)| *mapped.entry(input).or_insert(output) == output;
-            if inputs != outputs && inputs.iter().rev().eq(outputs) {
-                return (0..self.len()).rev().map(Some).collect();
-            }
             if inputs == outputs
                 || (difference(inputs, outputs).is_some() && inputs.iter().zip(outputs).all(&mut is_mapped))
             {

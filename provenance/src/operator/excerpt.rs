@@ -95,7 +95,11 @@ impl<'a> Excerpter<'a> {
     /// Tells the host what the execution's outline is to hold.
     pub(super) fn cut(&mut self) -> Result<()> {
         if self.extent.is_in_step() {
+            // Each output then has the input in its place, and the one in that place from the end.
             self.inputs |= &self.outputs;
+            for range in ranges(&self.inputs) {
+                self.inputs.insert_range(self.extent.outputs - range.end..self.extent.outputs - range.start);
+            }
             self.outputs.clone_from(&self.inputs);
         }
         self.bulk.excerpt(&ranges(&self.inputs), &ranges(&self.outputs))
@@ -129,8 +133,10 @@ impl<'a> Excerpter<'a> {
         Ok(indexes)
     }
 
-    pub(super) fn take_copies(&mut self, digest: Digest) -> Result<()> {
-        self.take_outputs(&self.host.records.some_copies(self.execution.dataset, digest, MOST_COPIES)?).map(drop)
+    /// Tells whether that was all of them.
+    pub(super) fn take_copies(&mut self, digest: Digest) -> Result<bool> {
+        let copies = self.host.records.some_copies(self.execution.dataset, digest, MOST_COPIES)?;
+        self.take_outputs(&copies).map(|_| copies.len() < MOST_COPIES)
     }
 
     /// Whether the whole input gives some copies of a record without some inputs.
@@ -164,7 +170,11 @@ impl<'a> Excerpter<'a> {
         let (removal, mut places) = (&self.indexes(removal), Subset::new());
         for Sought { copies: (digest, _), written } in &sought {
             places |= self.take_outputs(written)?;
-            self.take_copies(*digest)?;
+            // Only the whole execution tells one of so many copies from the others.
+            if !self.take_copies(*digest)? && self.extent.is_within(LOADED_FREELY) {
+                self.take_all_if_it_fits();
+                return Ok(());
+            }
         }
         if self.extent.is_in_step() && !places.is_empty() && places.is_disjoint(removal) {
             self.try_inputs(&places, &mut sought)?;

@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
-use super::{captured::every, filler::Masks, guesses::SMALL_GUESS, monitor::Monitor};
+use super::{captured::every, excerpt::MOST_COPIES, filler::Masks, guesses::SMALL_GUESS, monitor::Monitor};
 use crate::{
     evidence::Doubt,
-    limits::{REPLAYED_WHOLE, SMALL_INPUT},
+    limits::{CHECKED_INPUT, REPLAYED_WHOLE, SMALL_INPUT},
     model::{Digest, Outcome, Result, copies_in},
     sets::{Ranking, Subset, Unit},
 };
@@ -17,7 +17,7 @@ use crate::{
 const FEW_RIVALS: usize = 16;
 
 /// How many inputs show whether an operator writes each output in its input's place.
-const PLACES_TRIED: u32 = 16;
+const PLACES_TRIED: usize = 16;
 
 /// Where to look for the way that was taken.
 pub(super) struct Route {
@@ -38,11 +38,22 @@ pub(super) fn is_in_place(monitor: &mut Monitor, copies: &[u32], way: &Subset) -
     if !inputs.iter().all(|&input| way.contains(input)) || twins.count() > inputs.len() {
         return Ok(false);
     }
-    if copies.len() == captured.count_written(digest) || captured.inputs[inputs[0] as usize] == digest {
+    let written = captured.count_written(digest);
+    // An excerpt may lack some of the copies, by which they are counted off.
+    let is_counted = || written < MOST_COPIES && captured.twins(inputs[0]).count() == written;
+    let is_passed_on = captured.inputs[inputs[0] as usize] == digest
+        && (captured.excerpt_of.is_none() || captured.is_reversed() || is_counted());
+    if copies.len() == written || is_passed_on {
         return Ok(true);
+    } else if !captured.is_in_step() {
+        return Ok(false);
     }
-    // An operator that sorts and then cuts may have put another copy there by chance.
-    let sample = (1..captured.len()).step_by(captured.len().div_ceil(PLACES_TRIED) as usize).collect();
+    // An operator that sorts and then cuts may have put another copy there by chance. Where nearly all outputs are
+    // equal, only the others show that.
+    let spread =
+        |places: Vec<Unit>| Vec::from_iter(places.chunks(places.len().div_ceil(PLACES_TRIED).max(1)).map(|it| it[0]));
+    let others = (1..captured.len()).filter(|&place| captured.outputs[place as usize] != digest);
+    let sample = [(1..captured.len()).collect(), others.collect()].into_iter().flat_map(spread).collect();
     let outputs = monitor.outputs(std::slice::from_ref(&sample))?.swap_remove(0);
     Ok(outputs.is_none_or(|outputs| *outputs == captured.outputs_at(&sample)))
 }
@@ -59,7 +70,10 @@ pub(super) fn route(monitor: &mut Monitor, ranking: &Ranking, copies: &[u32], wa
         }
     }
     if captured.len() <= SMALL_INPUT || copies.len() < written.len() {
-        rivals |= if ranking.related.is_empty() { captured.all() } else { ranking.related.clone() };
+        rivals |= &ranking.related;
+        if ranking.related.is_empty() || !account_for(monitor, &(&rivals | way), digest, written.len())? {
+            rivals = captured.all();
+        }
     } else if way.len() == copies.len() as u64 && !way.is_disjoint(&ranking.tied) {
         rivals |= &ranking.tied;
     }
@@ -76,6 +90,14 @@ pub(super) fn route(monitor: &mut Monitor, ranking: &Ranking, copies: &[u32], wa
     ports.retain(|port| holds(&others, port));
     if ports.is_empty() || !captured.is_all_kept() {
         return Ok(None);
+    }
+    // Rivals that only look alike are ruled out together, which spares replays of the whole input.
+    let is_lone = written.len() == 1 && way.len() == 1 && captured.len() > CHECKED_INPUT;
+    if is_lone && !monitor.is_erratic() && way.iter().all(|member| captured.twins(member).count() == 1) {
+        let outputs = monitor.outputs(std::slice::from_ref(&others))?.swap_remove(0);
+        if outputs.is_some_and(|outputs| !outputs.contains(&digest)) && !monitor.is_erratic() {
+            return Ok(None);
+        }
     }
     if !captured.whole || captured.len() > REPLAYED_WHOLE {
         monitor.doubt(Doubt::RouteUntold);
@@ -112,6 +134,15 @@ pub(super) fn route(monitor: &mut Monitor, ranking: &Ranking, copies: &[u32], wa
     let mut listed = Subset::new();
     let likeliest = likeliest.filter(|&index| listed.insert(index)).collect();
     Ok(Some(Route { allowed: captured.all() - &sweep.masked, triggers, likeliest }))
+}
+
+/// Whether some inputs can have given all the copies of a record. If not, some came from inputs that share no word with it.
+fn account_for(monitor: &mut Monitor, inputs: &Subset, digest: Digest, copies: usize) -> Result<bool> {
+    if inputs.len() >= copies as u64 {
+        return Ok(true);
+    }
+    let outputs = monitor.outputs(std::slice::from_ref(inputs))?.swap_remove(0);
+    Ok(outputs.is_none_or(|outputs| copies_in(&outputs, digest) >= copies))
 }
 
 /// Whether the end of its input, and not the start, gives only what the run gave, as with `tail` or "keep the last".

@@ -106,7 +106,8 @@ impl<'a> Explainer<'a> {
 
     /// Has the excerpt hold the run's copies of some records that a replay wrote.
     pub(crate) fn take_in_outputs(&mut self, digests: &[Digest]) -> Result<bool> {
-        self.loader.change_excerpt(|excerpter| digests.iter().try_for_each(|&digest| excerpter.take_copies(digest)))
+        self.loader
+            .change_excerpt(|excerpter| digests.iter().try_for_each(|&digest| excerpter.take_copies(digest).map(drop)))
     }
 
     pub(crate) fn load_whole(&mut self) -> Result<bool> {

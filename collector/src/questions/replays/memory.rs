@@ -63,6 +63,17 @@ impl<'a> Memory<'a> {
         }
     }
 
+    /// Whether the last question that ran the operator hardly had to.
+    pub(super) fn was_brief(&self) -> bool {
+        self.note("brevity").is_ok_and(|note| !note.is_empty())
+    }
+
+    pub(super) fn note_brevity(&self, is_brief: bool) {
+        if is_brief != self.was_brief() {
+            self.keep(self.note_key("brevity"), if is_brief { b"yes".into() } else { Vec::new() });
+        }
+    }
+
     pub(super) fn vouch(&self) {
         self.raise(Standing::Agreed);
     }

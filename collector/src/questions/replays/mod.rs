@@ -172,6 +172,9 @@ impl<'a> Replays<'a> {
             if !names.is_empty() {
                 doubt(Doubt::OtherEnvironment(names));
             }
+            if cost.spent.executions > 0 {
+                venue.memory.note_brevity(cost.spent.executions <= warmth::BRIEF);
+            }
             if misbehaved {
                 venue.memory.give_up();
             }

@@ -19,6 +19,9 @@ use super::{Replays, Result, Venue};
 const FEWEST_EXECUTIONS: u64 = 16;
 /// Kept back for each warm operator: one for a set as it is found, and one for what is left of it.
 const RESERVED: u64 = 2;
+/// A resident and a cold check are two starts. So an operator that a question ran no more often than this begins cold
+/// in the next.
+pub(super) const BRIEF: u64 = 3;
 
 /// What an outcome holds, in any order. `None` for a failure.
 type Summary = Option<u128>;
@@ -49,6 +52,9 @@ impl Replays<'_> {
             || self.allowance.asking.restart.is_cold(self.name(dataset))
             || self.stored.graph()[dataset.0 as usize].properties.nondeterministic)
             && self.allowance.asking.limits.executions >= FEWEST_EXECUTIONS
+            && (self.allowance.asking.limits.fresh
+                || self.cost(dataset, |cost| cost.spent.executions) + 1 >= BRIEF
+                || !venue.memory.was_brief())
     }
 
     pub(super) fn is_unconfirmed(&self, dataset: DatasetId, key: u128) -> bool {
