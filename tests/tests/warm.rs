@@ -180,5 +180,6 @@ fn an_operator_that_one_replay_explained_begins_cold_in_the_next_question() {
         let step = why(&here, target)["steps"][0].clone();
         [&step["executions"], &step["warm"]].map(|count| count.as_u64().unwrap())
     };
-    assert_eq!([cost("op:17"), cost("op:230"), cost("op:5 --fresh")], [[3, 2], [1, 0], [3, 2]]);
+    // The first question also replays the empty input and the whole one, which the others find remembered.
+    assert_eq!(["op:17", "op:230", "op:5", "op:6 --fresh"].map(cost), [[4, 3], [2, 1], [1, 0], [4, 3]]);
 }
