@@ -22,6 +22,8 @@ export ROCKSDB_STATIC := 1
 TEST_TOOLS := $(CACHE)/test-$(firstword $(shell cksum tests/requirements.txt))
 LINT_TOOLS := $(CACHE)/lint-$(firstword $(shell cksum scripts/lint-requirements.txt))
 
+include python/python.mk
+
 .PHONY: build tools demo test test-rust acceptance lint install dist help
 
 tools:
@@ -42,7 +44,7 @@ $(TEST_TOOLS)/ready: | tools
 	$(TEST_TOOLS)/bin/pip install --quiet --disable-pip-version-check -r tests/requirements.txt
 	touch $@
 
-test: test-rust acceptance ## Run the unit, property and end-to-end tests
+test: test-rust test-python acceptance ## Run the unit, property and end-to-end tests
 
 test-rust: build $(TEST_TOOLS)/ready
 	@scripts/ensure-tools.sh test
@@ -61,17 +63,18 @@ $(LINT_TOOLS)/ready: | tools
 	npm install --silent --no-audit --no-fund --no-save --prefix $(LINT_TOOLS) @bufbuild/buf@1.75.0
 	touch $@
 
-lint: $(ROCKSDB_LIB_DIR)/librocksdb.a $(LINT_TOOLS)/ready check-page ## Run the formatters' checks, linters and type checkers
+lint: $(ROCKSDB_LIB_DIR)/librocksdb.a $(LINT_TOOLS)/ready $(PYTHON_TOOLS)/ready check-page ## Run the formatters' checks, linters and type checkers
 	cargo fmt --all --check
 	cargo clippy --release --locked --workspace --all-targets -- -D warnings
-	PATH="$(LINT_TOOLS)/bin:$(LINT_TOOLS)/node_modules/.bin:$$PATH" scripts/lint.sh $(CACHE)
+	PATH="$(LINT_TOOLS)/bin:$(LINT_TOOLS)/node_modules/.bin:$$PATH" scripts/lint.sh $(CACHE) $(PYTHON_TOOLS)/bin/python
 
 install: build ## Copy the programs to PREFIX/bin (default ~/.local)
 	install -d "$(DESTDIR)$(PREFIX)/bin"
 	install -m 755 $(addprefix $(BIN)/,$(PROGRAMS)) "$(DESTDIR)$(PREFIX)/bin"
 
-dist: build ## Pack a release archive into dist/
+dist: build wheel ## Pack a release archive and the Python wheel into dist/
 	scripts/dist.sh $(BIN) prober-$(VERSION)-$$(uname -m)-$$(uname -s | tr A-Z a-z) $(PROGRAMS)
+	@cp $(WHEEL) dist/ && ls dist/*.whl
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | sort | expand -t 18

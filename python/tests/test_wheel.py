@@ -1,0 +1,42 @@
+"""The wheel, installed as a user would install it."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def python_of(version: str) -> str | None:
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    candidates = [*map(str, pyenv.glob(f"versions/{version}.*/bin/python")), shutil.which(f"python{version}")]
+    works = (c for c in candidates if c and subprocess.run([c, "-V"], check=False, capture_output=True).returncode == 0)
+    return next(works, None)
+
+
+@pytest.mark.parametrize("version", ["3.10", "3.11", "3.12", "3.13"])
+def test_a_fresh_environment_with_no_rust_answers_a_question(version: str, folder: Path) -> None:
+    python = python_of(version) or pytest.skip(f"this machine has no Python {version}")
+    subprocess.run([python, "-m", "venv", "--without-pip", "venv"], check=True)
+    pip = [sys.executable, "-m", "pip", "--python", "venv/bin/python"]
+    subprocess.run([*pip, "install", "--quiet", "--no-index", os.environ["WHEEL"]], check=True)
+    Path("app.log").write_text("INFO up\nERROR disk\n")
+    script = """
+        prober-collector --version && prober-sidecar --version && python -c 'import prober' &&
+        prober init 'grep ERROR app.log' && prober run && prober why grep:1 --json
+    """
+    said = subprocess.check_output(["sh", "-c", script], env={"PATH": f"{folder}/venv/bin:/usr/bin:/bin"}, text=True)
+    assert '"sets":[[{"dataset":"app","position":2,' in said
+
+
+def test_importing_loads_no_dataframe_library() -> None:
+    loaded = subprocess.check_output([sys.executable, "-c", "import prober, sys; print(*sys.modules)"], text=True)
+    assert not {"numpy", "pandas", "polars", "pyarrow", "duckdb"} & set(loaded.split())
+
+
+def test_code_generated_from_the_protos_is_still_found() -> None:
+    Path("generated/prober/v1").mkdir(parents=True)
+    Path("generated/prober/v1/record_pb2.py").touch()
+    subprocess.run([sys.executable, "-c", "import prober.v1.record_pb2"], env={"PYTHONPATH": "generated"}, check=True)
