@@ -42,6 +42,6 @@ pub mod internal {
         host::{Attempt, Budget, Bulk, Executor, Extent, Host, Link, Node, Outline, Properties, Readiness, Records},
         kinds::{Absence, Loss, Reply, Set, of_origin, trace, why, why_not},
         learn::{index, profile},
-        model::Digest,
+        model::{Digest, bag},
     };
 }

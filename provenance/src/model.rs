@@ -172,7 +172,7 @@ pub enum Stop {
 pub(crate) type Result<T> = std::result::Result<T, Stop>;
 
 /// How many copies there are of each record.
-pub(crate) fn bag(digests: &[Digest]) -> HashMap<Digest, usize> {
+pub fn bag(digests: &[Digest]) -> HashMap<Digest, usize> {
     let mut bag = HashMap::default();
     digests.iter().for_each(|&digest| *bag.entry(digest).or_default() += 1);
     bag

@@ -25,6 +25,7 @@ mod pace;
 mod packer;
 mod proxy;
 mod pump;
+mod quoting;
 mod reading;
 mod redact;
 mod replay;
@@ -62,6 +63,7 @@ pub mod internal {
         fingerprint::names_file,
         framing::{JsonShape, SERIES},
         growing::Growing,
+        quoting::{Quoted, Quoting},
         reading::Reading,
         run::{Supply, may_stream, run_operator_on},
         saved::{Rows, peek, unpack},

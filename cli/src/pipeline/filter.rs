@@ -3,6 +3,8 @@
 //! Such a command can start before its input is whole, and be stopped again, with nothing to show for it. Whatever is
 //! not understood here is taken to be able to do more.
 
+use prober_sidecar::internal::{Quoted, Quoting};
+
 use super::CommandLine;
 
 /// A standard tool, as far as it is a filter.
@@ -68,19 +70,13 @@ fn is_filter(words: &[String]) -> bool {
 
 /// The commands of a script that is one pipeline, in which the shell has nothing to expand or to redirect.
 fn piped(script: &str) -> Option<Vec<Vec<String>>> {
-    let (script, mut commands, mut start, mut quote) = (script.trim(), Vec::new(), 0, None);
-    let mut characters = script.char_indices();
-    while let Some((at, character)) = characters.next() {
-        match (quote, character) {
-            (Some(open), _) if character == open => quote = None,
-            (Some('\''), _) => {}
-            (_, '\\') => _ = characters.next(),
-            (_, '$' | '`') => return None,
-            (Some(_), _) => {}
-            (None, '\'' | '"') => quote = Some(character),
-            (None, '|') => commands.push(shlex::split(&script[std::mem::replace(&mut start, at + 1)..at])?),
-            (None, _) if character.is_alphanumeric() || " \t%+,-./:=_".contains(character) => {}
-            (None, _) => return None,
+    let (script, mut commands, mut start) = (script.trim(), Vec::new(), 0);
+    for (at, character, quoting) in Quoted::new(script) {
+        match (quoting, character) {
+            (Quoting::Weak, '$' | '`') => return None,
+            (Quoting::Bare, '|') => commands.push(shlex::split(&script[std::mem::replace(&mut start, at + 1)..at])?),
+            (Quoting::Bare, _) if !(character.is_alphanumeric() || " \t%+,-./:=_".contains(character)) => return None,
+            _ => {}
         }
     }
     commands.push(shlex::split(&script[start..])?);

@@ -134,6 +134,10 @@ impl<'a> Explainer<'a> {
         self.loader.loaded()?.monitor.captured.shortfall()
     }
 
+    pub(crate) fn is_excerpt(&self) -> bool {
+        self.shortfall() == Some(Doubt::Excerpt)
+    }
+
     fn has_refused(&self) -> bool {
         self.loader.loaded().is_some_and(|replayed| replayed.monitor.is_unavailable())
     }

@@ -10,7 +10,7 @@ use crate::{
     evidence::Doubt,
     limits::SMALL_INPUT,
     model::{Goal, Result, Stop, Written},
-    sets::{Oracle, Subset, Unit, Verdict, bisect, halve, halve_until, polish},
+    sets::{Oracle, Subset, Unit, Verdict, bisect, halve, halve_until, in_order, polish},
 };
 
 /// Once halving needs this many blocks, it is worth asking whether some only hold places.
@@ -187,9 +187,7 @@ impl<'m, 'a> Search<'m, 'a> {
             return Ok(group);
         }
         let ranking = self.guesser.ranking(self.example, self.goal)?;
-        let mut inputs =
-            Vec::from_iter(self.likeliest.iter().chain(&ranking.order).copied().filter(|&at| group.remove(at)));
-        inputs.extend(group);
+        let inputs = in_order(&group, &[&self.likeliest[..], &ranking.order].concat());
         self.shrink(&Subset::new(), &Guess { inputs, tight: is_dense })
     }
 

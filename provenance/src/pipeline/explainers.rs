@@ -66,19 +66,18 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(crate) fn has_excerpts(&self) -> bool {
-        self.explainers.values().any(|explainer| explainer.shortfall() == Some(Doubt::Excerpt))
+        self.explainers.values().any(Explainer::is_excerpt)
     }
 
     /// Loads whole each execution of which there is an excerpt, if it fits. Tells whether any did.
     pub(crate) fn load_whole(&mut self) -> Result<bool> {
-        let mut excerpted =
-            self.explainers.values_mut().filter(|explainer| explainer.shortfall() == Some(Doubt::Excerpt));
+        let mut excerpted = self.explainers.values_mut().filter(|explainer| explainer.is_excerpt());
         excerpted.try_fold(false, |any, explainer| Ok(explainer.load_whole()? || any))
     }
 
     /// The copies of a record in an operator's output. Where one replay speaks for them all, a few stand for millions.
     pub(super) fn copies(&mut self, dataset: DatasetId, digest: Digest) -> Result<Rc<[Written]>> {
-        let is_large = self.met(dataset).any(|(_, explainer)| explainer.shortfall() == Some(Doubt::Excerpt));
+        let is_large = self.met(dataset).any(|(_, explainer)| explainer.is_excerpt());
         if is_large && self.host.node(dataset).executions == 1 {
             let some = self.host.records.some_copies(dataset, digest, MOST_COPIES)?;
             if let Some(&first) = some.first()

@@ -17,7 +17,7 @@ pub(crate) use self::{
     hints::{Ranker, Ranking, Sought},
     keys::{Joiner, Key, Strand},
     oracle::{Failures, Oracle, Subset, Unit, Verdict},
-    search::{bisect, exhaust, halve, halve_until, polish, shrink},
+    search::{bisect, exhaust, halve, halve_until, in_order, polish, shrink},
     terms::Vocabulary,
     texts::Texts,
     words::each_word,

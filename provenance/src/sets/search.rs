@@ -16,7 +16,8 @@ pub(crate) fn shrink(oracle: &mut impl Oracle, set: &mut Subset, likeliest: &[Un
     polish(oracle, set, likeliest)
 }
 
-fn in_order(set: &Subset, likeliest: &[Unit]) -> Vec<Unit> {
+/// The units of a set, with those of the `likeliest` first.
+pub(crate) fn in_order(set: &Subset, likeliest: &[Unit]) -> Vec<Unit> {
     let mut rest = set.clone();
     let mut order: Vec<Unit> = likeliest.iter().copied().filter(|&unit| rest.remove(unit)).collect();
     order.extend(rest);

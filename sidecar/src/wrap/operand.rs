@@ -5,7 +5,10 @@
 
 use std::path::Path;
 
-use crate::command::{Words, has_word};
+use crate::{
+    command::{Words, has_word},
+    quoting::{Quoted, Quoting},
+};
 
 const SHELLS: [&str; 5] = ["ash", "bash", "dash", "sh", "zsh"];
 /// They only start the command that follows their own settings.
@@ -93,14 +96,11 @@ fn commands(script: &str) -> Vec<Vec<String>> {
     if script.contains("<<") {
         return Vec::new();
     }
-    let (mut commands, mut command, mut word, mut quote) = (Vec::new(), Vec::new(), String::new(), None);
-    let mut characters = script.chars().chain(['\n']);
-    while let Some(character) = characters.next() {
-        match (quote, character) {
-            (Some(open), _) if character == open => quote = None,
-            (None | Some('"'), '\\') => word.extend(characters.next()),
-            (None, '\'' | '"') => quote = Some(character),
-            (None, ' ' | '\t' | '\n' | ';' | '|' | '&' | '(' | ')' | '<' | '>') => {
+    let (mut commands, mut command, mut word) = (Vec::new(), Vec::new(), String::new());
+    for (_, character, quoting) in Quoted::new(&format!("{script}\n")) {
+        match (quoting, character) {
+            (Quoting::Mark, _) => {}
+            (Quoting::Bare, ' ' | '\t' | '\n' | ';' | '|' | '&' | '(' | ')' | '<' | '>') => {
                 command.extend(Some(std::mem::take(&mut word)).filter(|word| !word.is_empty()));
                 match character {
                     ' ' | '\t' => {}

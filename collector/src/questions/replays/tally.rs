@@ -3,7 +3,10 @@
 use std::ops::Range;
 
 use foldhash::HashMap;
-use prober_provenance::{ExecutionId, internal::Digest};
+use prober_provenance::{
+    ExecutionId,
+    internal::{Digest, bag},
+};
 
 use super::super::stored::Stored;
 use crate::{
@@ -48,8 +51,10 @@ impl Tally<'_> {
     }
 
     pub(super) fn met(&self, outputs: &[Digest]) -> Vec<bool> {
-        let mut counts = HashMap::<Digest, u32>::default();
-        outputs.iter().for_each(|&output| *counts.entry(output).or_default() += 1);
-        self.sought.iter().map(|(digest, count)| counts.get(digest).is_some_and(|found| found >= count)).collect()
+        let counts = bag(outputs);
+        self.sought
+            .iter()
+            .map(|(digest, count)| counts.get(digest).is_some_and(|&found| found >= *count as usize))
+            .collect()
     }
 }

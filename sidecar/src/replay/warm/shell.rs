@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::quoting::{Quoted, Quoting};
+
 /// These only set the scene, so once a question is as good as once a replay.
 const PREPARING: [&str; 7] = [".", "cd", "export", "mkdir", "set", "source", "unset"];
 
@@ -36,7 +38,7 @@ pub(super) fn last_command(text: &str) -> Option<Simple> {
             [b'>', b'>' | b'&', ..] => (is_redirected, at) = (true, at + 2),
             [b'>', ..] => (is_redirected, at) = (true, at + 1),
             _ => {
-                let word = at..end_of_word(bytes, at)?;
+                let word = at..at + length_of_word(&text[at..])?;
                 at = word.end;
                 let is_prefix = command.words.is_empty() && is_prefix(&text[word.clone()]);
                 if !std::mem::take(&mut is_redirected) && !is_prefix {
@@ -57,20 +59,14 @@ pub(super) fn is_prefix(word: &str) -> bool {
 }
 
 /// `None` if the word runs a command, or has a quote that is not closed.
-fn end_of_word(bytes: &[u8], mut at: usize) -> Option<usize> {
-    let mut quote = None;
-    loop {
-        match (quote, bytes.get(at..)?) {
-            (None, [] | [b' ' | b'\t' | b'\n' | b';' | b'&' | b'|' | b'<' | b'>' | b'(' | b')', ..]) => {
-                return Some(at);
-            }
-            (Some(open), [byte, ..]) if *byte == open => quote = None,
-            (Some(b'\''), _) => {}
-            (_, [b'`', ..] | [b'$', b'(', ..]) => return None,
-            (_, [b'\\', ..]) => at += 1,
-            (None, [open @ (b'\'' | b'"'), ..]) => quote = Some(*open),
+fn length_of_word(text: &str) -> Option<usize> {
+    let mut characters = Quoted::new(text);
+    for (at, character, quoting) in &mut characters {
+        match quoting {
+            Quoting::Bare if " \t\n;&|<>()".contains(character) => return Some(at),
+            Quoting::Bare | Quoting::Weak if character == '`' || text[at..].starts_with("$(") => return None,
             _ => {}
         }
-        at += 1;
     }
+    characters.is_closed().then_some(text.len())
 }
