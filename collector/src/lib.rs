@@ -5,6 +5,7 @@
 
 mod access;
 mod admission;
+mod changes;
 mod condition;
 mod config;
 mod errors;
@@ -25,6 +26,7 @@ mod store;
 mod streamed;
 mod tls;
 mod upkeep;
+mod variables;
 mod view;
 mod workers;
 

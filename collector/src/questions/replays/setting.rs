@@ -2,8 +2,7 @@
 
 use prober_proto::v1;
 
-/// These differ between any two logins and seldom bear on a program, so they are named only if it misbehaves.
-const COMMONPLACE: [&str; 6] = ["HOME", "LANG", "LANGUAGE", "PATH", "TZ", "USER"];
+use crate::variables::Differing;
 
 /// The replicas that are most like a capture.
 pub(super) struct Setting {
@@ -23,23 +22,7 @@ impl Setting {
     }
 
     fn new(captured: Option<&v1::Environment>, environment: Option<v1::Environment>) -> Self {
-        let (mut required, mut named, mut commonplace) = (Vec::new(), Vec::new(), Vec::new());
-        let [then, now] = [captured, environment.as_ref()].map(|side| side.map_or(&[][..], |side| &side.variables));
-        let digest = |side: &[v1::Variable], name: &str| side.iter().find(|it| it.name == name).map(|it| it.digest);
-        for variable in then.iter().chain(now.iter().filter(|it| digest(then, &it.name).is_none())) {
-            let (name, was, is) = (&variable.name, digest(then, &variable.name), digest(now, &variable.name));
-            // A variable that only the replica declares, or a side that reports none, leaves nothing to compare.
-            let is_comparable = captured.is_some() && environment.is_some() && (was.is_some() || !variable.required);
-            match was != is {
-                true if variable.required && was.is_some() => required.push(name.clone()),
-                true if !is_comparable => {}
-                true if COMMONPLACE.contains(&name.as_str()) || name.starts_with("LC_") => {
-                    commonplace.push(name.clone())
-                }
-                true => named.push(name.clone()),
-                false => {}
-            }
-        }
+        let Differing { required, named, commonplace } = Differing::between(captured, environment.as_ref());
         let is_unlike = captured.map(|it| &it.digest) != environment.as_ref().map(|it| &it.digest);
         Self { environment, required, named, commonplace, is_unlike }
     }
