@@ -16,7 +16,7 @@ use memchr::memmem;
 use prober_proto::v1;
 use rustix::io::Errno;
 
-use crate::{Command, Error, Operator, settings::input_variable};
+use crate::{Command, Error, Operator, group::Tail, settings::input_variable};
 
 /// What ends a file's name inside a larger word, such as a script or `--file=NAME`.
 const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
@@ -185,6 +185,12 @@ pub(crate) fn set_variables<'a>(
 /// As a shell reports it.
 pub(crate) fn exit_code(status: ExitStatus) -> i32 {
     status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0))
+}
+
+/// How an operator failed. Its stderr may quote its input, so it is not kept where fields are redacted.
+pub(crate) fn failure(operator: &Operator, status: ExitStatus, stderr: Option<&Tail>, hung: bool) -> v1::Failure {
+    let stderr = stderr.filter(|_| operator.redact.is_empty()).map(Tail::whole_text);
+    v1::Failure { status: exit_code(status), stderr, hung }
 }
 
 /// What the collector is told of an operator. The caller says how each input is read.

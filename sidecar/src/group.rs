@@ -9,8 +9,10 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tokio::process::Child;
 
-/// How much of an operator's stderr is kept for messages.
-const TAIL_BYTES: usize = 2000;
+/// How much of an operator's stderr is kept. A long stack trace must not push out the error above it.
+const TAIL_BYTES: usize = 16 << 10;
+/// How much of that goes into messages.
+const QUOTED_BYTES: usize = 2000;
 
 /// Dropping it before it has been waited for kills the group.
 pub(crate) struct Group {
@@ -78,6 +80,10 @@ impl Tail {
     }
 
     pub(crate) fn text(&self) -> String {
+        String::from_utf8_lossy(&self.0[self.0.len().saturating_sub(QUOTED_BYTES)..]).into_owned()
+    }
+
+    pub(crate) fn whole_text(&self) -> String {
         String::from_utf8_lossy(&self.0).into_owned()
     }
 }

@@ -17,7 +17,7 @@ use tokio::sync::oneshot;
 use crate::{
     CancellationToken, CaptureSettings, Captured, Error, Operator, background,
     capture::{Capture, Captures, Execution, Subject, Tap},
-    command::{Words, describe, exit_code, set_variables},
+    command::{Words, describe, exit_code, failure, set_variables},
     environment::Environment,
     fingerprint::Fingerprint,
     follower::Follower,
@@ -189,17 +189,17 @@ pub fn run_operator_on(
             let mut outcome = Outcome::new(operator, status, killed, &tail);
             let fed = fed.map_err(Error::io(format!("feed {}", operator.name)));
             let taken = fed.and_then(|()| outcome.take_outputs(operator, copied, &captures, &before));
-            (outcome, taken)
+            (outcome, taken, failure(operator, status, Some(&tail), killed.is_some()))
         });
         // The inputs' readers may be waiting for room.
         captures.iter().for_each(Capture::release);
         outcome
     });
 
-    let (mut outcome, taken) = outcome.map_err(Error::io(format!("wait for {}", operator.name)))?;
+    let (mut outcome, taken, failure) = outcome.map_err(Error::io(format!("wait for {}", operator.name)))?;
     let succeeded = outcome.verdict == Verdict::Succeeded && taken.is_ok();
     let repeated_losses = captures.repeated_losses();
-    let reports = captures.finish(succeeded, exit_code(outcome.status), || false);
+    let reports = captures.finish((!succeeded).then_some(failure), exit_code(outcome.status), || false);
     taken?;
     for report in reports {
         let Captured { records, lost } = report.into_result()?;

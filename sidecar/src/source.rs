@@ -51,7 +51,7 @@ fn capture(
     let mut tap = capture.tap(0, source.layout);
     tap.set_schema(&source.schema);
     let read = read(tap);
-    let report = capture.finish(read.is_ok(), read.is_err().into(), || false);
+    let report = capture.finish(read.is_err().then(Default::default), read.is_err().into(), || false);
     read.map_err(Error::io(format!("read {}", source.file)))?;
     report.into_result()
 }

@@ -119,6 +119,7 @@ fn wanted(
     dataset: &Dataset,
 ) -> Result<(String, stored::Condition), Status> {
     Ok(match asked.ok_or_else(|| invalid("say what is missing: give its `value`, or `where`"))? {
+        why_not_request::Wanted::From(_) => return Err(invalid("this collector cannot follow a source record")),
         why_not_request::Wanted::Where(source) => {
             let condition = Condition::parse(&source)?;
             (condition.literals(), (id, Box::new(move |record, header| condition.matches(record, header) == Ok(true))))

@@ -257,9 +257,15 @@ impl Capture {
     }
 
     /// Ends the capture, and waits for its delivery until the deadline or until `interrupted`.
-    pub(crate) fn finish(mut self, succeeded: bool, exit_code: i32, interrupted: impl Fn() -> bool) -> Report {
+    pub(crate) fn finish(
+        mut self,
+        failure: Option<v1::Failure>,
+        exit_code: i32,
+        interrupted: impl Fn() -> bool,
+    ) -> Report {
+        let (succeeded, time) = (failure.is_none(), Some(SystemTime::now().into()));
         let outcome = if succeeded { v1::Outcome::Succeeded } else { v1::Outcome::Failed };
-        let end = End { outcome: outcome.into(), exit_code, time: Some(SystemTime::now().into()), ..End::default() };
+        let end = End { outcome: outcome.into(), exit_code, time, failure, ..End::default() };
         let shared = self.shared.clone();
         self.release();
         let seen = shared.queue.close(end);

@@ -4,6 +4,8 @@
 
 use std::thread;
 
+use prober_proto::v1::Failure;
+
 use super::{Capture, Execution, Report, Subject, Tap};
 use crate::{CaptureSettings, Error, Layout, Operator};
 
@@ -63,9 +65,14 @@ impl Captures {
     }
 
     /// Ends those that were not discarded. They wait for the collector at the same time.
-    pub(crate) fn finish(self, succeeded: bool, exit_code: i32, interrupted: impl Fn() -> bool + Sync) -> Vec<Report> {
+    pub(crate) fn finish(
+        self,
+        failure: Option<Failure>,
+        exit_code: i32,
+        interrupted: impl Fn() -> bool + Sync,
+    ) -> Vec<Report> {
         let mut kept: Vec<Capture> = self.0.into_iter().filter(|capture| !capture.is_discarded()).collect();
-        let finish = |capture: Capture| capture.finish(succeeded, exit_code, &interrupted);
+        let finish = |capture: Capture| capture.finish(failure.clone(), exit_code, &interrupted);
         let last = kept.pop();
         thread::scope(|scope| {
             let others: Vec<_> = kept.into_iter().map(|capture| scope.spawn(|| finish(capture))).collect();

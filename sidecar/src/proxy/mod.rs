@@ -156,7 +156,7 @@ impl Proxy {
         runtime.shutdown_timeout(Duration::from_secs(1));
         inbox.close();
         if let Ok(capture) = recording.join() {
-            capture.finish(true, 0, || false).warn(&operator.name);
+            capture.finish(None, 0, || false).warn(&operator.name);
         }
         Ok(())
     }

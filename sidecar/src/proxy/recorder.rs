@@ -72,7 +72,7 @@ impl Recorder {
             if self.capture.is_unwanted()
                 && let Ok(next) = (self.start)()
             {
-                mem::replace(&mut self.capture, next).finish(true, 0, || true);
+                mem::replace(&mut self.capture, next).finish(None, 0, || true);
                 streams.drain().for_each(|_| inbox.miss("a call began in a run that has been deleted"));
             }
             for mut report in post.reports {

@@ -19,7 +19,7 @@ pub(crate) use output::Output;
 use parking_lot::Mutex;
 use prober_proto::{
     check_name,
-    v1::{Begin, Environment, ReplayResult},
+    v1::{self, Begin, Environment, ReplayResult},
 };
 pub(crate) use process::Process;
 
@@ -71,11 +71,13 @@ pub(crate) struct Failure {
     result: ReplayResult,
     message: String,
     exit_status: Option<i32>,
+    /// Set if the program itself failed, or timed out.
+    manner: Option<Box<v1::Failure>>,
 }
 
 impl Failure {
     fn new(result: ReplayResult, message: impl Into<String>) -> Self {
-        Self { result, message: message.into(), exit_status: None }
+        Self { result, message: message.into(), exit_status: None, manner: None }
     }
 
     pub(crate) fn failed(message: impl Into<String>) -> Self {

@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     Container, Input, Layout, Operator, ReplaySettings,
-    command::{Words, set_variables},
+    command::{Words, exit_code, set_variables},
     environment::Environment,
     fingerprint::{Fingerprint, is_code},
     group::Tail,
@@ -192,7 +192,13 @@ impl Process {
         }
         let place = if step.name == self.operator.name { String::new() } else { format!(" in {}", step.name) };
         let said = if tail.is_empty() { String::new() } else { format!(": {}", tail.text().trim_end()) };
-        Err(Failure { exit_status: status.code(), ..Failure::failed(format!("it ended with {status}{place}{said}")) })
+        let manner =
+            Some(Box::new(v1::Failure { status: exit_code(status), stderr: Some(tail.whole_text()), hung: false }));
+        Err(Failure {
+            exit_status: status.code(),
+            manner,
+            ..Failure::failed(format!("it ended with {status}{place}{said}"))
+        })
     }
 
     /// Those of the files that are in its folder or that its command names, and that may hold data.

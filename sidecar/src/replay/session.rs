@@ -7,7 +7,7 @@ use prober_proto::{
     internal::{BUSY_HEARTBEAT, IDLE_HEARTBEAT},
     limits::MAX_BATCH_BYTES,
     v1::{
-        AttachRequest, Begin, Done, Feed, Heartbeat, Offer, ReplayResult, attach_request, attach_response::Part,
+        self, AttachRequest, Begin, Done, Feed, Heartbeat, Offer, ReplayResult, attach_request, attach_response::Part,
         replay_service_client::ReplayServiceClient,
     },
 };
@@ -156,7 +156,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                 let (job, _turn) = (job?, turns.acquire().await);
                 run(&*replayer, job, &begin, &traceparent, &mut output).await
             };
-            let Failure { result, message, exit_status } = match cancel.run_until_cancelled(work).await {
+            let Failure { result, message, exit_status, manner } = match cancel.run_until_cancelled(work).await {
                 Some(Ok(())) => Failure::new(ReplayResult::Succeeded, ""),
                 Some(Err(failure)) => failure,
                 None => cancelled(),
@@ -179,6 +179,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                 exit_status,
                 was_warm,
                 room,
+                failure: manner.map(|manner| *manner),
             };
             let _ = requests.send(AttachRequest { part: Some(attach_request::Part::Done(done)) }).await;
             replay
@@ -204,6 +205,14 @@ fn cancelled() -> Failure {
     Failure::failed("it was cancelled")
 }
 
+fn timed_out(timeout: Duration) -> Failure {
+    let message = format!(
+        "it timed out after {}: raise the operator's timeout if it needs longer, and ask again. That needs no new run",
+        humantime::format_duration(timeout)
+    );
+    Failure { manner: Some(Box::new(v1::Failure { hung: true, ..v1::Failure::default() })), ..Failure::failed(message) }
+}
+
 async fn run<R: Replayer>(
     replayer: &R,
     mut job: R::Job,
@@ -220,11 +229,15 @@ async fn run<R: Replayer>(
     };
     check_unchanged()?;
     replayer.warm_up(&mut job, begin).await;
-    let timeout = replayer.timeout();
-    tokio::time::timeout(timeout, replayer.run(job, traceparent, output)).await.map_err(|_| {
-        let timeout = humantime::format_duration(timeout);
-        Failure::failed(format!("it timed out after {timeout}: raise the operator's timeout if it needs longer, and ask again. That needs no new run"))
-    })??;
+    let asked = begin.timeout.and_then(|timeout| timeout.try_into().ok());
+    let timeout = replayer.timeout().min(asked.unwrap_or(Duration::MAX));
+    let ran = tokio::time::timeout(timeout, replayer.run(job, traceparent, output)).await;
+    if let Err(failure) = ran.unwrap_or_else(|_| Err(timed_out(timeout))) {
+        if begin.sends_partial_output && failure.manner.is_some() {
+            output.send().await?;
+        }
+        return Err(failure);
+    }
     check_unchanged()?;
     output.send().await
 }

@@ -31,7 +31,7 @@ use signals::{Caught, Forwarder};
 use crate::{
     CancellationToken, CaptureSettings, Error, OnFull, Operator, ReplaySettings, background,
     capture::{Captures, Execution, Subject},
-    command::{Words, describe, exit_code, set_variables},
+    command::{Words, describe, exit_code, failure, set_variables},
     environment::Environment,
     fingerprint::Fingerprint,
     pump::{Latch, enlarge},
@@ -79,6 +79,8 @@ impl Wrap {
         let (specs, before) = (Arc::new(SpecFile::new(&described.inputs)), Before::new(&operator, &fingerprint));
         let outputs = Outputs::of(&operator);
 
+        // Only exit status 1 needs stderr watched, and that is not worth an operator's colours and progress bars.
+        let watches_stderr = operator.ok_exit_codes.is_empty() && !io::stderr().is_terminal();
         let (mut child, stdout, stderr) = words.spawn(|mut command| {
             let files = plumbing.files.iter().map(|(dataset, path)| (dataset.as_str(), path.as_path()));
             set_variables(&mut command, files, specs.path(), &execution.traceparent);
@@ -86,8 +88,7 @@ impl Wrap {
                 plumbing.stdin.as_ref().map_or(Ok(Stdio::inherit()), |pipe| pipe.try_clone().map(Stdio::from))?;
             let ((stdout, to_stdout), (stderr, to_stderr)) = (io::pipe()?, io::pipe()?);
             enlarge(&stdout);
-            // Only exit status 1 needs stderr watched, and that is not worth an operator's colours and progress bars.
-            if operator.ok_exit_codes.is_empty() && !io::stderr().is_terminal() {
+            if watches_stderr {
                 command.stderr(to_stderr);
             }
             Ok((inherited::pass_on(command.stdin(stdin).stdout(to_stdout)).spawn()?, stdout, stderr))
@@ -123,7 +124,8 @@ impl Wrap {
         stop_replays.cancel();
         streams::close_stdin();
         let written = stdout.wait(&signals).unwrap_or(Ok(()));
-        let wrote_stderr = stderr.wait(&signals).unwrap_or(true);
+        let said = stderr.wait(&signals);
+        let wrote_stderr = said.as_ref().is_none_or(|said| !said.is_empty());
         readers.into_iter().for_each(|reader| _ = reader.wait(&signals));
         // A pump has recorded whatever the operator got, and a daemon that holds its pipe may keep it for ever.
         pumps.into_iter().for_each(Task::wait_briefly);
@@ -137,7 +139,9 @@ impl Wrap {
         }
         let interrupted =
             || signals.is_interrupted() || (signals.was_asked_to_end() && ended_at.elapsed() > settings.flush_deadline);
-        let reports = captures.finish(succeeded && written.is_ok(), exit_code(status), interrupted);
+        let failure = (!succeeded || written.is_err())
+            .then(|| failure(&operator, status, said.as_ref().filter(|_| watches_stderr), signals.was_asked_to_end()));
+        let reports = captures.finish(failure, exit_code(status), interrupted);
         reports.iter().zip(operator.datasets()).for_each(|(report, dataset)| report.warn(dataset));
         replays.into_iter().for_each(|thread| drop(thread.join()));
         if let Err(error) = written {

@@ -10,6 +10,7 @@ use std::{
 
 use crate::{
     capture::Tap,
+    group::Tail,
     pump::{Latch, Pump, Stopped, write_all},
 };
 
@@ -91,11 +92,11 @@ fn capture_rest(mut from: PipeReader, mut tap: Tap) {
     tap.push(&rest[..count]);
 }
 
-/// Whether there was anything.
-pub(super) fn pass_stderr(from: PipeReader, ended: &Latch) -> bool {
-    let (stderr, mut written) = (io::stderr(), false);
+/// Gives the end of what was passed on.
+pub(super) fn pass_stderr(from: PipeReader, ended: &Latch) -> Tail {
+    let (stderr, mut written) = (io::stderr(), Tail::default());
     let stopped = Pump { from: from.as_fd(), to: None, until: Some((ended, Duration::ZERO)) }.run(|bytes| {
-        written = true;
+        written.push(bytes);
         // A log on a full disk would not have killed the operator, so its pipe stays open.
         write_all(&stderr, bytes)
             .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Err(error) } else { Ok(()) })

@@ -87,6 +87,7 @@ impl<'a> Asker<'a> {
             budget: self.allowance.budget(),
             view: Some(self.view),
             preview: audience.wants_preview(),
+            ..WhyRequest::default()
         };
         let mut question =
             Question::ask(self.context, session, request, async |r| session.provenance().why(r).await).await?;
