@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, str::FromStr, time::Duration};
 
-use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use clap::{Args, Parser, Subcommand, ValueEnum, builder::NonEmptyStringValueParser, value_parser};
 use prober_proto::{client::Credentials, v1::Kind};
 use prober_telemetry::LogSettings;
 
@@ -135,6 +135,12 @@ Examples:
         #[command(flatten)]
         budget: BudgetArgs,
     },
+    /// Compare two runs: where they part, and which records were added, removed or edited
+    #[command(after_help = "\
+Examples:
+  prober diff monday tuesday
+  prober diff monday tuesday totals")]
+    Diff(DiffArgs),
     /// Learn by sampling whether operators are monotonic and deterministic, and their shape
     #[command(after_help = "\
 Examples:
@@ -311,6 +317,25 @@ pub(crate) struct WhyNotArgs {
     pub(crate) condition: Option<String>,
     #[command(flatten)]
     pub(crate) budget: BudgetArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct DiffArgs {
+    /// The older run, as `prober runs` names it
+    #[arg(value_name = "OLD_RUN", value_parser = NonEmptyStringValueParser::new())]
+    pub(crate) old: String,
+    /// The newer run
+    #[arg(value_name = "NEW_RUN", value_parser = NonEmptyStringValueParser::new())]
+    pub(crate) new: String,
+    /// List the changed records of this dataset [default: count those of every dataset]
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    pub(crate) dataset: Option<String>,
+    /// At most this many changes, of which an edit is one [default: a screenful; all for --json or a pipe]
+    #[arg(long, value_name = "N", requires = "dataset", value_parser = value_parser!(u64).range(1..))]
+    pub(crate) limit: Option<u64>,
+    /// Stop after this long, such as 30s or 2m, and give what was found [default: 5m]
+    #[arg(long, env = "PROBER_QUESTION_TIMEOUT", value_name = "DURATION", value_parser = duration)]
+    pub(crate) timeout: Option<Duration>,
 }
 
 #[derive(Args)]

@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use prober_proto::v1::{
-    Basis, Budget, IndexResponse, ProfileResponse, Progress, RecordView, StopRequest, TraceResponse, WhyNotResponse,
-    WhyResponse, index_response, profile_response, trace_response, why_not_response, why_response,
+    Basis, Budget, DiffResponse, IndexResponse, ProfileResponse, Progress, RecordView, StopRequest, TraceResponse,
+    WhyNotResponse, WhyResponse, diff_response, index_response, profile_response, trace_response, why_not_response,
+    why_response,
 };
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request, Response, Status, Streaming};
@@ -49,6 +50,7 @@ replies!(
     WhyResponse in why_response for "Why",
     WhyNotResponse in why_not_response for "WhyNot",
     TraceResponse in trace_response for "Trace",
+    DiffResponse in diff_response for "Diff",
     ProfileResponse in profile_response for "Profile",
     IndexResponse in index_response for "Index"
 );

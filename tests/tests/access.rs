@@ -61,6 +61,7 @@ async fn call(method: &str, connection: Connection) -> Code {
         "Why" => ask.why(v1::WhyRequest { run, ..Default::default() }).await.err(),
         "WhyNot" => ask.why_not(v1::WhyNotRequest { run, ..Default::default() }).await.err(),
         "Trace" => ask.trace(v1::TraceRequest { run, ..Default::default() }).await.err(),
+        "Diff" => ask.diff(v1::DiffRequest { run, since: "r".into(), ..Default::default() }).await.err(),
         "Profile" => ask.profile(v1::ProfileRequest { run, ..Default::default() }).await.err(),
         "Index" => ask.index(v1::IndexRequest { run, ..Default::default() }).await.err(),
         "Stop" => ask.stop(v1::StopRequest::default()).await.err(),

@@ -1,5 +1,6 @@
 //! One module for each command, or each pair of them.
 
+mod diff;
 mod export;
 mod init;
 mod operators;
@@ -30,6 +31,7 @@ pub(crate) async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Why { question, preview } => why::why(context, &question, preview).await,
         Command::WhyNot(args) => trace::why_not(context, args).await,
         Command::Trace { record, budget } => trace::trace(context, record, budget).await,
+        Command::Diff(args) => diff::diff(context, &args).await,
         Command::Profile(args) => operators::profile(context, args).await,
         Command::Index(args) => operators::index(context, args).await,
         Command::Export(args) => export::export(context, &args).await,

@@ -1,6 +1,7 @@
 //! Answers as people read them, and as JSON.
 
 pub(crate) mod basis;
+pub(crate) mod edit;
 mod excerpt;
 pub(crate) mod json;
 pub(crate) mod likeness;

@@ -27,8 +27,8 @@ pub(crate) enum Shortfall {
 
 /// None, if the run holds the whole dataset.
 pub(crate) fn shortfalls(shared: &Shared, run: &RunState, dataset: &Dataset) -> Vec<Shortfall> {
-    let ports = || dataset.captures.iter().map(|&(number, port)| &run.captures[number as usize].ports[port]);
-    let (lost, expired) = (ports().map(|it| it.seen - it.stored).sum(), ports().map(|it| it.expired).sum());
+    let ports = dataset.captures.iter().map(|&(number, port)| &run.captures[number as usize].ports[port]);
+    let (lost, expired) = (ports.map(|port| port.seen - port.stored).sum(), run.records_of(dataset).1);
     let attempts = || run.captures.iter().map(|capture| &**capture).filter(|it| it.operator().name == dataset.name());
     let is_made_up_for = |attempt: &CaptureMeta| {
         attempts().filter(|other| other.open.partition == attempt.open.partition).any(|other| {

@@ -6,7 +6,9 @@
 
 mod bags;
 mod edits;
+mod fields;
 mod gaps;
+mod listing;
 mod operators;
 mod side;
 
@@ -14,9 +16,11 @@ use std::sync::Arc;
 
 use self::side::Side;
 pub(crate) use self::{
-    bags::{Changes, Removed},
+    bags::Changes,
     edits::Edit,
+    fields::changed_fields,
     gaps::{Shortfall, shortfalls},
+    listing::{Listed, in_order},
     operators::OperatorChange,
 };
 use crate::store::{Dataset, RunState, Store, StoreError};
@@ -72,9 +76,12 @@ impl Comparison {
     }
 
     /// A field that either run ignores is ignored in both, or else every record would differ.
+    pub(crate) fn ignored(&self, name: &str) -> Vec<String> {
+        self.datasets(name).into_iter().flatten().flat_map(|dataset| dataset.operator.ignore.clone()).collect()
+    }
+
     fn sides(&self, name: &str) -> [Side<'_>; 2] {
-        let [old, new] = self.datasets(name);
-        let ignore = Vec::from_iter([old, new].into_iter().flatten().flat_map(|it| it.operator.ignore.clone()));
+        let ([old, new], ignore) = (self.datasets(name), self.ignored(name));
         [(&self.old, old), (&self.new, new)].map(|(run, dataset)| Side::new(&self.store, run, dataset, &ignore))
     }
 }

@@ -45,6 +45,7 @@ pub(super) async fn call(
         "Why" => call.stream(service.why(call.request()?).await?),
         "WhyNot" => call.stream(service.why_not(call.request()?).await?),
         "Trace" => call.stream(service.trace(call.request()?).await?),
+        "Diff" => call.stream(service.diff(call.request()?).await?),
         "Profile" => call.stream(service.profile(call.request()?).await?),
         "Index" => call.stream(service.index(call.request()?).await?),
         _ => return Err(no_route()),

@@ -81,6 +81,7 @@ questions! {
     WhyRequest, WhyResponse in why_response, "Why", "why";
     WhyNotRequest, WhyNotResponse in why_not_response, "WhyNot", "why_not";
     TraceRequest, TraceResponse in trace_response, "Trace", "trace";
+    DiffRequest, DiffResponse in diff_response, "Diff", "diff";
     ProfileRequest, ProfileResponse in profile_response, "Profile", "profile";
     IndexRequest, IndexResponse in index_response, "Index", "index";
 }

@@ -6,6 +6,7 @@
 
 mod absence;
 mod asking;
+mod diff;
 mod inquiry;
 mod likeness;
 mod replays;

@@ -72,12 +72,6 @@ fn timestamp(millis: u64) -> prost_types::Timestamp {
     prost_types::Timestamp { seconds: (millis / 1000) as i64, nanos: (millis % 1000) as i32 * 1_000_000 }
 }
 
-/// A dataset's records: those that can be read, and those that have expired.
-fn records(run: &RunState, dataset: &Dataset) -> (u64, u64) {
-    let ports = dataset.captures.iter().map(|&(number, port)| &run.captures[number as usize].ports[port]);
-    ports.fold((0, 0), |(kept, expired), port| (kept + port.stored - port.expired, expired + port.expired))
-}
-
 /// The state of some captures together: the one that most needs telling.
 fn state<'a>(shared: &Shared, run: &RunState, captures: impl Iterator<Item = &'a CaptureMeta>) -> State {
     let states: Vec<State> = captures.map(|capture| shared.state_of(run, capture)).collect();
@@ -115,7 +109,7 @@ fn summary(shared: &Shared, run: &RunState) -> v1::Run {
         start_time: Some(timestamp(run.meta.started)),
         update_time: Some(timestamp(run.meta.updated.max(run.meta.started))),
         state: if running { State::Running } else { state(shared, run, counting(run)) }.into(),
-        records: run.graph().datasets.iter().map(|dataset| records(run, dataset).0).sum(),
+        records: run.graph().datasets.iter().map(|dataset| run.records_of(dataset).0).sum(),
         gaps: distinct_gaps(run),
         stored_bytes: run.meta.stored_bytes,
         trace_id: trace_id.unwrap_or_default().to_owned(),
@@ -123,7 +117,7 @@ fn summary(shared: &Shared, run: &RunState) -> v1::Run {
 }
 
 fn describe(shared: &Shared, run: &RunState, dataset: &Dataset) -> Result<v1::Dataset, Status> {
-    let (source, (records, expired)) = (dataset.inputs.is_empty(), records(run, dataset));
+    let (source, (records, expired)) = (dataset.inputs.is_empty(), run.records_of(dataset));
     let own = || run.captures_of(dataset).filter(|_| !source);
     let offered = [
         (v1::Method::Exact, own().any(|capture| capture.has_exact_specs)),

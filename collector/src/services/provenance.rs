@@ -18,6 +18,7 @@ impl ProvenanceService for Provenance {
     type WhyStream = Responses<v1::WhyResponse>;
     type WhyNotStream = Responses<v1::WhyNotResponse>;
     type TraceStream = Responses<v1::TraceResponse>;
+    type DiffStream = Responses<v1::DiffResponse>;
     type ProfileStream = Responses<v1::ProfileResponse>;
     type IndexStream = Responses<v1::IndexResponse>;
 
@@ -46,6 +47,10 @@ impl ProvenanceService for Provenance {
     }
 
     async fn trace(&self, request: Request<v1::TraceRequest>) -> Answer<Self::TraceStream> {
+        ask(&self.0, request).await
+    }
+
+    async fn diff(&self, request: Request<v1::DiffRequest>) -> Answer<Self::DiffStream> {
         ask(&self.0, request).await
     }
 

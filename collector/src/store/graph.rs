@@ -133,6 +133,12 @@ impl RunState {
         if dataset.inputs.is_empty() { 0 } else { executions.sum() }
     }
 
+    /// How many of a dataset's records can be read, and how many have expired.
+    pub(crate) fn records_of(&self, dataset: &Dataset) -> (u64, u64) {
+        let ports = dataset.captures.iter().map(|&(number, port)| &self.captures[number as usize].ports[port]);
+        ports.fold((0, 0), |(kept, expired), port| (kept + port.stored - port.expired, expired + port.expired))
+    }
+
     /// The captures that hold a dataset's records.
     pub(crate) fn captures_of<'a>(&'a self, dataset: &'a Dataset) -> impl DoubleEndedIterator<Item = &'a CaptureMeta> {
         dataset.captures.iter().map(|&(number, _)| &*self.captures[number as usize])
