@@ -15,8 +15,9 @@ use std::{
 use memchr::memmem;
 use prober_proto::v1;
 use rustix::io::Errno;
+use serde_json::json;
 
-use crate::{Command, Error, Operator, group::Tail, settings::input_variable};
+use crate::{Command, Error, Operator, group::Tail, settings::input_variable, sql::LAYOUTS_VARIABLE};
 
 /// What ends a file's name inside a larger word, such as a script or `--file=NAME`.
 const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
@@ -25,7 +26,7 @@ const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
 pub(crate) const RESIDENT_VARIABLE: &str = "PROBER_RESIDENT";
 
 /// Variables that belong to one sidecar. A sidecar nested in its operator must not take them for its own.
-const PRIVATE_VARIABLES: [&str; 24] = [
+const PRIVATE_VARIABLES: [&str; 29] = [
     "PROBER_TOKEN",
     "PROBER_OPERATOR",
     "PROBER_INPUT",
@@ -49,6 +50,11 @@ const PRIVATE_VARIABLES: [&str; 24] = [
     "PROBER_REPLAY_HEADER",
     "PROBER_REPLAY",
     "PROBER_NO_WARM",
+    "PROBER_SQL",
+    "PROBER_SQL_FILE",
+    "PROBER_TYPES",
+    "PROBER_RELATIONS",
+    LAYOUTS_VARIABLE,
     RESIDENT_VARIABLE,
 ];
 
@@ -68,6 +74,10 @@ pub(crate) fn has_word(text: &[u8], word: &str) -> bool {
 pub(crate) struct Words {
     pub(crate) words: Vec<OsString>,
     folder: Option<PathBuf>,
+    /// Its program is the Python that Prober chose.
+    is_module: bool,
+    /// For a query: the value of [`LAYOUTS_VARIABLE`].
+    layouts: Option<String>,
 }
 
 impl Words {
@@ -75,8 +85,15 @@ impl Words {
         let words = match &operator.command {
             Command::Argv(words) => words.clone(),
             Command::Shell(script) => vec!["sh".into(), "-c".into(), script.into()],
+            Command::Python(module) => module.words(),
+            Command::Sql(sql) => sql.module().words(),
         };
-        Self { words, folder: operator.folder.clone().filter(|folder| !folder.as_os_str().is_empty()) }
+        Self {
+            words,
+            folder: operator.folder.clone().filter(|folder| !folder.as_os_str().is_empty()),
+            is_module: matches!(operator.command, Command::Python(_) | Command::Sql(_)),
+            layouts: matches!(operator.command, Command::Sql(_)).then(|| layouts(operator)),
+        }
     }
 
     /// The file that a name in the command stands for.
@@ -95,7 +112,7 @@ impl Words {
     }
 
     pub(crate) fn mentions(&self, file: &Path) -> bool {
-        self.words[1..].iter().any(|word| !self.places(word.as_bytes(), file).is_empty())
+        !self.is_module && self.words[1..].iter().any(|word| !self.places(word.as_bytes(), file).is_empty())
     }
 
     /// Puts `text` wherever an argument names `file`.
@@ -135,6 +152,7 @@ impl Words {
         for name in PRIVATE_VARIABLES {
             command.env_remove(name);
         }
+        command.envs(self.layouts.iter().map(|layouts| (LAYOUTS_VARIABLE, layouts)));
         command
     }
 
@@ -145,14 +163,30 @@ impl Words {
                 return Err(error);
             }
             let words = [&["sh".into(), "-c".into(), r#"exec "$0" "$@""#.into()], self.words.as_slice()].concat();
-            launch(Self { words, folder: self.folder.clone() }.command())
+            launch(Self { words, ..self.clone() }.command())
         });
         started.map_err(|cause| self.unstarted(cause))
     }
 
     pub(crate) fn unstarted(&self, cause: io::Error) -> Error {
+        let remedy = |cause: io::Error| io::Error::new(cause.kind(), format!("{cause}: set PROBER_PYTHON to a Python"));
+        let cause = if self.is_module { remedy(cause) } else { cause };
         Error::Start { program: self.words[0].to_string_lossy().into_owned(), cause }
     }
+}
+
+fn layouts(operator: &Operator) -> String {
+    let inputs = operator.inputs.iter().map(|input| {
+        json!({
+            "name": input.dataset,
+            "variable": input_variable(&input.dataset),
+            "format": input.layout.format.name(),
+            "delimiter": input.layout.delimiter.map(char::from),
+            "header_row": input.layout.header_row,
+            "column_types": input.column_types,
+        })
+    });
+    json!({"inputs": Vec::from_iter(inputs), "format": operator.output.format.name()}).to_string()
 }
 
 fn is_edge(byte: Option<&u8>) -> bool {

@@ -16,7 +16,7 @@ use std::{
 use memchr::memmem;
 
 use crate::{
-    Operator,
+    Command, Module, Operator,
     command::{RESIDENT_VARIABLE, Words, has_word, names},
 };
 
@@ -61,6 +61,9 @@ impl Fingerprint {
 
     /// Gives what is digested of one command.
     fn add_step(&mut self, operator: &Operator) -> Vec<OsString> {
+        if let Some(module) = operator.command.module() {
+            return self.add_module(operator, module);
+        }
         let mut words = Words::of(operator);
         for word in &words.words {
             self.add_text(word.as_bytes(), true);
@@ -83,6 +86,23 @@ impl Fingerprint {
         let outputs = operator.outputs.iter().filter_map(|it| Some((&it.dataset, it.file.file_name()?.display())));
         let outputs: BTreeSet<_> = outputs.map(|(dataset, file)| format!("{dataset}={file}").into()).collect();
         words.words.into_iter().chain([operator.version.clone().into()]).chain(outputs).collect()
+    }
+
+    /// Which Python runs it does not count, since that differs between machines.
+    fn add_module(&mut self, operator: &Operator, module: Module) -> Vec<OsString> {
+        let (words, mut parts) = (Words::of(operator), vec![module.name.into(), operator.version.clone().into()]);
+        for path in module.scripts.iter().map(|script| words.resolve_path(script)) {
+            let found = fs::metadata(&path).ok();
+            let text = found.as_ref().filter(|it| it.is_file()).and_then(|_| fs::read(&path).ok()).unwrap_or_default();
+            if matches!(operator.command, Command::Python(_)) {
+                self.add_text(&text, false);
+            }
+            parts.push(blake3::hash(&text).to_string().into());
+            self.scripts.push((path, found.as_ref().map(stamp)));
+        }
+        self.reads_variables = true;
+        self.is_resident |= matches!(operator.command, Command::Python(_));
+        parts.into_iter().chain(module.arguments).collect()
     }
 
     /// In a script, only a word with a dot or a slash is taken for a file's name.
@@ -173,7 +193,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::{Command, Input};
+    use crate::Input;
 
     fn folder(files: &[(&str, &str)]) -> TempDir {
         let folder = TempDir::new().unwrap();

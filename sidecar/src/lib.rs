@@ -25,6 +25,7 @@ mod pace;
 mod packer;
 mod proxy;
 mod pump;
+mod python;
 mod quoting;
 mod reading;
 mod redact;
@@ -38,6 +39,7 @@ mod settings;
 mod source;
 mod specs;
 mod spool;
+mod sql;
 mod wrap;
 mod written;
 
@@ -46,6 +48,7 @@ pub use capture::Captured;
 pub use cli::main;
 pub use error::Error;
 pub use framing::{Ending, Framed, Framer};
+pub use python::{Module, python};
 pub use replay::serve_replays;
 pub use run::{Outcome, Verdict, run_operator};
 pub use settings::{
@@ -53,6 +56,7 @@ pub use settings::{
     check_variable_name,
 };
 pub use source::{capture_parquet, capture_records, capture_source};
+pub use sql::{Query, Sql};
 pub use tokio_util::sync::CancellationToken;
 
 /// For Prober's own crates. It may change in any release.

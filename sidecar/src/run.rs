@@ -62,6 +62,8 @@ pub struct Outcome {
     pub untouched: Vec<PathBuf>,
     /// If it wrote no records: files that it seems to have written instead.
     pub uncaptured_files: Vec<String>,
+    /// For a SQL operator: the types of the columns that it read and wrote, in a form that only another one reads.
+    pub column_types: String,
 }
 
 /// Runs an operator on `files`, one for each of [`Operator::all_inputs`], and blocks until the collector has everything.
@@ -197,6 +199,7 @@ pub fn run_operator_on(
     });
 
     let (mut outcome, taken, failure) = outcome.map_err(Error::io(format!("wait for {}", operator.name)))?;
+    outcome.column_types = specs.column_types();
     let succeeded = outcome.verdict == Verdict::Succeeded && taken.is_ok();
     let repeated_losses = captures.repeated_losses();
     let reports = captures.finish((!succeeded).then_some(failure), exit_code(outcome.status), || false);
@@ -214,8 +217,8 @@ impl Outcome {
     fn new(operator: &Operator, status: ExitStatus, killed: Option<Verdict>, stderr: &Tail) -> Self {
         let accepted = status.code().is_some_and(|code| operator.accepts(code, !stderr.is_empty()));
         let verdict = killed.unwrap_or(if accepted { Verdict::Succeeded } else { Verdict::Failed });
-        let (captured, binary, untouched, uncaptured_files) = Default::default();
-        Self { verdict, status, stderr: stderr.text(), captured, binary, untouched, uncaptured_files }
+        let (captured, binary, untouched, uncaptured_files, column_types) = Default::default();
+        Self { verdict, status, stderr: stderr.text(), captured, binary, untouched, uncaptured_files, column_types }
     }
 
     /// Captures the output files of an operator that succeeded, and notes what became of each output.

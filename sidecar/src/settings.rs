@@ -14,7 +14,7 @@ use prober_proto::{
     v1::{ForeignKey, Format},
 };
 
-use crate::{Error, packer::Packer};
+use crate::{Error, Module, Sql, packer::Packer};
 
 /// How a stream of bytes divides into records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +42,20 @@ pub enum Command {
     Argv(Vec<OsString>),
     /// A script for `sh -c`.
     Shell(String),
+    /// A module of Prober's Python package. It must speak the resident protocol.
+    Python(Module),
+    /// A query, which DuckDB runs.
+    Sql(Sql),
+}
+
+impl Command {
+    pub(crate) fn module(&self) -> Option<Module> {
+        match self {
+            Self::Argv(_) | Self::Shell(_) => None,
+            Self::Python(module) => Some(module.clone()),
+            Self::Sql(sql) => Some(sql.module()),
+        }
+    }
 }
 
 /// One input of an operator.
@@ -56,12 +70,14 @@ pub struct Input {
     pub file: Option<PathBuf>,
     /// Set if `file` may hold the records otherwise than the operator is fed them.
     pub saved: Option<Saved>,
+    /// If a SQL operator wrote it: that one's [`Outcome::column_types`](crate::Outcome::column_types).
+    pub column_types: String,
 }
 
 impl Input {
     /// An input with no file name.
     pub fn new(dataset: impl Into<String>, layout: impl Into<Layout>) -> Self {
-        Self { dataset: dataset.into(), layout: layout.into(), file: None, saved: None }
+        Self { dataset: dataset.into(), layout: layout.into(), file: None, saved: None, column_types: String::new() }
     }
 }
 
@@ -252,6 +268,15 @@ impl Operator {
                     "the output {dataset}={} repeats a name or a file: give each once",
                     file.display()
                 ));
+            }
+        }
+        if let Command::Sql(sql) = &self.command {
+            if !self.outputs.is_empty() {
+                return wrong(format!("{} is a query, whose rows are its stdout: give it no output files", self.name));
+            }
+            let is_unknown = |name: &&String| !self.inputs.is_empty() && self.input(name).is_none();
+            if let Some(unknown) = sql.types.keys().chain(sql.relations.keys()).find(is_unknown) {
+                return wrong(format!("{unknown} is given a type or a relation, but is no input of {}", self.name));
             }
         }
         self.before.iter().try_for_each(Self::check)?;

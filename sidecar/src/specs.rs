@@ -54,6 +54,13 @@ impl SpecFile {
         {
             queue.lock().note(bad(0, format!("PROBER_SPEC could not be read: {error}")));
         }
+        queue.lock().set_column_types(self.column_types());
+    }
+
+    /// As `End.column_types`, which a SQL operator leaves beside its specifications.
+    pub(crate) fn column_types(&self) -> String {
+        let read = |folder: &TempDir| fs::read_to_string(folder.path().join("column-types")).ok();
+        self.folder.as_ref().and_then(read).unwrap_or_default()
     }
 
     fn try_follow(&self, queue: &Queue, ended: &Latch) -> io::Result<()> {
@@ -114,6 +121,8 @@ struct Line<'a> {
     any_of: Option<Vec<Positions<'a>>>,
     #[serde(borrow)]
     inputs: Option<Positions<'a>>,
+    #[serde(borrow)]
+    derived: Option<Vec<Positions<'a>>>,
     how: Option<String>,
 }
 
@@ -130,8 +139,10 @@ fn parse(text: &[u8], datasets: &[String]) -> Result<Spec, String> {
             error.column()
         )
     })?;
+    let derived = line.derived.is_some();
     let (exact, ways) = match (line.any_of, line.inputs) {
         _ if line.output == 0 => return Err("its output is 0, but positions start at 1".into()),
+        _ if derived => (false, line.derived.unwrap_or_default()),
         (Some(ways), _) if ways.is_empty() => return Err("its `any_of` is empty: list at least one way".into()),
         (Some(ways), _) => (true, ways),
         (None, Some(used)) => (false, vec![used]),
@@ -148,7 +159,7 @@ fn parse(text: &[u8], datasets: &[String]) -> Result<Spec, String> {
         Ok(way)
     };
     let ways = ways.into_iter().map(way).collect::<Result<_, String>>()?;
-    Ok(Spec { output: line.output, exact, ways, how: line.how.unwrap_or_default() })
+    Ok(Spec { output: line.output, exact, ways, how: line.how.unwrap_or_default(), derived })
 }
 
 #[cfg(test)]

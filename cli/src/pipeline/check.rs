@@ -28,6 +28,7 @@ pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
     for operator in &pipeline.operators {
         check_inputs(pipeline, operator, &names)?;
         check_command(pipeline, operator)?;
+        check_sql(pipeline, operator)?;
         check_foreign_keys(pipeline, operator)?;
     }
     check_outputs(pipeline)?;
@@ -64,6 +65,10 @@ fn check_inputs(pipeline: &Pipeline, operator: &Named<Operator>, names: &[&str])
         let remedy = "list a dataset in `inputs`, or save the program's output and make that a source";
         return Err(pipeline.text.mistake(operator.name.span(), format!("`{own}` reads nothing"), remedy));
     }
+    if operator.stream == Some(true) && operator.is_sql() {
+        let cause = format!("`{own}` is a query, which needs its whole input");
+        return Err(pipeline.text.mistake(operator.name.span(), cause, "remove `stream`"));
+    }
     if operator.stream == Some(true) && operator.inputs.len() > 1 {
         let cause = format!("`{own}` has several inputs, and only stdin can be streamed");
         return Err(pipeline.text.mistake(operator.name.span(), cause, "remove `stream`"));
@@ -94,13 +99,38 @@ fn check_inputs(pipeline: &Pipeline, operator: &Named<Operator>, names: &[&str])
 }
 
 fn check_command(pipeline: &Pipeline, operator: &Named<Operator>) -> Result<(), Mistake> {
-    let empty = match &operator.command {
+    let own = operator.name();
+    let mistake = |cause: String, remedy| Err(pipeline.text.mistake(operator.name.span(), cause, remedy));
+    match Vec::from_iter(operator.programs().map(|(key, _)| key))[..] {
+        [] => {
+            let remedy = r#"say what to run, such as command = "grep ERROR" or sql = "select * from orders""#;
+            return mistake("`command` is missing".into(), remedy);
+        }
+        [one, other, ..] => return mistake(format!("`{own}` has both `{one}` and `{other}`"), "keep one of them"),
+        [_] => {}
+    }
+    let empty = operator.command.as_ref().is_some_and(|command| match command {
         CommandLine::Shell(script) => script.trim().is_empty(),
         CommandLine::Words(words) => words.first().is_none_or(String::is_empty),
-    };
+    });
     if empty {
-        let cause = format!("the command of `{}` is empty", operator.name());
-        return Err(pipeline.text.mistake(operator.name.span(), cause, r#"say what to run; "cat" copies its input"#));
+        return mistake(format!("the command of `{own}` is empty"), r#"say what to run; "cat" copies its input"#);
+    }
+    Ok(())
+}
+
+fn check_sql(pipeline: &Pipeline, operator: &Named<Operator>) -> Result<(), Mistake> {
+    let own = operator.name();
+    let mistake = |cause: String, remedy: &str| Err(pipeline.text.mistake(operator.name.span(), cause, remedy));
+    for name in operator.types.keys().chain(operator.relations.keys()) {
+        if !operator.is_sql() {
+            return mistake(format!("`{own}` is no query"), "remove `types` and `relations`");
+        } else if operator.inputs().all(|input| input != name) {
+            return mistake(format!("`{name}` is not an input of `{own}`"), &words::suggest(name, operator.inputs()));
+        }
+    }
+    if operator.is_sql() && !operator.outputs.is_empty() {
+        return mistake(format!("`{own}` is a query, and has `outputs`"), r#"save its rows with output = "FILE""#);
     }
     Ok(())
 }

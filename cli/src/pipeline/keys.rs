@@ -7,6 +7,7 @@ use std::{
 };
 
 use prober_proto::{PROPERTIES, check_name, v1::Format};
+use prober_sidecar::{Command, Query, Sql};
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde::Deserialize;
 use toml::{Spanned, Value};
@@ -121,8 +122,20 @@ pub(crate) struct Operator {
     #[schemars(with = "Vec<String>", length(min = 1))]
     pub(super) inputs: Vec<Spanned<String>>,
     /// A string for `sh -c`, or a program and its arguments. It runs in the pipeline file's folder.
-    pub(crate) command: CommandLine,
-    /// How its stdout divides into records. By default, "lines".
+    #[serde(default)]
+    #[schemars(with = "CommandLine", skip_serializing_if = "always")]
+    pub(crate) command: Option<CommandLine>,
+    /// In place of a command: a query for DuckDB, in which each input is a table.
+    sql: Option<String>,
+    /// A file that holds such a query, relative to the pipeline file.
+    sql_file: Option<String>,
+    /// For a query: the types of columns, by input, such as { orders = { zip = "VARCHAR" } }. Others are detected.
+    #[serde(default)]
+    pub(super) types: BTreeMap<String, BTreeMap<String, String>>,
+    /// For a query: the names by which it knows its inputs, such as { orders = ["shop", "main", "orders"] }.
+    #[serde(default)]
+    pub(super) relations: BTreeMap<String, Vec<String>>,
+    /// How its stdout divides into records. By default "lines", or for a query "jsonl" or as `output` says.
     pub(super) format: Option<OutputFormat>,
     /// The files that it writes, by dataset name. Its stdout is then only a log.
     #[serde(default)]
@@ -186,7 +199,43 @@ impl Operator {
     }
 
     pub(crate) fn format(&self) -> Format {
-        self.format.map_or(Format::Lines, Into::into)
+        if self.format.is_some() || !self.is_sql() {
+            return self.format.map_or(Format::Lines, Into::into);
+        }
+        let named = self.output().map(|file| prober_sidecar::OutputFile::new("", file).layout.format);
+        named.filter(|&format| format != Format::Lines).unwrap_or(Format::Jsonl)
+    }
+
+    pub(crate) fn is_sql(&self) -> bool {
+        self.sql.is_some() || self.sql_file.is_some()
+    }
+
+    /// As [`CommandLine::names`].
+    pub(crate) fn names(&self, path: &Path) -> bool {
+        self.command.as_ref().is_some_and(|command| command.names(path))
+    }
+
+    /// Each key that says what it runs, with its name. A pipeline that has been checked has one for each operator.
+    pub(super) fn programs(&self) -> impl Iterator<Item = (&'static str, Command)> {
+        let command = self.command.as_ref().map(|command| match command {
+            CommandLine::Shell(script) => Command::Shell(script.clone()),
+            CommandLine::Words(words) => Command::Argv(words.iter().map(Into::into).collect()),
+        });
+        let sql = |query| {
+            let mut sql = Sql::new(query);
+            (sql.types, sql.relations) = (self.types.clone(), self.relations.clone());
+            Command::Sql(sql)
+        };
+        let keys = [
+            ("command", command),
+            ("sql", self.sql.clone().map(Query::Text).map(sql)),
+            ("sql_file", self.sql_file.clone().map(Query::File).map(sql)),
+        ];
+        keys.into_iter().filter_map(|(key, program)| Some((key, program?)))
+    }
+
+    pub(crate) fn sql_file(&self) -> Option<&str> {
+        self.sql_file.as_deref()
     }
 
     /// In the order of the file.

@@ -61,7 +61,6 @@ fn example(key: &str) -> &'static str {
         "name" => r#"add a line at the top, such as name = "shop""#,
         "path" => r#"say where the source is, such as path = "orders.csv""#,
         "inputs" => r#"list the datasets that it reads, such as inputs = ["orders"]"#,
-        "command" => r#"say what to run, such as command = "grep ERROR""#,
         _ => r#"write a foreign key as { field = "order_id", references = "orders.id" }"#,
     }
 }

@@ -57,6 +57,11 @@ impl<T> Named<T> {
 }
 
 impl Named<Operator> {
+    /// As [`CommandLine::is_filter`].
+    pub(crate) fn is_filter(&self) -> bool {
+        self.command.as_ref().is_some_and(CommandLine::is_filter)
+    }
+
     /// What it writes, in the order of the file.
     pub(crate) fn datasets(&self) -> Vec<&str> {
         let mut names: Vec<_> = self.outputs.keys().chain(self.outputs.is_empty().then_some(&self.name)).collect();
@@ -127,11 +132,11 @@ impl Pipeline {
     }
 
     /// The operator whose stdout this one may read while that is still being written.
-    pub(crate) fn streams_from(&self, operator: &Operator) -> Option<&Named<Operator>> {
+    pub(crate) fn streams_from(&self, operator: &Named<Operator>) -> Option<&Named<Operator>> {
         let [input] = &operator.inputs[..] else { return None };
         let writer =
             self.operator(input.get_ref()).filter(|it| it.outputs.is_empty() && it.format() != Format::Parquet);
-        writer.filter(|_| operator.stream.unwrap_or_else(|| operator.command.is_filter()))
+        writer.filter(|_| operator.stream.unwrap_or_else(|| operator.is_filter()))
     }
 
     /// The datasets that have just one reader.
@@ -148,7 +153,7 @@ impl Pipeline {
     pub(crate) fn reader_by_path(&self, source: &str) -> Option<&str> {
         let path = self.source(source)?.written_path();
         let mut readers = self.operators.iter().filter(|operator| operator.inputs().any(|input| input == source));
-        readers.find(|operator| operator.command.names(path)).map(Named::name)
+        readers.find(|operator| operator.names(path)).map(Named::name)
     }
 
     /// Every field that anything masks. All mask them all, or equal records would no longer be equal.

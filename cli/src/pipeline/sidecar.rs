@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use prober_proto::v1::ForeignKey;
 use prober_sidecar::{Command, Container, Input, Layout, Saved};
 
-use super::{CommandLine, Named, Operator, Pipeline, SourceFormat};
+use super::{Named, Operator, Pipeline, SourceFormat};
 use crate::encoding::Encoding;
 
 impl Pipeline {
@@ -18,10 +18,7 @@ impl Pipeline {
         before: &[String],
         layout_of: &impl Fn(&str) -> Layout,
     ) -> prober_sidecar::Operator {
-        let command = match &operator.command {
-            CommandLine::Shell(script) => Command::Shell(script.clone()),
-            CommandLine::Words(words) => Command::Argv(words.iter().map(Into::into).collect()),
-        };
+        let command = operator.programs().next().map_or(Command::Argv(Vec::new()), |(_, command)| command);
         let input = |name: &str| {
             let mut input = Input::new(name, layout_of(name));
             (input.file, input.saved) = self.file_of(name).map_or((None, None), |(file, saved)| (Some(file), saved));
@@ -38,8 +35,10 @@ impl Pipeline {
         settings.outputs = operator.outputs();
         settings.isolate = operator.isolate;
         settings.warm = operator.warm.unwrap_or(true);
-        settings.may_be_binary =
-            operator.format.is_none() && operator.outputs.is_empty() && self.is_read(operator.name());
+        settings.may_be_binary = operator.format.is_none()
+            && !operator.is_sql()
+            && operator.outputs.is_empty()
+            && self.is_read(operator.name());
         let before = before.iter().filter_map(|name| self.operator(name));
         settings.before = before.map(|step| self.for_sidecar(step, &[], layout_of)).collect();
         settings.ignore = operator.ignore.clone();

@@ -73,6 +73,7 @@ struct State {
     input_digest: Option<u128>,
     on_disk_since: Option<Instant>,
     uncaptured_files: Vec<String>,
+    column_types: String,
     /// Input records given up before they reached the queue.
     skipped_inputs: u64,
     has_specs: bool,
@@ -92,6 +93,7 @@ impl Queue {
             input_digest,
             on_disk_since: None,
             uncaptured_files: Vec::new(),
+            column_types: String::new(),
             skipped_inputs: 0,
             has_specs: false,
             has_lost_count: false,
@@ -139,6 +141,7 @@ impl Queue {
         end.unterminated_ports =
             (0..).zip(&state.ports).filter(|(_, port)| port.unterminated).map(|(n, _)| n).collect();
         end.uncaptured_files = mem::take(&mut state.uncaptured_files);
+        end.column_types = mem::take(&mut state.column_types);
         (state.work.end, state.closed) = (Some(end), true);
         self.filled.notify_one();
         self.emptied.notify_all();
@@ -273,6 +276,10 @@ impl Recording<'_> {
 
     pub(super) fn set_uncaptured(&mut self, files: Vec<String>) {
         self.state.uncaptured_files = files;
+    }
+
+    pub(crate) fn set_column_types(&mut self, types: String) {
+        self.state.column_types = types;
     }
 
     pub(super) fn set_progress(&mut self, port: usize, midway: bool, unterminated: bool) {

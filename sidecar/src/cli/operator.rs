@@ -6,7 +6,7 @@ use clap::{Args, builder::FalseyValueParser};
 use prober_proto::v1::{ForeignKey, Format};
 
 use super::flags::duration;
-use crate::{Command, Error, Input, Layout, Operator, OutputFile, framing::JsonShape};
+use crate::{Command, Error, Input, Layout, Operator, OutputFile, Query, Sql, framing::JsonShape};
 
 /// The keys that programs and services share.
 #[derive(Args)]
@@ -82,8 +82,10 @@ pub(super) struct Program {
     #[arg(long, env = "PROBER_OUTPUT_FILE", value_name = "DATASET=FILE")]
     output_file: Vec<String>,
     /// The operator's command
-    #[arg(required = true, last = true, value_name = "COMMAND")]
+    #[arg(required_unless_present_any = ["sql", "sql_file"], last = true, value_name = "COMMAND")]
     command: Vec<std::ffi::OsString>,
+    #[command(flatten)]
+    sql: SqlFlags,
     /// The format of its stdout, or of one output file: lines, jsonl, json, csv, tsv or parquet [default: from FILE's
     /// extension, else lines]
     #[arg(long, env = "PROBER_FORMAT", value_name = "[DATASET=]FORMAT", value_delimiter = ',')]
@@ -116,10 +118,56 @@ pub(super) struct Program {
     keys: Keys,
 }
 
+/// An operator that is a query.
+#[derive(Args)]
+#[command(about = None, long_about = None)]
+struct SqlFlags {
+    /// In place of a command: a query for DuckDB, in which each input is a table. It writes JSON Lines
+    #[arg(long, env = "PROBER_SQL", value_name = "QUERY", conflicts_with = "command", help_heading = "SQL")]
+    #[arg(allow_hyphen_values = true)]
+    sql: Option<String>,
+    /// A file that holds such a query
+    #[arg(long, env = "PROBER_SQL_FILE", value_name = "FILE", conflicts_with_all = ["command", "sql"])]
+    #[arg(help_heading = "SQL")]
+    sql_file: Option<String>,
+    /// The type of an input's column, such as orders.zip=VARCHAR [default: detected]
+    #[arg(long, alias = "type", env = "PROBER_TYPES", value_name = "DATASET.COLUMN=TYPE", value_delimiter = ';')]
+    #[arg(conflicts_with = "command", help_heading = "SQL")]
+    types: Vec<String>,
+    /// The name by which the query knows an input, such as orders=shop.main.orders [default: the input's own]
+    #[arg(long, alias = "relation", env = "PROBER_RELATIONS", value_name = "DATASET=NAME", value_delimiter = ',')]
+    #[arg(conflicts_with = "command", help_heading = "SQL")]
+    relations: Vec<String>,
+}
+
+impl SqlFlags {
+    fn sql(self) -> Result<Option<Sql>, Error> {
+        let Some(mut sql) = self.sql.map(Query::Text).or(self.sql_file.map(Query::File)).map(Sql::new) else {
+            return Ok(None);
+        };
+        let wrong =
+            |flag: &str, text: &str, form: &str| Error::Settings(format!("{flag} {text} is wrong: write {form}"));
+        for text in tidy(self.types) {
+            let parts = text.split_once('=').and_then(|(place, name)| Some((place.split_once('.')?, name)));
+            let ((dataset, column), name) = parts.ok_or_else(|| wrong("--types", &text, "DATASET.COLUMN=TYPE"))?;
+            sql.types.entry(dataset.into()).or_default().insert(column.into(), name.into());
+        }
+        for text in tidy(self.relations) {
+            let (dataset, name) = text.split_once('=').ok_or_else(|| wrong("--relations", &text, "DATASET=NAME"))?;
+            sql.relations.insert(dataset.into(), name.split('.').map(Into::into).collect());
+        }
+        Ok(Some(sql))
+    }
+}
+
 impl Program {
     pub(super) fn operator(self, name: &str) -> Result<Operator, Error> {
         let inputs = self.input.iter().flat_map(|text| inputs(text)).collect();
-        let mut operator = self.keys.operator(name, Command::Argv(self.command), inputs)?;
+        let command = self.sql.sql()?.map_or(Command::Argv(self.command), Command::Sql);
+        let mut operator = self.keys.operator(name, command, inputs)?;
+        if matches!(operator.command, Command::Sql(_)) {
+            operator.output = Format::Jsonl.into();
+        }
         operator.outputs = self.output_file.iter().map(|text| outputs(text)).collect::<Result<Vec<_>, _>>()?.concat();
         (operator.isolate, operator.warm) = (self.isolate, !self.no_warm);
         let written: Vec<String> = operator.datasets().map(str::to_owned).collect();

@@ -4,6 +4,7 @@
 
 mod output;
 mod process;
+mod queries;
 mod room;
 mod session;
 mod subsets;

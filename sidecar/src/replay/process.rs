@@ -19,13 +19,14 @@ use tokio::{io::AsyncReadExt, net::unix::pipe::Receiver};
 use super::{
     DEFAULT_TIMEOUT, Failure, Output, Replayer,
     output::unreadable,
+    queries::{Engines, Request},
     subsets::{self, Subset, unwritable},
     view::{self, Isolation, Running, View},
     warm::{Program, Resident, Residents, Stage, Streams, take_waiting},
     watchdog::Watchdog,
 };
 use crate::{
-    Container, Input, Layout, Operator, ReplaySettings,
+    Command, Container, Input, Layout, Operator, ReplaySettings, Sql,
     command::{Words, exit_code, set_variables},
     environment::Environment,
     fingerprint::{Fingerprint, is_code},
@@ -39,6 +40,7 @@ pub(crate) struct Process {
     dataset: String,
     fingerprint: Mutex<Fingerprint>,
     residents: Residents,
+    engines: Arc<Engines>,
     watchdog: OnceLock<Watchdog>,
 }
 
@@ -50,6 +52,8 @@ pub(crate) struct Job {
     layout: Layout,
     /// What it is forked from, if it is warm.
     resident: Option<Arc<Resident>>,
+    /// As `Begin.column_types`.
+    column_types: String,
 }
 
 /// What the steps of one replay share.
@@ -76,6 +80,7 @@ impl Process {
             dataset: dataset.into(),
             fingerprint: Mutex::new(Fingerprint::of(operator)),
             residents: Residents::default(),
+            engines: Engines::shared(),
             watchdog: OnceLock::new(),
         };
         operator.datasets().map(one).collect()
@@ -103,9 +108,28 @@ impl Process {
             let path = view.locate(&Words::of(operator).resolve_path(&output.file))?;
             view.clear(&path)?;
         }
-        subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
+        if self.sql().is_none() {
+            subsets::place_all(&subsets, operator, &self.current(), &mut view)?;
+        }
         let layout = operator.output_file(&self.dataset).map_or(operator.output, |file| file.layout);
-        Ok(Job { view, subsets, folder, layout: Layout { format: begin.output_format(), ..layout }, resident: None })
+        let layout = Layout { format: begin.output_format(), ..layout };
+        Ok(Job { view, subsets, folder, layout, resident: None, column_types: begin.column_types.clone() })
+    }
+
+    fn sql(&self) -> Option<&Sql> {
+        if let Command::Sql(sql) = &self.operator.command { Some(sql) } else { None }
+    }
+
+    async fn query(&self, sql: &Sql, mut job: Job, output: &mut Output) -> Result<(), Failure> {
+        if job.column_types.is_empty() {
+            return Err(Failure::refused("its run did not get as far as reading its inputs: run the pipeline again"));
+        }
+        let (files, written) = (end_all(&mut job.subsets).await?, job.folder.path().join("whole"));
+        let folder = std::path::absolute(Words::of(&self.operator).resolve(b".")).map_err(unwritable)?;
+        let (inputs, column_types) = (files.iter().map(|(_, path)| path.as_path()).collect(), &job.column_types);
+        let request = Request { sql, folder, fingerprint: &self.fingerprint(), column_types, inputs, output: &written };
+        output.room = self.engines.run(&request).await?;
+        output.read_file(written, job.layout, job.folder.path()).await
     }
 
     async fn stage(&self, begin: &Begin) -> Result<Stage, Failure> {
@@ -260,8 +284,8 @@ impl Replayer for Process {
 
     fn environment(&self, settings: &ReplaySettings) -> Option<v1::Environment> {
         let fingerprint = self.current();
-        let environment =
-            Environment { is_altered: !view::can_follow(), ..Environment::of(&self.operator, &fingerprint) };
+        let is_altered = self.sql().is_none() && !view::can_follow();
+        let environment = Environment { is_altered, ..Environment::of(&self.operator, &fingerprint) };
         Some(environment.describe(&settings.pipeline, settings.redact_key.as_deref()))
     }
 
@@ -282,7 +306,7 @@ impl Replayer for Process {
     }
 
     async fn warm_up(&self, job: &mut Job, begin: &Begin) {
-        if begin.warm_group == 0 || !self.operator.warm || !self.operator.before.is_empty() {
+        if begin.warm_group == 0 || !self.operator.warm || self.sql().is_some() || !self.operator.before.is_empty() {
             return;
         }
         let program = Program {
@@ -296,7 +320,10 @@ impl Replayer for Process {
     }
 
     async fn run(&self, job: Job, traceparent: &str, output: &mut Output) -> Result<(), Failure> {
-        let (operator, Job { folder, mut subsets, mut view, layout, resident }) = (&self.operator, job);
+        if let Some(sql) = self.sql() {
+            return self.query(sql, job, output).await;
+        }
+        let (operator, Job { folder, mut subsets, mut view, layout, resident, .. }) = (&self.operator, job);
         output.was_warm = resident.is_some();
         let files = end_all(&mut subsets).await?;
         let is_unfed = subsets.iter().all(|subset| !subset.has_records);

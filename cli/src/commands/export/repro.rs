@@ -67,11 +67,18 @@ pub(super) async fn write(
         if !opened.is_some_and(|path| is_free(&path, operator.name(), &sources)) {
             table.remove("output");
         }
-        let mut files = scripts::named_by(pipeline, &operator.command);
-        // A source that is written at its own path is found there, even if it is hidden.
-        files.retain(|file| !kept_in_place.contains(&without_dots(file.as_ref())));
-        table.insert("command".into(), relocated(pipeline, &operator.command, &files));
-        named.extend(files.into_iter().map(PathBuf::from));
+        if let Some(command) = &operator.command {
+            let mut files = scripts::named_by(pipeline, command);
+            // A source that is written at its own path is found there, even if it is hidden.
+            files.retain(|file| !kept_in_place.contains(&without_dots(file.as_ref())));
+            table.insert("command".into(), relocated(pipeline, command, &files));
+            named.extend(files.into_iter().map(PathBuf::from));
+        }
+        // Copied into the table, since the file may be hidden or outside the folder.
+        if let Some(sql) = operator.sql_file().and_then(|file| fs::read_to_string(pipeline.folder.join(file)).ok()) {
+            table.remove("sql_file");
+            table.insert("sql".into(), sql.into());
+        }
         (operator.name().to_owned(), Value::from(table))
     });
     tables.insert("operators".into(), operator_tables.collect::<Table>().into());
@@ -156,7 +163,7 @@ fn path_in_commands(pipeline: &Pipeline, operators: &[&Named<Operator>], dataset
     let mut readers = operators.iter().filter(|operator| operator.inputs().any(|input| input == dataset));
     let opens = |reader: &&Named<Operator>| {
         let settings = pipeline.for_sidecar(reader, &[], &|_| Layout::default());
-        reader.command.names(&path) || !settings.outputs.is_empty() || names_file(&settings, &path)
+        reader.names(&path) || !settings.outputs.is_empty() || names_file(&settings, &path)
     };
     readers.any(opens).then_some(path)
 }

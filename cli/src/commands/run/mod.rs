@@ -59,9 +59,10 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     let last = pipeline.result().map(str::to_owned);
     let printed = last.clone().filter(|_| !context.common.json);
     let cancel = CancellationToken::new();
-    let (readings, binary) =
-        (pipeline.read_once().map(|it| (it.into(), Reading::default())).collect(), Mutex::default());
-    let stages = Stages { pipeline, sources, settings, printed, screen, scratch, cancel, readings, binary };
+    let readings = pipeline.read_once().map(|it| (it.into(), Reading::default())).collect();
+    let (binary, column_types) = (Mutex::default(), Mutex::default());
+    let stages =
+        Stages { pipeline, sources, settings, printed, screen, scratch, cancel, readings, binary, column_types };
     let records = Arc::new(stages).run().await?;
 
     if context.common.json {

@@ -46,6 +46,8 @@ pub(super) struct Stages {
     pub(super) readings: HashMap<String, Reading>,
     /// The datasets that have turned out to be binary data.
     pub(super) binary: Mutex<Vec<String>>,
+    /// As [`Outcome::column_types`], by operator.
+    pub(super) column_types: Mutex<HashMap<String, String>>,
 }
 
 impl Stages {
@@ -100,7 +102,7 @@ impl Stages {
         }
     }
 
-    fn has_stream(&self, operator: &Operator) -> bool {
+    fn has_stream(&self, operator: &Named<Operator>) -> bool {
         self.pipeline.streams_from(operator).is_some_and(|writer| may_stream(&self.file_of(writer.name())))
     }
 
@@ -138,7 +140,11 @@ impl Stages {
 
     fn run_operator(&self, operator: &Named<Operator>, growing: Option<&Growing>) -> Result<Captured> {
         let name = operator.name();
-        let settings = self.pipeline.for_sidecar(operator, &self.before(operator), &|input| self.layout_of(input));
+        let mut settings = self.pipeline.for_sidecar(operator, &self.before(operator), &|input| self.layout_of(input));
+        let column_types = || self.column_types.lock().unwrap_or_else(PoisonError::into_inner);
+        for input in &mut settings.inputs {
+            input.column_types = column_types().get(&input.dataset).cloned().unwrap_or_default();
+        }
         let files: Vec<PathBuf> = settings.all_inputs().map(|input| self.file_of(&input.dataset)).collect();
         let reading = operator.inputs().next().map(|input| self.reading(input)).unwrap_or_default();
         let remarks = || Withheld::new(Remarks::new(name, &self.screen), growing, self.scratch.path());
@@ -146,7 +152,7 @@ impl Stages {
             let (supply, mut stderr) = (Supply { files: &files, growing, reading: &reading }, remarks());
             let outcome = run_operator_on(&settings, supply, &self.settings, stdout, &mut stderr, &self.cancel);
             drop(stderr.finish());
-            judge(name, outcome.map_err(in_stage(name))?)
+            judge(operator, outcome.map_err(in_stage(name))?)
         };
         let outcome = if settings.outputs.is_empty() {
             self.keeping_stdout(operator, growing, run)?
@@ -158,6 +164,7 @@ impl Stages {
         };
         self.remark_on(operator, &outcome);
         self.binary().extend(outcome.binary);
+        column_types().insert(name.into(), outcome.column_types);
         Ok(outcome.captured)
     }
 
@@ -175,7 +182,7 @@ impl Stages {
         let printed = Output::new(is_printed.then_some(&self.screen));
         let mut printed = Withheld::new(printed, growing.filter(|_| is_printed), self.scratch.path());
         // Any other program may mind being kept waiting.
-        let may_wait = operator.command.is_filter() && operator.timeout.is_none();
+        let may_wait = operator.is_filter() && operator.timeout.is_none();
         let reading = if may_wait { self.reading(name) } else { Reading::default() };
         let outcome = run(&mut reading.in_step(Both(file, &mut printed)));
         let (trouble, outcome) = (printed.finish().map_or_else(Some, Output::finish), outcome?);
@@ -288,11 +295,13 @@ fn in_stage(name: &str) -> impl FnOnce(prober_sidecar::Error) -> Failure {
     }
 }
 
-fn judge(name: &str, outcome: Outcome) -> Result<Outcome> {
+fn judge(operator: &Named<Operator>, outcome: Outcome) -> Result<Outcome> {
+    let name = operator.name();
     let said = if outcome.stderr.is_empty() { "It wrote nothing on stderr" } else { "Its stderr is above" };
     Err(Failure::Failed(match (outcome.verdict, outcome.status.code()) {
         (Verdict::Succeeded, _) => return Ok(outcome),
         (Verdict::TimedOut, _) => format!("the operator `{name}` ran past its `timeout`: raise that, or speed it up"),
+        (_, Some(_)) if operator.is_sql() => format!("the query of `{name}` failed. {said}"),
         (_, Some(code @ (126 | 127))) => {
             format!("the operator `{name}` failed with exit status {code}: check that its command can be run. {said}")
         }

@@ -132,6 +132,7 @@ impl Traffic {
             fingerprint: operator.fingerprint.clone(),
             envelope: execution.call.as_ref().map(|call| call.envelope.clone()).unwrap_or_default(),
             redacted: operator.redacted.clone(),
+            column_types: capture.end.as_ref().map(|end| end.column_types.clone()).unwrap_or_default(),
             ..v1::Begin::default()
         };
         Ok(Task {

@@ -1,0 +1,71 @@
+"""Settles what SQL leaves to the order of rows, which differs between a whole input and a subset of it.
+
+- Floats are added in the order of their values, so the same rows give the same sum to the last bit.
+- Rows that a join, a group or the like has shuffled are sorted, and ties in the final ORDER BY are broken.
+
+Each result is one that the query could have had as it was written.
+"""
+
+from .database import Connection
+from .syntax import Node, ascending, expression, has, is_plain_name, modifier, parse, unparse, walk
+
+# DuckDB ignores the order again where their arguments are integers or decimals.
+ROUNDING = frozenset(
+    "avg corr covar_pop covar_samp favg fsum kahan_sum kurtosis kurtosis_pop mean product regr_avgx regr_avgy "
+    "regr_intercept regr_r2 regr_slope regr_sxx regr_sxy regr_syy sem skewness stddev stddev_pop stddev_samp sum "
+    "sumkahan var_pop var_samp variance".split()
+)
+
+
+def steady(connection: Connection, query: Node, columns: int) -> None:
+    """Rewrites a query that has so many columns."""
+    for node in list(walk(query)):
+        for item in node.get("select_list", []):
+            if not item["alias"] and not has(item, "STAR") and any(map(_rounds, walk(item))):
+                item["alias"] = _name_of(connection, item)
+    for call in [node for node in walk(query) if _rounds(node)]:
+        orders = call["arg_orders"] if call["class"] == "WINDOW" else call["order_bys"]["orders"]
+        orders += [ascending(it["expression"]) for it in call["arguments"] if has(it, "COLUMN_REF")]
+
+    order = modifier(query, "ORDER_MODIFIER")
+    if order is None and _is_shuffled(query, {}):
+        order = {"type": "ORDER_MODIFIER", "orders": []}
+        query["modifiers"].insert(1 if modifier(query, "DISTINCT_MODIFIER") else 0, order)
+    if order is not None and not any(it["expression"]["class"] == "STAR" for it in order["orders"]):
+        places = parse(connection, "SELECT " + ", ".join(str(place + 1) for place in range(columns)))
+        order["orders"] += map(ascending, places["select_list"])
+
+
+def _rounds(node: Node) -> bool:
+    if node.get("function_name", "").lower() not in ROUNDING or has(node["arguments"], "STAR", "SUBQUERY", "WINDOW"):
+        return False
+    if node["class"] == "WINDOW":
+        # In a frame that moves, sorting for each row would take quadratic time.
+        is_whole = node["start"] == "UNBOUNDED_PRECEDING" and node["end"] == "CURRENT_ROW_RANGE"
+        return is_whole and not (node["orders"] or node["arg_orders"] or node["distinct"])
+    return not node["order_bys"]["orders"]
+
+
+def _name_of(connection: Connection, item: Node) -> str:
+    """What DuckDB calls a column that has no alias."""
+    return unparse(connection, expression(connection, "(SELECT _0)", item)["subquery"]["node"]).removeprefix("SELECT ")
+
+
+def _is_shuffled(query: Node, named: dict[str, Node]) -> bool:
+    """Whether its rows come in an order that neither the query nor its input decides."""
+    distinct = modifier(query, "DISTINCT_MODIFIER")
+    # An ORDER BY would also decide which rows DISTINCT ON keeps.
+    if modifier(query, "ORDER_MODIFIER") or (distinct and distinct["distinct_on_targets"]):
+        return False
+    if query["type"] != "SELECT_NODE":
+        return query["type"] == "SET_OPERATION_NODE" and not (query["setop_all"] and "UNION" in query["setop_type"])
+    is_grouped = query["group_expressions"] or query["aggregate_handling"] == "FORCE_AGGREGATES"
+    if distinct or is_grouped or has([query["select_list"], query["where_clause"], query["qualify"]], "SUBQUERY"):
+        return True
+    named = named | {it["key"].lower(): it["value"]["query_node"] for it in query["cte_map"]["map"]}
+    table = query["from_table"]
+    if table["type"] == "SUBQUERY":
+        return _is_shuffled(table["subquery"]["node"], named)
+    if table["type"] == "BASE_TABLE" and is_plain_name(table) and (inner := named.pop(table["table_name"].lower(), {})):
+        return _is_shuffled(inner, named)
+    return bool(table["type"] == "JOIN")
