@@ -6,14 +6,16 @@
 Each result is one that the query could have had as it was written.
 """
 
+import re
+
 from .database import Connection
 from .syntax import Node, ascending, expression, has, is_plain_name, modifier, parse, unparse, walk
 
 # DuckDB ignores the order again where their arguments are integers or decimals.
-ROUNDING = frozenset(
-    "avg corr covar_pop covar_samp favg fsum kahan_sum kurtosis kurtosis_pop mean product regr_avgx regr_avgy "
-    "regr_intercept regr_r2 regr_slope regr_sxx regr_sxy regr_syy sem skewness stddev stddev_pop stddev_samp sum "
-    "sumkahan var_pop var_samp variance".split()
+ROUNDING = re.compile(
+    "avg|corr|covar_.*|favg|fsum|kahan_sum|kurtosis.*|mean|product|regr_.*|sem|skewness|stddev.*|sum|sumkahan|var_pop|"
+    "var_samp|variance",
+    re.IGNORECASE,
 )
 
 
@@ -37,7 +39,7 @@ def steady(connection: Connection, query: Node, columns: int) -> None:
 
 
 def _rounds(node: Node) -> bool:
-    if node.get("function_name", "").lower() not in ROUNDING or has(node["arguments"], "STAR", "SUBQUERY", "WINDOW"):
+    if not ROUNDING.fullmatch(node.get("function_name", "")) or has(node["arguments"], "STAR", "SUBQUERY", "WINDOW"):
         return False
     if node["class"] == "WINDOW":
         # In a frame that moves, sorting for each row would take quadratic time.
