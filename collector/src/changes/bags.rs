@@ -254,7 +254,8 @@ fn walk<S: Sequence>(
         }
         let copies = |key: Option<Key>| key.and_then(|key| surplus.get(&key)).copied().unwrap_or(0);
         let (is_removed, is_added) = (copies(was) < 0, copies(is) > 0);
-        let (leaves_old, leaves_new) = if is_removed != is_added {
+        let is_replaced = is_removed && is_added && old.peek(1)? == new.peek(1)?;
+        let (leaves_old, leaves_new) = if is_removed != is_added || is_replaced {
             (is_removed, is_added)
         } else {
             match (old.distance_to(is)?, new.distance_to(was)?) {

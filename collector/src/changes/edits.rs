@@ -34,6 +34,8 @@ pub(crate) struct Edit {
 struct Values {
     hashes: Vec<(u64, u64)>,
     has_fields: bool,
+    /// The places at which a plain line has a number.
+    numbers: Vec<u64>,
 }
 
 impl Values {
@@ -44,7 +46,10 @@ impl Values {
             values.add_fields(&fields, "", &side.ignore);
         } else {
             let words = text_of(&record).split(|byte| byte.is_ascii_whitespace() || b",;|".contains(byte));
-            values.hashes.extend((0..).zip(words.filter(|word| !word.is_empty()).take(MOST_VALUES).map(xxh3_64)));
+            for (place, word) in (0..).zip(words.filter(|word| !word.is_empty()).take(MOST_VALUES)) {
+                values.hashes.push((place, xxh3_64(word)));
+                values.numbers.extend(word.iter().all(|byte| b"0123456789.-".contains(byte)).then_some(place));
+            }
         }
         Ok(values)
     }
@@ -82,12 +87,14 @@ impl Values {
 /// The places at which nearly every record has a value of its own, the most telling first.
 fn likely_keys(side: &mut Side) -> Result<Vec<u64>, StoreError> {
     let (mut places, mut texts) = (Vec::new(), HashMap::<u64, HashSet<u64>>::default());
-    let (mut next, mut sampled) = (1, 0);
+    let (mut next, mut sampled, mut numbers) = (1, 0, HashSet::default());
     while sampled < SAMPLED_RECORDS
         && let Some(entry) = side.entry_from(next)?
     {
         for position in entry.positions().take((SAMPLED_RECORDS - sampled) as usize) {
-            for (place, text) in Values::read(side, position)?.hashes {
+            let values = Values::read(side, position)?;
+            numbers.extend(values.numbers);
+            for (place, text) in values.hashes {
                 places.extend((!texts.contains_key(&place)).then_some(place));
                 texts.entry(place).or_default().insert(text);
             }
@@ -96,7 +103,8 @@ fn likely_keys(side: &mut Side) -> Result<Vec<u64>, StoreError> {
         next = entry.last() + 1;
     }
     places.retain(|place| texts[place].len() as u64 * 10 >= sampled * 9);
-    places.sort_by_key(|place| Reverse(texts[place].len()));
+    // In a line, a number is more often a count or a sum than a name.
+    places.sort_by_key(|place| (Reverse(texts[place].len()), numbers.contains(place)));
     places.truncate(MOST_KEYS);
     Ok(places)
 }
