@@ -19,6 +19,9 @@ pub(crate) struct Matches {
     ended: bool,
     expired: u64,
     where_error: String,
+    where_absent: String,
+    /// For how many records the condition was true or false.
+    judged: u64,
 }
 
 impl Selection {
@@ -65,6 +68,8 @@ impl Matches {
             ended: false,
             expired: 0,
             where_error: String::new(),
+            where_absent: String::new(),
+            judged: 0,
         }
     }
 
@@ -81,9 +86,12 @@ impl Matches {
         self.ended = page.next_page_token.is_empty();
         self.request.page_token = page.next_page_token;
         self.expired = self.expired.max(page.expired);
-        if self.where_error.is_empty() {
-            self.where_error = page.where_error;
+        for (first, own) in [(&mut self.where_error, page.where_error), (&mut self.where_absent, page.where_absent)] {
+            if first.is_empty() {
+                *first = own;
+            }
         }
+        self.judged += page.where_judged;
         page.records.truncate(page_size as usize);
         self.wanted -= page.records.len() as u64;
         self.given += page.records.len() as u64;
@@ -104,7 +112,10 @@ impl Matches {
 
     /// Tells of records that could not be judged.
     pub(crate) fn warn(&self) {
-        if !self.where_error.is_empty() {
+        let cause = [&self.where_error, &self.where_absent].into_iter().find(|cause| !cause.is_empty());
+        if let Some(cause) = cause.filter(|_| self.judged + self.given == 0) {
+            terminal::warning(&format!("--where failed on every record, such as {cause}"));
+        } else if !self.where_error.is_empty() {
             terminal::warning(&format!("--where failed on some records, which were left out: {}", self.where_error));
         }
         if self.expired > 0 {

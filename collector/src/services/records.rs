@@ -15,7 +15,7 @@ use tonic::Status;
 use super::catalog::{bad_token, page_size};
 use crate::{
     access::{Grant, Right},
-    condition::Condition,
+    condition::{Condition, Verdict, absence},
     errors::invalid,
     shared::Shared,
     store::{Reader, RunState},
@@ -78,16 +78,21 @@ pub(super) fn list_records(
             {
                 continue;
             }
-            match condition.as_ref().map_or(Ok(true), |condition| condition.matches(record, header)) {
-                Ok(true) => {
+            let verdict = condition.as_ref().map(|condition| condition.judge(record, header));
+            page.where_judged += u64::from(matches!(verdict, Some(Verdict::Judged(_))));
+            match verdict {
+                None | Some(Verdict::Judged(true)) => {
                     let record = view.show(&reader, RecordId::new(dataset, position), &entry, record)?;
                     bytes += record.encoded_len();
                     page.records.push(record);
                 }
-                Err(error) if page.where_error.is_empty() => {
+                Some(Verdict::Failed(error)) if page.where_error.is_empty() => {
                     page.where_error = format!("{}:{position}: {error}", request.dataset);
                 }
-                Ok(false) | Err(_) => {}
+                Some(Verdict::Lacks(what)) if page.where_absent.is_empty() => {
+                    page.where_absent = format!("{}:{position}: {}", request.dataset, absence(&what, record, header));
+                }
+                Some(_) => {}
             }
         }
         next = entry.last() + 1;
