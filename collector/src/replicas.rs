@@ -27,7 +27,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::{
     store::Replayed,
-    streamed::{Sieve, Streamed},
+    streamed::{Sink, Streamed},
 };
 
 /// How long a replay waits for a replica that is starting, or coming back.
@@ -57,7 +57,7 @@ pub(crate) struct Task {
 
 impl Task {
     pub(crate) fn records_fed(&self) -> u64 {
-        let streamed = self.streamed.iter().flat_map(|streamed| &streamed.pieces).map(|piece| u64::from(piece.len()));
+        let streamed = self.streamed.iter().map(Streamed::records);
         streamed.chain(self.records.iter().map(|port| port.len() as u64)).sum()
     }
 }
@@ -104,7 +104,9 @@ type Outbox = mpsc::Sender<Result<v1::AttachResponse, Status>>;
 struct Pending {
     output: Replayed,
     bytes: usize,
-    sieve: Option<Sieve>,
+    sink: Option<Sink>,
+    /// Why the sink could not take some of the output.
+    trouble: Option<String>,
     done: oneshot::Sender<Ended>,
 }
 
@@ -260,8 +262,10 @@ impl Replica {
     /// `None` if the replica went away first.
     async fn replay(&self, replay: u64, task: &Task) -> Option<Ended> {
         let (done, finished) = oneshot::channel();
-        let sieve = task.streamed.as_ref().map(|streamed| streamed.sieve.clone());
-        self.pending.lock().insert(replay, Pending { output: Replayed::default(), bytes: 0, sieve, done });
+        let sink = task.streamed.as_ref().map(|streamed| streamed.sink.emptied());
+        self.pending
+            .lock()
+            .insert(replay, Pending { output: Replayed::default(), bytes: 0, sink, trouble: None, done });
         let _running = Running(self, replay);
         if self.free.is_closed() {
             return None;
@@ -277,13 +281,12 @@ impl Replica {
                 place.send(Ok(response(ToSidecar::Feed(v1::Feed { replay, port, ..feed }))));
             }
         }
-        for (streamed, piece) in task.streamed.iter().flat_map(|all| all.pieces.iter().map(move |piece| (all, piece))) {
-            // Most pieces are sent without waiting, and the question must be able to end meanwhile.
+        for feed in task.streamed.iter().flat_map(Streamed::feeds) {
+            // Most blocks are sent without waiting, and the question must be able to end meanwhile.
             tokio::task::yield_now().await;
-            let feed = match streamed.feed(piece) {
-                Ok(Some(feed)) => feed,
-                Ok(None) => return Some(Failure::Failed("its input expired while it was being sent".into()).into()),
-                Err(error) => return Some(Failure::Failed(error.to_string()).into()),
+            let feed = match feed {
+                Ok(feed) => feed,
+                Err(cause) => return Some(Failure::Failed(cause).into()),
             };
             let place = self.outbox.reserve().await.ok()?;
             let mut mirror = self.mirror.lock();
@@ -302,8 +305,8 @@ impl Replica {
             FromSidecar::Heartbeat(beat) => drop(self.outbox.try_send(Ok(response(ToSidecar::Heartbeat(beat))))),
             FromSidecar::Output(v1::Output { replay, records }) => {
                 if let Some((pending, records)) = pending.get_mut(&replay).zip(records)
-                    && let Some(records) = match &mut pending.sieve {
-                        Some(sieve) => sieve.pass(records),
+                    && let Some(records) = match &mut pending.sink {
+                        Some(sink) => sink.take(records).map_err(|cause| pending.trouble = Some(cause)).ok().flatten(),
                         None => Some(records),
                     }
                 {
@@ -315,6 +318,7 @@ impl Replica {
                 let Some(pending) = pending.remove(&done.replay) else { return };
                 let (was_warm, room) = (done.was_warm, done.room);
                 let result = match done.result() {
+                    _ if pending.trouble.is_some() => Err(Failure::Failed(pending.trouble.unwrap_or_default())),
                     v1::ReplayResult::Succeeded if pending.bytes <= MOST_OUTPUT_BYTES => {
                         let v1::Done { header, schema, uncaptured_files, unlisted_files, .. } = done;
                         Ok(Replayed { header, schema, uncaptured_files, unlisted_files, was_warm, ..pending.output })

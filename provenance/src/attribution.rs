@@ -5,13 +5,46 @@
 //! input's code, so about log2 N tests attribute them all. An output that needs several inputs shows too few tests;
 //! random two-thirds subsets then narrow it down. The results are candidates, for an execution to confirm.
 
+use std::ops::Range;
+
 use foldhash::HashMap;
 
-use crate::{model::Digest, sets::Subset};
+use crate::{
+    model::Digest,
+    sets::{Subset, ranges},
+};
 
 /// Leaves few false candidates for a join of two among a million records: (2/3)^(128 · 4/9) is about 1e-10.
 pub(crate) const RANDOM_TESTS: u32 = 128;
 const MOST_CANDIDATES: usize = 64;
+
+/// The inputs of a large execution are divided into up to so many pieces, and its outputs into shards of about so many.
+const PIECES: u32 = 1 << 16;
+const SHARD_OUTPUTS: u64 = 1 << 20;
+
+/// How an execution that is too large to load is indexed: each shard of its outputs is attributed to pieces of its input.
+pub(crate) struct Layout {
+    inputs: u32,
+    piece: u32,
+    pub(crate) shards: u32,
+}
+
+impl Layout {
+    /// No more than `most` records may be in memory.
+    pub(crate) fn of(inputs: u32, outputs: u32, most: u64) -> Self {
+        let shards = outputs.div_ceil(most.clamp(1, SHARD_OUTPUTS) as u32).max(1);
+        Self { inputs, piece: inputs.div_ceil(PIECES).max(1), shards }
+    }
+
+    pub(crate) fn pieces(&self) -> u32 {
+        self.inputs.div_ceil(self.piece)
+    }
+
+    pub(crate) fn inputs_in(&self, pieces: &Subset) -> Vec<Range<u32>> {
+        let first_of = |piece: u32| piece.saturating_mul(self.piece).min(self.inputs);
+        ranges(pieces).into_iter().map(|range| first_of(range.start)..first_of(range.end)).collect()
+    }
+}
 
 /// The tests in which each output of one execution appeared.
 #[derive(Debug)]
@@ -67,14 +100,22 @@ impl Attribution {
         }
     }
 
+    pub(crate) fn add_output(&mut self, output: Digest) {
+        self.patterns.entry(output).or_default();
+    }
+
     pub(crate) fn record(&mut self, test: Test, outputs: &[Digest]) {
-        for output in outputs {
-            match (self.patterns.get_mut(output), test) {
-                (Some(pattern), Test::Coded(bit)) => pattern.coded |= 1 << bit,
-                (Some(pattern), Test::Random(bit)) => pattern.random |= 1 << bit,
-                (None, _) => {}
-            }
+        outputs.iter().for_each(|&output| _ = self.record_one(test, output));
+    }
+
+    /// Tells whether the output is one of the run's.
+    pub(crate) fn record_one(&mut self, test: Test, output: Digest) -> bool {
+        let Some(pattern) = self.patterns.get_mut(&output) else { return false };
+        match test {
+            Test::Coded(bit) => pattern.coded |= 1 << bit,
+            Test::Random(bit) => pattern.random |= 1 << bit,
         }
+        true
     }
 
     pub(crate) fn outputs(&self) -> usize {

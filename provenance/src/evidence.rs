@@ -78,6 +78,12 @@ pub enum Doubt {
     Window,
     /// The execution is too large to load, and the excerpt that was searched may hide ways to the record.
     Excerpt,
+    /// So many of the inputs of a large execution were sampled.
+    Sampled { taken: u32, of: u32 },
+    /// It has lost, or has written, more outputs than are gone through.
+    ManyOutputs,
+    /// It wrote new records, and nothing says what the steps between it and its reader would make of them.
+    UnknownPassage,
     /// A specification was unusable, or did not hold when run.
     BadSpec(String),
     /// Other ways than those declared would not have been seen.
@@ -241,7 +247,8 @@ impl Ledger {
         let harm = |doubt: &Doubt| match doubt {
             Doubt::OutOfBudget | Doubt::NotReproducible | Doubt::Lagging | Doubt::Lost | Doubt::Gap(_) => (true, false),
             Doubt::Missing { .. } | Doubt::ReadsUnlisted(_) => (true, false),
-            Doubt::LongCall => (true, false),
+            Doubt::LongCall | Doubt::ManyOutputs => (true, false),
+            Doubt::Sampled { .. } | Doubt::UnknownPassage => (false, false),
             Doubt::GapBeside(_) => (absence || unproven, false),
             Doubt::IgnoresInput { reads_by_name } => (*reads_by_name, false),
             Doubt::GuessedInVain { known_monotonic } => (!known_monotonic, false),
@@ -270,6 +277,8 @@ impl Ledger {
             let incidental = match doubt {
                 Doubt::NonMonotonic if is_chance(*dataset) => return None,
                 Doubt::Expired(_) if complete => return None,
+                Doubt::UnknownPassage if complete && !unproven => return None,
+                Doubt::Sampled { .. } => true,
                 Doubt::NonMonotonic => (complete && (!unproven || *has_filler)) || claim == Claim::Samples,
                 Doubt::Failed(..) | Doubt::NeedsInput(_) => complete && !unproven,
                 Doubt::WrongShape | Doubt::GuessedInVain { known_monotonic: true } => true,

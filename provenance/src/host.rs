@@ -198,6 +198,66 @@ pub trait Bulk {
     fn excerpt(&self, inputs: &[Range<u32>], outputs: &[Range<u32>]) -> Result<()>;
 }
 
+/// Records that are read one after another.
+pub type Digests<'a> = Box<dyn Iterator<Item = Result<Digest>> + 'a>;
+
+/// The output of a streamed replay, which the host keeps until the question ends.
+#[derive(Clone, Copy, Debug)]
+pub struct Spilled(pub usize);
+
+/// A list of records of any length.
+#[derive(Clone, Copy, Debug)]
+pub enum Tape {
+    /// What an execution read on the port with this number.
+    Read(ExecutionId, usize),
+    Wrote(ExecutionId),
+    Replayed(Spilled),
+}
+
+/// What a streamed replay is given.
+#[derive(Default)]
+pub struct Portion {
+    /// Rising indexes among all of the execution's inputs.
+    pub captured: Vec<Range<u32>>,
+    /// The ports, by number, that get the output of another replay in place of those.
+    pub piped: Vec<(usize, Spilled)>,
+}
+
+/// One of so many parts into which the outputs of an execution are divided by their digests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shard {
+    pub number: u32,
+    pub of: u32,
+}
+
+impl Shard {
+    pub(crate) fn holding(digest: Digest, of: u32) -> Self {
+        Self { number: digest.0 as u32 % of, of }
+    }
+}
+
+/// What a host offers for executions of any size.
+pub trait Streams {
+    /// Whether [`Records::bulk`] may give any execution of an operator.
+    fn has_large(&self, operator: DatasetId) -> bool;
+
+    /// A finished execution of any size. The other methods need it to have been opened.
+    fn open(&self, execution: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>>;
+
+    /// Runs its operator on each portion. `None` for a replay that showed nothing. Its outline is empty afterwards.
+    fn stream(&self, execution: ExecutionId, portions: &[Portion]) -> Result<Vec<Option<Spilled>>>;
+
+    fn read(&self, tape: Tape) -> Digests<'_>;
+
+    /// The position in its dataset of the output with an index.
+    fn position(&self, execution: ExecutionId, output: u32) -> Result<u64>;
+
+    /// Keeps, with the run, what `index` found for some outputs.
+    fn keep_attribution(&self, execution: ExecutionId, shard: Shard, attribution: &Attribution) -> Result<()>;
+
+    fn attribution(&self, execution: ExecutionId, shard: Shard) -> Result<Option<Attribution>>;
+}
+
 /// Which earlier replay of the same feed may stand for a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attempt {
@@ -250,6 +310,11 @@ pub trait Executor {
         _sought: &[(Digest, u32)],
     ) -> Result<Option<Vec<bool>>> {
         Ok(None)
+    }
+
+    /// `None` for a host that must hold a replay's output in memory.
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
     }
 
     /// Whether a replay that failed ended by itself with an error, and did not time out or get killed.

@@ -8,6 +8,7 @@
 //! | `sets` | searches over units, given an oracle |
 //! | `evidence` | the ledger, and the one function that judges an answer by it |
 //! | `host` | what the caller provides: records, executions and a budget |
+//! | `streams` | compares outputs that are too large to hold |
 //! | `operator` | explains one execution |
 //! | `pipeline` | evaluates, walks and composes a graph of executions |
 //! | `kinds`, `learn` | one file for each question |
@@ -24,6 +25,7 @@ mod operator;
 mod pipeline;
 mod released;
 mod sets;
+mod streams;
 
 pub use attribution::Attribution;
 pub use kinds::{Kind, Question};
@@ -39,7 +41,10 @@ pub use released::{Answer, Blockers, Explanation, Findings, Inquiry, Note, Run, 
 pub mod internal {
     pub use crate::{
         evidence::{Assumption, Claim, Doubt, Judgement, Ledger, Warning},
-        host::{Attempt, Budget, Bulk, Executor, Extent, Host, Link, Node, Outline, Properties, Readiness, Records},
+        host::{
+            Attempt, Budget, Bulk, Digests, Executor, Extent, Host, Link, Node, Outline, Portion, Properties,
+            Readiness, Records, Shard, Spilled, Streams, Tape,
+        },
         kinds::{Absence, Loss, Reply, Set, of_origin, trace, why, why_not},
         learn::{index, profile},
         model::{Digest, bag},

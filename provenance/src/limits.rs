@@ -49,5 +49,9 @@ pub(crate) const LOADED_FREELY: u64 = 1 << 20;
 /// An excerpt follows so many of the outputs of one execution through a shuffle. With more, what
 /// arises is a guess: `Assumption::Monotonic`, or a set that is not shown to be minimal.
 pub(crate) const MOST_SHUFFLED: usize = 4096;
+/// So many records that a large execution has lost are listed: `Doubt::ManyOutputs`.
+pub(crate) const MOST_LOST: usize = 100_000;
+/// So many shards of a large execution's outputs are indexed, which the store can keep: `Doubt::ManyOutputs`.
+pub(crate) const MOST_SHARDS: u32 = 16;
 /// A set that was not searched is of no use beyond this size, and is not given: `Claim::Partial`.
 pub(crate) const LARGEST_UNSEARCHED: usize = 1000;

@@ -157,6 +157,25 @@ impl Wording<'_> {
                      needs. If the record rests on much of that input, raise the collector's --max-search-input"
                 ),
             ),
+            Doubt::Sampled { taken, of } => (
+                "sampled",
+                format!(
+                    "{name} is very large, so it was run on {taken} of its {of} inputs, taken from all over. What only \
+                     a few of the others would show, such as a rare duplicate, was not seen"
+                ),
+            ),
+            Doubt::ManyOutputs => (
+                "sampled",
+                format!("this concerns more outputs of {name} than Prober goes through, so the answer has only some"),
+            ),
+            Doubt::UnknownPassage => (
+                "unwrapped_step",
+                format!(
+                    "with less input {name} writes records that it did not write in the run, and the next operator did \
+                     not read its output as it was written. So it is not known what would reach that operator. Make \
+                     the steps between them part of an operator, and run the pipeline again"
+                ),
+            ),
             Doubt::LongCall => (
                 "window",
                 format!("a call of {name} went on for so long that some of its earlier inputs were not considered"),

@@ -5,7 +5,7 @@ use crate::{
     host::Host,
     model::{DatasetId, RecordId, Result, difference},
     operator::Terms,
-    pipeline::{Certainty, Flow, Pipeline},
+    pipeline::{Certainty, Flow, Pipeline, Streamed},
 };
 
 #[derive(Debug, Default)]
@@ -19,7 +19,12 @@ pub struct Loss {
 
 pub fn trace(host: Host, record: RecordId) -> Result<Loss> {
     let terms = Terms { boundary: Some(record.dataset), distrust_loose_specs: true, ..Terms::default() };
-    trace_in(&mut Pipeline::new(host, terms), record)
+    let (mut pipeline, mut loss) = (Pipeline::new(host, terms), Loss::default());
+    let Some(streamed) = Streamed::after(&mut pipeline, record.dataset)? else {
+        return trace_in(&mut pipeline, record);
+    };
+    let claim = streamed.follow(record, &mut loss.lost, &mut loss.stops_at);
+    Ok(Loss { claim: host.ledger.within_budget(claim)?.unwrap_or_default(), ..loss })
 }
 
 pub(super) fn trace_in(pipeline: &mut Pipeline, record: RecordId) -> Result<Loss> {

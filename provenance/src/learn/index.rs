@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 
+use super::shards::Indexer;
 use crate::{
     attribution::{Attribution, RANDOM_TESTS, Test},
     evidence::{Claim, Doubt},
     host::Host,
-    limits::MOST_EXECUTIONS,
+    limits::{LOADED_FREELY, MOST_EXECUTIONS},
     model::{DatasetId, ExecutionId, Result},
     operator::{Explainer, Monitor, Terms},
 };
@@ -47,6 +48,14 @@ fn index_execution(
     indexed: &mut Indexed,
 ) -> Result<bool> {
     host.budget.check()?;
+    if let Some((streams, bulk)) = host.executor.streams().zip(host.records.bulk(execution)?)
+        && let extent = bulk.extent()
+        // Specifications may spare all the tests, and are read only of what is loaded.
+        && !extent.is_within(if extent.has_specs { u64::MAX } else { LOADED_FREELY })
+        && extent.whole
+    {
+        return Indexer::new(host, streams, execution, &extent).index(&mut indexed.outputs, &mut indexed.attributed);
+    }
     let captured = explainer.captured(None)?;
     let mut attribution = Attribution::new(captured.len(), &captured.outputs);
     indexed.outputs += attribution.outputs();

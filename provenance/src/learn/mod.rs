@@ -2,6 +2,7 @@
 
 mod index;
 mod profile;
+mod shards;
 
 pub use self::{
     index::{Indexed, index},

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 
 use crate::{
-    evidence::Claim,
+    evidence::{Claim, Doubt},
     host::{Attempt, Host},
+    limits::LOADED_FREELY,
     model::{DatasetId, Digest, ExecutionId, Goal, Outcome, RecordId, Result, Written, difference, excess},
     operator::{Explainer, Terms, Trail, Want, feed_of, replay},
     sets::Subset,
@@ -71,10 +72,15 @@ pub struct Profile {
 pub fn profile(host: Host, dataset: DatasetId) -> Result<(Profile, Claim)> {
     let (mut profile, mut largest) = (Profile { complete: true, ..Profile::default() }, None);
     for execution in host.records.executions(dataset, 4)? {
-        largest = largest.max(Some((host.records.outline(execution, None)?.inputs.len(), execution)));
+        let extent = host.records.bulk(execution)?.map(|bulk| bulk.extent()).filter(|it| !it.is_within(LOADED_FREELY));
+        let inputs = match &extent {
+            Some(extent) => extent.inputs() as usize,
+            None => host.records.outline(execution, None)?.inputs.len(),
+        };
+        largest = largest.max(Some((inputs, execution, extent.is_some())));
     }
-    if let Some((1.., execution)) = largest {
-        let explainer = Explainer::new(host, execution, Terms::default(), Rc::default());
+    if let Some((1.., execution, excerpts)) = largest {
+        let explainer = Explainer::new(host, execution, Terms { excerpts, ..Terms::default() }, Rc::default());
         let outcome = Sampler { host, execution, explainer, profile: &mut profile }.profile();
         profile.complete &= host.ledger.within_budget(outcome)?.is_some();
     }
@@ -130,6 +136,7 @@ impl Sampler<'_, '_> {
     }
 
     fn sample(&mut self) -> Result<Subset> {
+        self.explainer.survey()?;
         let captured = self.explainer.captured(None)?;
         let mut random = fastrand::Rng::with_seed(captured.len().into());
         let mut sample = Subset::new();
@@ -141,7 +148,10 @@ impl Sampler<'_, '_> {
         }
         let telling =
             self.run(std::slice::from_ref(&sample), Attempt::First)?.is_none_or(|outputs| !outputs[0].is_empty());
-        for index in random.choose_multiple(0..captured.outputs.len(), if telling { 0 } else { SAMPLED_OUTPUTS }) {
+        // An excerpt would seldom hold two inputs of one group by chance.
+        let lenders = if telling && captured.excerpt_of.is_none() { 0 } else { SAMPLED_OUTPUTS };
+        let mut inputs = Vec::from_iter(sample.iter().map(|index| captured.input(index)));
+        for index in random.choose_multiple(0..captured.outputs.len(), lenders) {
             let example = Written { execution: self.execution, position: captured.output_positions[index] };
             let want = Want {
                 goal: Goal::Copies(captured.outputs[index], 1),
@@ -151,13 +161,18 @@ impl Sampler<'_, '_> {
             };
             let steps = self.explainer.replayed_steps(&[want], None)?;
             let causes = steps.iter().filter(|step| step.trail == Trail::Exact && step.inputs.len() <= SAMPLE);
-            sample.extend(causes.flat_map(|step| &step.inputs).filter_map(|&(input, _)| captured.index_of(input)));
+            inputs.extend(causes.flat_map(|step| &step.inputs).map(|&(input, _)| input));
         }
-        Ok(sample)
+        let grown = self.explainer.captured(None)?;
+        Ok(inputs.into_iter().filter_map(|input| grown.index_of(input)).collect())
     }
 
     fn profile(&mut self) -> Result<()> {
-        let (captured, sample) = (self.explainer.captured(None)?, self.sample()?);
+        let (sample, captured) = (self.sample()?, self.explainer.captured(None)?);
+        if let Some(extent) = &captured.excerpt_of {
+            let doubt = Doubt::Sampled { taken: captured.len(), of: extent.inputs() };
+            self.host.ledger.doubt(self.execution.dataset, doubt);
+        }
         let all = captured.all();
         let twice = [sample.clone(), all.clone()];
         let (Some(first), Some(second)) = (self.run(&twice, Attempt::First)?, self.run(&twice[..1], Attempt::Second)?)

@@ -1,7 +1,7 @@
 //! Cutting from a large execution the few inputs that a question needs, so that it is never loaded whole.
 //!
-//! - The inputs are first sought by their place, then by scanning for rare terms and following joins, and at last by
-//!   halving the whole input. Each stage ends in an execution that shows whether the outputs arise.
+//! - The inputs are first sought by their place, then by scanning for rare terms and following joins, then in an index,
+//!   and at last by halving the whole input. Each stage ends in an execution that shows whether the outputs arise.
 //! - An excerpt only grows. It is searched like any small input.
 //! - Only a replay of the whole input can show that there is no way outside it: [`Excerpter::meets_without`].
 
@@ -12,10 +12,11 @@ use foldhash::HashSet;
 
 use super::captured::every;
 use crate::{
-    host::{Bulk, Extent, Host, Readiness},
+    attribution::Layout,
+    host::{Bulk, Extent, Host, Readiness, Shard},
     limits::LOADED_FREELY,
     model::{Digest, ExecutionId, Goal, Input, RecordId, Result, Written},
-    sets::{Failures, Oracle, Subset, Unit, Verdict, Vocabulary, halve_until},
+    sets::{Failures, Oracle, Subset, Unit, Verdict, Vocabulary, halve_until, ranges},
 };
 
 /// A sample takes so many inputs from each of so many places on a port.
@@ -35,6 +36,12 @@ const MOST_JOINED: usize = 2048;
 const KEY_SAMPLED: u64 = 4;
 /// So many copies of an output are taken in.
 pub(crate) const MOST_COPIES: usize = 1024;
+/// So many outputs are sought in an index, of which each reads a shard.
+const MOST_LOOKED_UP: usize = 16;
+/// A survey takes up to so many inputs of a port, and so many outputs, from so many places.
+const SURVEYED: u32 = 65_536;
+const SURVEYED_OUTPUTS: u32 = 256;
+const SURVEYED_PLACES: u32 = 256;
 /// One round of halving divides its inputs into so many pieces, and the rounds end at so many inputs.
 const PIECES: u64 = 256;
 const HALVED: u64 = 4096;
@@ -113,6 +120,21 @@ impl<'a> Excerpter<'a> {
         self.inputs |= self.indexes(inputs);
     }
 
+    /// Takes in inputs and outputs from all over the execution, for a question that is about no one of them.
+    pub(super) fn survey(&mut self) {
+        let spread = |all: &std::ops::Range<u32>, most: u32| {
+            let (step, mut taken) = ((all.len() as u32).div_ceil(SURVEYED_PLACES).max(1), Subset::new());
+            for first in all.clone().step_by(step as usize) {
+                taken.insert_range(first..all.end.min(first.saturating_add(most.div_ceil(SURVEYED_PLACES))));
+            }
+            taken
+        };
+        // Where each input has an output in its place, `cut` makes four records of it.
+        let most = (self.extent.most / 4 / self.extent.ports.len().max(1) as u64).min(SURVEYED.into()) as u32;
+        self.extent.ports.iter().for_each(|port| self.inputs |= spread(&port.indexes, most));
+        self.outputs |= spread(&(0..self.extent.outputs), SURVEYED_OUTPUTS);
+    }
+
     /// Takes in the inputs that are linked to some records.
     pub(super) fn take_reads(&mut self, records: impl IntoIterator<Item = RecordId>) -> Result<()> {
         for record in records {
@@ -180,6 +202,7 @@ impl<'a> Excerpter<'a> {
             self.try_inputs(&places, &mut sought)?;
         }
         self.scan(&mut sought, removal)?;
+        self.look_up(&mut sought, removal)?;
         if sought.is_empty() || self.host.executor.readiness(self.execution) == Readiness::Unavailable {
             return Ok(());
         }
@@ -241,6 +264,20 @@ impl<'a> Excerpter<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Tries the pieces of the input to which `index` has attributed the outputs.
+    fn look_up(&mut self, sought: &mut Vec<Sought>, removal: &Subset) -> Result<()> {
+        let Some(streams) = self.host.executor.streams() else { return Ok(()) };
+        let (layout, mut inputs) =
+            (Layout::of(self.extent.inputs(), self.extent.outputs, self.extent.most), Subset::new());
+        for Sought { copies: (digest, _), .. } in sought.iter().take(MOST_LOOKED_UP) {
+            let attribution = streams.attribution(self.execution, Shard::holding(*digest, layout.shards))?;
+            let pieces = attribution.and_then(|it| it.candidates(*digest, layout.pieces())).unwrap_or_default();
+            layout.inputs_in(&pieces).into_iter().for_each(|range| _ = inputs.insert_range(range));
+        }
+        inputs -= removal;
+        if (1..=self.extent.most / 2).contains(&inputs.len()) { self.try_inputs(&inputs, sought) } else { Ok(()) }
     }
 
     /// About `most` inputs that hold any of the terms. A common term gets no more than its share.
@@ -320,9 +357,4 @@ impl Oracle for Pieces<'_, '_> {
         };
         subsets.iter().map(verdict).collect()
     }
-}
-
-fn ranges(subset: &Subset) -> Vec<std::ops::Range<Unit>> {
-    let mut units = subset.iter();
-    std::iter::from_fn(|| units.next_range()).map(|range| *range.start()..range.end() + 1).collect()
 }

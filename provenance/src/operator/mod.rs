@@ -110,6 +110,14 @@ impl<'a> Explainer<'a> {
             .change_excerpt(|excerpter| digests.iter().try_for_each(|&digest| excerpter.take_copies(digest).map(drop)))
     }
 
+    /// Has the excerpt hold records from all over the execution.
+    pub(crate) fn survey(&mut self) -> Result<bool> {
+        self.loader.change_excerpt(|excerpter| {
+            excerpter.survey();
+            Ok(())
+        })
+    }
+
     pub(crate) fn load_whole(&mut self) -> Result<bool> {
         self.loader.change_excerpt(|excerpter| {
             excerpter.take_all_if_it_fits();

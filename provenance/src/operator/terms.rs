@@ -13,7 +13,7 @@ pub(crate) struct Terms {
     pub(crate) distrust_loose_specs: bool,
     /// Infer nothing from monotonicity.
     pub(crate) verify: bool,
-    /// Search excerpts of large executions. A question that has no outputs to cut them around cannot.
+    /// Search excerpts of large executions. They are cut around outputs, or from all over for a sample.
     pub(crate) excerpts: bool,
 }
 

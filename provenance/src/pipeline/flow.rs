@@ -180,7 +180,10 @@ impl<'p, 'a> Flow<'p, 'a> {
         }
         let change = self.change(dataset)?;
         // Nothing says whether new records would have got through, in what place, or to which execution.
-        self.lower(if change.novel.is_empty() { Certainty::Sure } else { Certainty::Guessed });
+        if !change.novel.is_empty() {
+            self.lower(Certainty::Guessed);
+            self.pipeline.host.ledger.doubt(dataset, Doubt::UnknownPassage);
+        }
         Ok(change)
     }
 

@@ -11,6 +11,7 @@ mod evaluate;
 mod explainers;
 mod flow;
 mod links;
+mod streamed;
 mod whole;
 
 pub(crate) use self::{
@@ -19,5 +20,6 @@ pub(crate) use self::{
     evaluate::{Target, World},
     explainers::Pipeline,
     flow::{Certainty, Flow},
+    streamed::Streamed,
     whole::{Sources, Whole},
 };

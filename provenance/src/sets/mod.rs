@@ -16,7 +16,7 @@ pub(crate) use self::{
     family::Family,
     hints::{Ranker, Ranking, Sought},
     keys::{Joiner, Key, Strand},
-    oracle::{Failures, Oracle, Subset, Unit, Verdict},
+    oracle::{Failures, Oracle, Subset, Unit, Verdict, ranges},
     search::{bisect, exhaust, halve, halve_until, in_order, polish, shrink},
     terms::Vocabulary,
     texts::Texts,

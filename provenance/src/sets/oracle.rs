@@ -8,6 +8,12 @@ use crate::model::Result;
 pub(crate) type Unit = u32;
 pub(crate) type Subset = RoaringBitmap;
 
+/// The stretches of consecutive units in a subset.
+pub(crate) fn ranges(subset: &Subset) -> Vec<std::ops::Range<Unit>> {
+    let mut units = subset.iter();
+    std::iter::from_fn(|| units.next_range()).map(|range| *range.start()..range.end() + 1).collect()
+}
+
 /// Whether a subset yields the target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {

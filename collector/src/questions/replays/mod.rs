@@ -5,6 +5,7 @@ mod failures;
 mod memory;
 mod running;
 mod setting;
+mod streaming;
 mod tally;
 mod together;
 mod traffic;
@@ -22,13 +23,13 @@ use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 use prober_provenance::{
     DatasetId, ExecutionId, Fed, Outcome, Stop,
-    internal::{Attempt, Budget, Digest, Doubt, Executor, Ledger, Readiness, Records},
+    internal::{Attempt, Budget, Digest, Doubt, Executor, Ledger, Readiness, Records, Streams},
 };
 use tracing::{Span, field::Empty, info_span};
 
 use self::{
-    comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, tally::Tally, together::Together,
-    traffic::Traffic, warmth::Warmth,
+    comparison::Suspect, failures::Failures, memory::Memory, setting::Setting, streaming::Kept, tally::Tally,
+    together::Together, traffic::Traffic, warmth::Warmth,
 };
 use super::{
     asking::{Allowance, Result},
@@ -37,7 +38,7 @@ use super::{
 };
 use crate::{
     replicas::{Ended, Failure, Task},
-    store::{Reader, Replayed},
+    store::Replayed,
 };
 
 /// The outputs of this question's replays are kept unpacked up to this many records.
@@ -85,6 +86,8 @@ pub(super) struct Replays<'a> {
     /// As `Begin.warm_group`.
     warm_group: u64,
     together: RefCell<Together>,
+    /// By `Spilled`.
+    kept: RefCell<Vec<Kept>>,
     reported: Cell<Instant>,
 }
 
@@ -104,6 +107,7 @@ impl<'a> Replays<'a> {
             warmth,
             warm_group: allowance.asking.shared.replicas.new_group(),
             together,
+            kept: RefCell::default(),
             reported: Cell::new(Instant::now()),
         }
     }
@@ -309,12 +313,7 @@ impl<'a> Replays<'a> {
             let (mut key, mut task) = self.task(id, &venue, feed, attempt)?;
             if let Some(tally) = tally {
                 key = venue.memory.key_of_part(key, &tally.name(self.stored, id));
-                tally.fill(
-                    &mut task,
-                    self.stored,
-                    Reader::new(self.allowance.asking.shared.store.clone(), self.stored.run.clone()),
-                    id,
-                );
+                tally.fill(&mut task, self.stored, id);
             }
             if !keys.contains(&key) {
                 let recalled = self.recall(id, &venue.memory, (key, feed), attempt)?;
@@ -428,6 +427,10 @@ impl Executor for Replays<'_> {
         let tally = Tally { inputs, sought };
         let outcomes = self.obtain(id, &[Vec::new()], Attempt::First, Some(&tally))?;
         Ok(if let [Outcome::Wrote(outputs)] = &outcomes[..] { Some(tally.met(outputs)) } else { None })
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        Some(self)
     }
 
     fn side_by_side(&self, count: usize, work: &mut dyn FnMut(usize) -> Result<()>) -> Result<()> {

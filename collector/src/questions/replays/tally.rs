@@ -1,6 +1,6 @@
 //! Asking whether a part of a large execution gives some records, by a replay that is streamed.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use foldhash::HashMap;
 use prober_provenance::{
@@ -11,8 +11,7 @@ use prober_provenance::{
 use super::super::stored::Stored;
 use crate::{
     replicas::Task,
-    store::Reader,
-    streamed::{Sieve, Streamed},
+    streamed::{Sieve, Sink, Spill, Streamed},
 };
 
 pub(super) struct Tally<'t> {
@@ -32,22 +31,13 @@ impl Tally<'_> {
     }
 
     /// Gives the inputs to a task that has none.
-    pub(super) fn fill(&self, task: &mut Task, stored: &Stored, reader: Reader, id: ExecutionId) {
-        let (capture, pieces) = (stored.execution(id).capture.clone(), stored.pieces(id, self.inputs));
-        for &port in capture.end.iter().flat_map(|end| &end.unterminated_ports) {
-            let last = pieces.iter().rfind(|piece| piece.entry.port == port);
-            let Some((last, input)) = last.zip(task.begin.inputs.get_mut((port as usize).wrapping_sub(1))) else {
-                continue;
-            };
-            let end = last.entry.first_local + last.records.last().map_or(0, |range| u64::from(range.end));
-            input.unterminated = end > capture.ports[port as usize].seen;
-        }
+    pub(super) fn fill(&self, task: &mut Task, stored: &Stored, id: ExecutionId) {
         let mut room = HashMap::default();
         self.sought
             .iter()
             .for_each(|(digest, count)| *room.entry(prober_proto::Digest(digest.0)).or_default() += count);
         let sieve = Sieve { equality: stored.run.graph().get(id.dataset).equality.clone(), room };
-        task.streamed = Some(Streamed { reader, pieces, sieve });
+        fill(task, stored, id, self.inputs, Vec::new(), Sink::Sieve(sieve));
     }
 
     pub(super) fn met(&self, outputs: &[Digest]) -> Vec<bool> {
@@ -57,4 +47,25 @@ impl Tally<'_> {
             .map(|(digest, count)| counts.get(digest).is_some_and(|&found| found >= *count as usize))
             .collect()
     }
+}
+
+/// Has a task with no records stream some of an execution's inputs, and the outputs of other replays.
+pub(super) fn fill(
+    task: &mut Task,
+    stored: &Stored,
+    id: ExecutionId,
+    inputs: &[Range<u32>],
+    piped: Vec<(u32, Arc<Spill>)>,
+    sink: Sink,
+) {
+    let (capture, pieces) = (stored.execution(id).capture.clone(), stored.pieces(id, inputs));
+    for &port in capture.end.iter().flat_map(|end| &end.unterminated_ports) {
+        let last = pieces.iter().rfind(|piece| piece.entry.port == port);
+        let Some((last, input)) = last.zip(task.begin.inputs.get_mut((port as usize).wrapping_sub(1))) else {
+            continue;
+        };
+        let end = last.entry.first_local + last.records.last().map_or(0, |range| u64::from(range.end));
+        input.unterminated = end > capture.ports[port as usize].seen;
+    }
+    task.streamed = Some(Streamed { reader: stored.new_reader(), pieces, piped, sink });
 }

@@ -35,6 +35,16 @@ pub(super) fn most_loaded(capture: &CaptureMeta, max_search_input: u64) -> u64 {
     (u128::from(max_search_input) * u128::from(records) / u128::from(weight)) as u64
 }
 
+fn seen(capture: &CaptureMeta) -> u64 {
+    capture.ports.iter().map(|port| port.seen).sum()
+}
+
+/// Whether it is better searched by excerpts than loaded.
+pub(super) fn is_large(catalog: &Catalog, capture: &CaptureMeta) -> bool {
+    let most = most_loaded(capture, catalog.allowance.asking.shared.config.max_search_input);
+    !capture.open.has_calls && seen(capture) > SMALL.min(most)
+}
+
 pub(super) struct Blocks {
     pub(super) extent: Rc<Extent>,
     /// By input.
@@ -42,16 +52,14 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
-    /// `None` for an execution that is loaded whole, or through a window.
+    /// `None` for an execution that is a call, has not ended, or has lost records to retention.
     pub(super) fn list(catalog: &Catalog, id: ExecutionId) -> Result<Option<Self>> {
         let Execution { capture, call, .. } = &*catalog.execution(id);
         let most = most_loaded(capture, catalog.allowance.asking.shared.config.max_search_input);
-        let seen: u64 = capture.ports.iter().map(|port| port.seen).sum();
         let is_finished = call.is_none() && capture.end.is_some() && capture.expired() == 0;
         let datasets = capture.operator().inputs.iter().map(|input| catalog.graph.id(&input.dataset));
         let datasets = datasets.collect::<Option<Vec<_>>>();
-        let Some(datasets) = datasets.filter(|_| is_finished && (SMALL.min(most) + 1..u32::MAX.into()).contains(&seen))
-        else {
+        let Some(datasets) = datasets.filter(|_| is_finished && seen(capture) < u32::MAX.into()) else {
             return Ok(None);
         };
         let mut end = 0;

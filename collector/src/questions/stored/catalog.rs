@@ -120,13 +120,38 @@ impl<'a> Catalog<'a> {
         digest: prober_proto::Digest,
         mut visit: impl FnMut(Arc<BlockEntry>, u64) -> bool,
     ) -> Result<()> {
-        while !self.reader.extend_index(index, BLOCKS_AT_ONCE, false)? {
-            self.allowance.check()?;
-        }
+        self.complete(index)?;
         let graph = self.graph;
         Ok(self
             .reader
             .look_up(index, digest, |entry, position| !graph.counts(entry.capture) || visit(entry, position))?)
+    }
+
+    /// Shows each copy of a dataset's record in a stream, with no list of them all.
+    pub(super) fn each_copy(
+        &mut self,
+        dataset: DatasetId,
+        stream: u32,
+        digest: Digest,
+        mut visit: impl FnMut(&mut Self, &BlockEntry, u64) -> Result<()>,
+    ) -> Result<()> {
+        let (index, graph, mut outcome) = (self.graph.get(dataset).index_on(stream), self.graph, Ok(()));
+        self.complete(&index)?;
+        let mut reader = Reader::new(self.reader.store.clone(), self.reader.run.clone());
+        reader.look_up(&index, prober_proto::Digest(digest.0), |entry, position| {
+            if graph.counts(entry.capture) {
+                outcome = visit(self, &entry, position);
+            }
+            outcome.is_ok()
+        })?;
+        outcome
+    }
+
+    fn complete(&self, index: &Index) -> Result<()> {
+        while !self.reader.extend_index(index, BLOCKS_AT_ONCE, false)? {
+            self.allowance.check()?;
+        }
+        Ok(())
     }
 
     /// How many copies of a dataset's record a stream has.
@@ -154,7 +179,7 @@ impl<'a> Catalog<'a> {
     }
 
     /// Where a record of a dataset is in a stream: the dataset's own, or a reader's.
-    pub(super) fn positions(&mut self, dataset: DatasetId, stream: u32, digest: Digest) -> Result<Rc<[u64]>> {
+    fn positions(&mut self, dataset: DatasetId, stream: u32, digest: Digest) -> Result<Rc<[u64]>> {
         if let Some(known) = self.positions.get(&(stream, digest)) {
             return Ok(known.clone());
         }

@@ -238,7 +238,7 @@ impl Gaps {
                 self.cover(catalog, &catalog.execution(reader));
             }
             let reads = catalog.holders(operator, record.dataset, stream, digest)?;
-            if reads.len() < catalog.positions(record.dataset, dataset.stream, digest)?.len() {
+            if (reads.len() as u64) < catalog.count(record.dataset, dataset.stream, digest)? {
                 for capture in run.captures_of(reader) {
                     let port = capture.port_of(dataset.name());
                     port.into_iter().for_each(|port| self.within.add(catalog, capture, port, EVERYWHERE));

@@ -5,7 +5,7 @@ use std::{ops::Range, rc::Rc};
 use bytes::Bytes;
 use prober_provenance::{
     ExecutionId, Input, RecordId,
-    internal::{Bulk, Extent, Records},
+    internal::{Bulk, Extent},
 };
 
 use super::{super::asking::Result, Stored, blocks::Blocks, outlines::Selection};
@@ -57,9 +57,15 @@ impl Bulk for Large<'_, '_> {
         } else if self.is_linked(input(record.position), record)? {
             return Ok(vec![input(record.position)]);
         }
-        let (digest, mut inputs) = (self.stored.record(record)?.0, Vec::new());
-        let copies = self.stored.catalog.borrow_mut().positions(record.dataset, stream, digest)?;
-        for &position in &*copies {
+        let (mut positions, mut inputs) = (vec![record.position], Vec::new());
+        positions.extend(self.stored.links.borrow_mut().likely_reads(
+            &mut self.stored.catalog.borrow_mut(),
+            self.id,
+            record,
+        )?);
+        positions.sort_unstable();
+        positions.dedup();
+        for position in positions {
             if let Some(local) = self.own(stream, position)?
                 && self.is_linked(input(local), record)?
             {

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod catalog;
+mod copies;
 mod gaps;
 mod large;
 mod links;
@@ -17,13 +18,14 @@ use foldhash::{HashMap, HashSet};
 use prober_proto::v1;
 use prober_provenance::{
     Attribution, DatasetId, Declared, ExecutionId, Hop, Input, RecordId, Written,
-    internal::{Bulk, Digest, Doubt, Link, Node, Outline, Properties, Records},
+    internal::{Budget, Bulk, Digest, Doubt, Link, Node, Outline, Properties, Records, Shard},
 };
 
 pub(super) use self::catalog::{Execution, digest_of};
 use self::{
     blocks::Blocks,
-    catalog::Catalog,
+    blocks::is_large,
+    catalog::{Catalog, expired},
     gaps::Gaps,
     large::Large,
     links::Links,
@@ -32,7 +34,7 @@ use self::{
 };
 use super::asking::{Allowance, Result};
 use crate::{
-    store::{BlockEntry, Dataset, RunState, Store},
+    store::{BlockEntry, Dataset, Reader, RunState, Store},
     streamed::Piece,
 };
 
@@ -198,6 +200,52 @@ impl<'a> Stored<'a> {
         Ok(loaded)
     }
 
+    pub(super) fn has_large(&self, operator: DatasetId) -> bool {
+        self.run.captures_of(self.run.graph().get(operator)).any(|capture| is_large(&self.catalog.borrow(), capture))
+    }
+
+    /// A finished execution of any size, to be read a little at a time.
+    pub(super) fn open(&self, id: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
+        let Some(blocks) = Blocks::list(&self.catalog.borrow(), id)?.map(Rc::new) else { return Ok(None) };
+        self.blocks.borrow_mut().insert(id, blocks.clone());
+        Ok(Some(Box::new(Large { stored: self, id, blocks })))
+    }
+
+    /// Makes an execution's outline an excerpt that holds nothing.
+    pub(super) fn unload(&self, id: ExecutionId) -> Result<()> {
+        self.open(id)?.map_or(Ok(()), |bulk| bulk.excerpt(&[], &[]))
+    }
+
+    pub(super) fn new_reader(&self) -> Reader {
+        Reader::new(self.catalog.borrow().reader.store.clone(), self.run.clone())
+    }
+
+    /// Block by block, what a finished execution read on the port with a number, or else what it wrote.
+    pub(super) fn digests(&self, id: ExecutionId, input: Option<usize>) -> impl Iterator<Item = Result<Vec<Digest>>> {
+        let (capture, graph, reader) = (self.execution(id).capture.clone(), self.run.graph(), self.new_reader());
+        let dataset = input.and_then(|input| graph.id(&capture.operator().inputs[input].dataset));
+        let (dataset, port) = (graph.get(dataset.unwrap_or(id.dataset)), input.map_or(0, |input| input as u32 + 1));
+        let entries = match reader.local_entries(capture.number, port) {
+            Ok(entries) => entries.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        };
+        entries.into_iter().map(move |entry| {
+            self.catalog.borrow().allowance.check()?;
+            let block = reader.block_uncached(entry?)?.ok_or_else(|| expired(dataset))?;
+            Ok(block.records().iter().map(|record| digest_of(dataset, record)).collect())
+        })
+    }
+
+    /// The position in its dataset of a finished execution's output.
+    pub(super) fn output_position(&self, id: ExecutionId, index: u32) -> Result<u64> {
+        let (capture, local) = (self.execution(id).capture.number, u64::from(index) + 1);
+        let entry = self.catalog.borrow_mut().reader.local_entry_from(capture, 0, local)?;
+        let entry = entry.filter(|entry| entry.first_local <= local);
+        entry
+            .map(|entry| entry.first + (local - entry.first_local))
+            .ok_or_else(|| expired(self.run.graph().get(id.dataset)))
+    }
+
     /// Where some inputs of a large execution lie.
     pub(super) fn pieces(&self, id: ExecutionId, indexes: &[Range<u32>]) -> Vec<Piece> {
         self.blocks.borrow().get(&id).map(|blocks| blocks.pieces(indexes)).unwrap_or_default()
@@ -220,6 +268,10 @@ impl<'a> Stored<'a> {
 
     fn name_of_keys(&self, operator: DatasetId) -> u128 {
         xxhash_rust::xxh3::xxh3_128(format!("keys of {}", self.run.graph().get(operator).name()).as_bytes())
+    }
+
+    pub(super) fn shard_key(&self, id: ExecutionId, Shard { number, of }: Shard) -> u128 {
+        xxhash_rust::xxh3::xxh3_128(format!("shard {number} of {of} of {}", self.attribution_key(id)).as_bytes())
     }
 
     /// The key under which an execution's attribution is remembered.
@@ -276,9 +328,8 @@ impl Records for Stored<'_> {
     }
 
     fn bulk(&self, id: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
-        let Some(blocks) = Blocks::list(&self.catalog.borrow(), id)?.map(Rc::new) else { return Ok(None) };
-        self.blocks.borrow_mut().insert(id, blocks.clone());
-        Ok(Some(Box::new(Large { stored: self, id, blocks })))
+        let is_large = is_large(&self.catalog.borrow(), &self.execution(id).capture);
+        if is_large { self.open(id) } else { Ok(None) }
     }
 
     fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>> {
