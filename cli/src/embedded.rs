@@ -30,6 +30,9 @@ use crate::failure::{Failure, Result};
 /// The hidden subcommand that calls [`serve`].
 pub(crate) const SUBCOMMAND: &str = "embedded-collector";
 
+/// The one that calls [`hold`].
+pub(crate) const HOLD_SUBCOMMAND: &str = "embedded-lease";
+
 const DOOR: &str = "door.lock";
 const USERS: &str = "users.lock";
 const ALIVE: &str = "alive.lock";
@@ -156,6 +159,14 @@ impl Drop for Lease {
         // If the folder is gone, closing `users` still ends the server.
         let _ = self.leave();
     }
+}
+
+/// Joins the server for another program: prints its address, and leaves when stdin ends.
+pub(crate) fn hold(home: &Home) -> Result {
+    let lease = home.join()?;
+    writeln!(io::stdout(), "{}", serde_json::json!(lease.address)).map_err(Failure::stdout)?;
+    let _ = io::copy(&mut io::stdin(), &mut io::sink());
+    Ok(())
 }
 
 /// Runs the collector until it has no users.

@@ -36,6 +36,9 @@ fn main() -> ExitCode {
     prober_syscalls::inherited::reclaim_children();
     let outcome = match env::args_os().nth(1) {
         Some(first) if first == embedded::SUBCOMMAND => serve(EmbeddedCli::parse_from(env::args_os().skip(1))),
+        Some(first) if first == embedded::HOLD_SUBCOMMAND => {
+            embedded::hold(&Home::within(&EmbeddedCli::parse_from(env::args_os().skip(1)).folder))
+        }
         _ => {
             let matches = Cli::command().get_matches();
             let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());

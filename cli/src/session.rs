@@ -94,7 +94,8 @@ impl Context {
     /// Connects, to ask about what was captured.
     pub(crate) async fn session(&self) -> Result<Session> {
         let Common { collector, file, pipeline: name, .. } = &self.common;
-        let wants_file = collector.is_none() || file.is_some();
+        // Decorated functions fill the embedded store with no pipeline file.
+        let wants_file = file.is_some() || (collector.is_none() && (name.is_none() || self.file().exists()));
         let pipeline = if wants_file || (name.is_none() && self.file().exists()) {
             Some(Pipeline::load(&self.file())?)
         } else {

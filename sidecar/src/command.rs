@@ -26,7 +26,7 @@ const BOUNDARIES: &[u8] = b" \t\r\n'\"`=<>|;&(),@";
 pub(crate) const RESIDENT_VARIABLE: &str = "PROBER_RESIDENT";
 
 /// Variables that belong to one sidecar. A sidecar nested in its operator must not take them for its own.
-const PRIVATE_VARIABLES: [&str; 29] = [
+const PRIVATE_VARIABLES: [&str; 30] = [
     "PROBER_TOKEN",
     "PROBER_OPERATOR",
     "PROBER_INPUT",
@@ -50,6 +50,7 @@ const PRIVATE_VARIABLES: [&str; 29] = [
     "PROBER_REPLAY_HEADER",
     "PROBER_REPLAY",
     "PROBER_NO_WARM",
+    "PROBER_FUNCTION",
     "PROBER_SQL",
     "PROBER_SQL_FILE",
     "PROBER_TYPES",
@@ -76,7 +77,7 @@ pub(crate) struct Words {
     folder: Option<PathBuf>,
     /// Its program is the Python that Prober chose.
     is_module: bool,
-    /// For a query: the value of [`LAYOUTS_VARIABLE`].
+    /// For a query or a function: the value of [`LAYOUTS_VARIABLE`].
     layouts: Option<String>,
 }
 
@@ -92,7 +93,7 @@ impl Words {
             words,
             folder: operator.folder.clone().filter(|folder| !folder.as_os_str().is_empty()),
             is_module: matches!(operator.command, Command::Python(_) | Command::Sql(_)),
-            layouts: matches!(operator.command, Command::Sql(_)).then(|| layouts(operator)),
+            layouts: matches!(operator.command, Command::Python(_) | Command::Sql(_)).then(|| layouts(operator)),
         }
     }
 
@@ -186,7 +187,11 @@ fn layouts(operator: &Operator) -> String {
             "column_types": input.column_types,
         })
     });
-    json!({"inputs": Vec::from_iter(inputs), "format": operator.output.format.name()}).to_string()
+    let outputs = operator.outputs.iter().map(|output| {
+        json!({"name": output.dataset, "file": output.file.to_string_lossy(), "format": output.layout.format.name()})
+    });
+    let (inputs, outputs) = (Vec::from_iter(inputs), Vec::from_iter(outputs));
+    json!({"inputs": inputs, "outputs": outputs, "format": operator.output.format.name()}).to_string()
 }
 
 fn is_edge(byte: Option<&u8>) -> bool {

@@ -1,8 +1,8 @@
 //! Runs one operator, captures its records for a collector, and serves replays of it.
 //!
 //! A record goes from a pump through `framing` and `redact` to `capture`, which cuts blocks and numbers batches. They
-//! wait in the `spool` until `delivery` has them acknowledged. `wrap`, `run`, `source` and `proxy` are the ways in, and
-//! `replay` is the other direction.
+//! wait in the `spool` until `delivery` has them acknowledged. `wrap`, `run`, `source`, `proxy` and `feed` are the ways
+//! in, and `replay` is the other direction.
 
 mod adoption;
 mod background;
@@ -13,6 +13,7 @@ mod compression;
 mod delivery;
 mod environment;
 mod error;
+mod feed;
 mod fingerprint;
 mod flush;
 mod follower;

@@ -16,6 +16,8 @@ except ModuleNotFoundError as error:
     sys.exit(f"{sys.executable} has no module named {error.name}: {remedy}")
 sys.exit(main(sys.argv[3:]))"#;
 
+const CALL_REPLAYER: &str = "prober.function.replay";
+
 /// A module of the package `prober-provenance`, whose `main` is called with a list of arguments.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -34,6 +36,29 @@ impl Module {
     /// One that needs no extra, and runs no file.
     pub fn new(name: &'static str, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         Self { name, extra: None, arguments: arguments.into_iter().map(Into::into).collect(), scripts: Vec::new() }
+    }
+
+    /// Calls the function that `module:name` names, on the operator's inputs.
+    pub fn function(reference: &str) -> Result<Self, String> {
+        let is_word = |word: &str| {
+            word.starts_with(|c: char| !c.is_numeric()) && word.chars().all(|c| c.is_alphanumeric() || c == '_')
+        };
+        let parts = reference.split_once(':').filter(|_| reference.replacen(':', ".", 1).split('.').all(is_word));
+        let Some((module, _)) = parts.filter(|(module, _)| !module.ends_with(".py")) else {
+            return Err(r#"write it as module:name, such as "scoring:score" for `def score` in scoring.py"#.into());
+        };
+        let path = module.replace('.', "/");
+        let scripts = vec![format!("{path}.py").into(), format!("{path}/__init__.py").into()];
+        Ok(Self { scripts, ..Self::new("prober.function.run", [reference]) })
+    }
+
+    /// Makes a call of a decorated function again. The process that serves it says which function that is.
+    pub(crate) fn call_replayer() -> Self {
+        Self::new(CALL_REPLAYER, [""; 0])
+    }
+
+    pub(crate) fn is_call_replayer(&self) -> bool {
+        self.name == CALL_REPLAYER
     }
 
     pub(crate) fn words(&self) -> Vec<OsString> {

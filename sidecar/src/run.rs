@@ -200,6 +200,7 @@ pub fn run_operator_on(
 
     let (mut outcome, taken, failure) = outcome.map_err(Error::io(format!("wait for {}", operator.name)))?;
     outcome.column_types = specs.column_types();
+    captures.set_column_types(&outcome.column_types);
     let succeeded = outcome.verdict == Verdict::Succeeded && taken.is_ok();
     let repeated_losses = captures.repeated_losses();
     let reports = captures.finish((!succeeded).then_some(failure), exit_code(outcome.status), || false);

@@ -54,10 +54,9 @@ impl SpecFile {
         {
             queue.lock().note(bad(0, format!("PROBER_SPEC could not be read: {error}")));
         }
-        queue.lock().set_column_types(self.column_types());
     }
 
-    /// As `End.column_types`, which a SQL operator leaves beside its specifications.
+    /// As `End.column_types`, which a query or a function leaves beside its specifications.
     pub(crate) fn column_types(&self) -> String {
         let read = |folder: &TempDir| fs::read_to_string(folder.path().join("column-types")).ok();
         self.folder.as_ref().and_then(read).unwrap_or_default()
@@ -97,12 +96,17 @@ impl SpecFile {
     }
 
     fn parse(&self, line: Framed<'_>) -> Note {
-        let text = prober_proto::text_of(line.bytes.unwrap_or_default());
-        parse(text, &self.datasets).map(Note::Spec).unwrap_or_else(|problem| {
-            let output = serde_json::from_slice::<Numbered>(text).map_or(0, |numbered| numbered.output);
-            bad(output, format!("line {} of PROBER_SPEC: {problem}", line.line))
-        })
+        note(line.bytes.unwrap_or_default(), line.line, &self.datasets)
     }
+}
+
+/// What one line says, or why it cannot be read.
+pub(crate) fn note(line: &[u8], number: u64, datasets: &[String]) -> Note {
+    let text = prober_proto::text_of(line);
+    parse(text, datasets).map(Note::Spec).unwrap_or_else(|problem| {
+        let output = serde_json::from_slice::<Numbered>(text).map_or(0, |numbered| numbered.output);
+        bad(output, format!("line {number} of PROBER_SPEC: {problem}"))
+    })
 }
 
 fn bad(output: u64, message: String) -> Note {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use prober_proto::{PROPERTIES, check_name, v1::Format};
-use prober_sidecar::{Command, Query, Sql};
+use prober_sidecar::{Command, Module, Query, Sql};
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde::Deserialize;
 use toml::{Spanned, Value};
@@ -125,6 +125,10 @@ pub(crate) struct Operator {
     #[serde(default)]
     #[schemars(with = "CommandLine", skip_serializing_if = "always")]
     pub(crate) command: Option<CommandLine>,
+    /// In place of a command: a Python function as "module:name", which is called with the inputs.
+    #[serde(default)]
+    #[schemars(with = "String", skip_serializing_if = "always")]
+    pub(crate) function: Option<Function>,
     /// In place of a command: a query for DuckDB, in which each input is a table.
     sql: Option<String>,
     /// A file that holds such a query, relative to the pipeline file.
@@ -135,7 +139,7 @@ pub(crate) struct Operator {
     /// For a query: the names by which it knows its inputs, such as { orders = ["shop", "main", "orders"] }.
     #[serde(default)]
     pub(super) relations: BTreeMap<String, Vec<String>>,
-    /// How its stdout divides into records. By default "lines", or for a query "jsonl" or as `output` says.
+    /// How its stdout divides into records. By default "lines", or "jsonl" for a query. Queries and functions go by `output`.
     pub(super) format: Option<OutputFormat>,
     /// The files that it writes, by dataset name. Its stdout is then only a log.
     #[serde(default)]
@@ -199,11 +203,12 @@ impl Operator {
     }
 
     pub(crate) fn format(&self) -> Format {
-        if self.format.is_some() || !self.is_sql() {
+        if self.format.is_some() || self.command.is_some() {
             return self.format.map_or(Format::Lines, Into::into);
         }
         let named = self.output().map(|file| prober_sidecar::OutputFile::new("", file).layout.format);
-        named.filter(|&format| format != Format::Lines).unwrap_or(Format::Jsonl)
+        let usual = if self.is_sql() { Format::Jsonl } else { Format::Lines };
+        named.filter(|&format| format != Format::Lines).unwrap_or(usual)
     }
 
     pub(crate) fn is_sql(&self) -> bool {
@@ -228,6 +233,7 @@ impl Operator {
         };
         let keys = [
             ("command", command),
+            ("function", self.function.as_ref().map(|function| Command::Python(function.0.clone()))),
             ("sql", self.sql.clone().map(Query::Text).map(sql)),
             ("sql_file", self.sql_file.clone().map(Query::File).map(sql)),
         ];
@@ -393,6 +399,18 @@ impl TryFrom<Value> for Size {
     fn try_from(value: Value) -> Result<Self, Self::Error> {
         let size = text_of(value).parse::<bytesize::ByteSize>();
         size.map(|size| Self(size.as_u64())).map_err(|_| r#"this is not a size: write it as "500 MB" or "2 GiB""#)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Function(pub(crate) Module);
+
+impl TryFrom<String> for Function {
+    type Error = String;
+
+    fn try_from(reference: String) -> Result<Self, String> {
+        Module::function(&reference).map(Self).map_err(|remedy| format!("{reference:?} names no function: {remedy}"))
     }
 }
 

@@ -36,7 +36,7 @@ impl Pipeline {
         settings.isolate = operator.isolate;
         settings.warm = operator.warm.unwrap_or(true);
         settings.may_be_binary = operator.format.is_none()
-            && !operator.is_sql()
+            && operator.command.is_some()
             && operator.outputs.is_empty()
             && self.is_read(operator.name());
         let before = before.iter().filter_map(|name| self.operator(name));

@@ -17,6 +17,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use bytes::Bytes;
 pub(crate) use execution::Execution;
 use parking_lot::{Condvar, Mutex};
 use prober_proto::v1::{self, End, Open};
@@ -58,6 +59,8 @@ pub(crate) struct Subject {
     pub(crate) operator: v1::Operator,
     pub(crate) partition: String,
     pub(crate) has_calls: bool,
+    /// As `Open.envelope`.
+    pub(crate) envelope: Bytes,
     /// The operator gets its input only through taps.
     pub(crate) is_paced: bool,
     /// It sits in someone's own pipeline: it waits out an outage, and delivers what other sidecars left.
@@ -141,7 +144,7 @@ pub(crate) struct Report {
 impl Capture {
     /// Waits for neither the disk nor the network.
     pub(crate) fn start(settings: &CaptureSettings, subject: Subject, execution: Execution) -> Result<Self, Error> {
-        let Subject { operator, partition, has_calls, is_paced, is_sidecar, is_held, growing } = subject;
+        let Subject { operator, partition, has_calls, envelope, is_paced, is_sidecar, is_held, growing } = subject;
         let mut capture_id = vec![0; 16];
         getrandom::fill(&mut capture_id).map_err(|error| Error::Settings(format!("no random numbers: {error}")))?;
         let meters = Meters::new(&settings.pipeline, &operator.name);
@@ -164,6 +167,7 @@ impl Capture {
             traceparent: execution.traceparent,
             partition,
             has_calls,
+            envelope,
         };
         let capture = Self {
             shared,

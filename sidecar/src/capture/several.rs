@@ -58,6 +58,11 @@ impl Captures {
         files
     }
 
+    /// As `End.column_types`.
+    pub(crate) fn set_column_types(&self, types: &str) {
+        self.iter().for_each(|capture| capture.queue().lock().set_column_types(types.into()));
+    }
+
     /// How many of their reports' lost records are repeats: inputs that one of the others lacks too.
     pub(crate) fn repeated_losses(&self) -> u64 {
         let skipped = Vec::from_iter(self.iter().filter(|it| !it.is_discarded()).map(|it| it.queue().skipped_inputs()));

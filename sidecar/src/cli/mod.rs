@@ -11,14 +11,15 @@ use std::{
     process::{ExitCode, ExitStatus},
 };
 
+use bytesize::ByteSize;
 use clap::{Args, Parser, Subcommand};
 use flags::{AlsoReplaying, Capturing, Common, Identity, Replaying, Spool};
-use operator::Program;
+use operator::{Decorated, Program};
 use prober_syscalls::inherited;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{
-    CancellationToken, Error, background,
+    CancellationToken, Error, background, feed,
     flush::{Flushed, flush},
     metrics, wrap,
 };
@@ -46,6 +47,8 @@ enum Action {
     #[command(after_help = "Example:\n  prober-sidecar proxy --pipeline shop --operator price --input orders \
         --listen 127.0.0.1:8080 --upstream http://127.0.0.1:8000")]
     Proxy(Box<proxy::Flags>),
+    /// Capture the calls of a Python function. The decorator `prober.operator` starts this, and writes to its stdin
+    Feed(Box<Feed>),
     /// Deliver what sidecars that have ended left in a spool
     #[command(after_help = "Example:\n  prober-sidecar flush --collector http://127.0.0.1:7433")]
     Flush(Spool),
@@ -82,6 +85,24 @@ struct Replay {
     replaying: Replaying,
 }
 
+#[derive(Args)]
+struct Feed {
+    #[command(flatten)]
+    identity: Identity,
+    /// The run's name. Records are linked only within a run
+    #[arg(long, env = "PROBER_RUN", value_name = "NAME")]
+    run: String,
+    /// Memory for records that come faster than they can be spooled. Further records become a gap
+    #[arg(long, env = "PROBER_FEED_BUFFER", value_name = "SIZE", default_value = "1GiB")]
+    feed_buffer: ByteSize,
+    #[command(flatten)]
+    function: Decorated,
+    #[command(flatten)]
+    capturing: Capturing,
+    #[command(flatten)]
+    replaying: AlsoReplaying,
+}
+
 enum Ended {
     Well,
     AsOperator(ExitStatus),
@@ -96,8 +117,8 @@ pub fn main() -> ExitCode {
     {
         return exit_code(ended.map(Ended::AsOperator));
     }
-    // `wrap` shares stderr with its operator.
-    let level = if matches!(action, Action::Wrap(_)) { "warn" } else { "warn,prober_sidecar=info" };
+    // These share stderr with their operator.
+    let level = if matches!(action, Action::Wrap(_) | Action::Feed(_)) { "warn" } else { "warn,prober_sidecar=info" };
     let telemetry = prober_telemetry::init("prober-sidecar", level, &common.logs, common.metrics.is_some());
     let ended = run(action, &common);
     telemetry.shutdown();
@@ -129,6 +150,7 @@ fn run(action: Action, common: &Common) -> Result<Ended, Error> {
         Action::Wrap(flags) => return run_wrap(*flags, common).map(Ended::AsOperator),
         Action::Replay(flags) => run_replay(*flags, common)?,
         Action::Proxy(flags) => flags.proxy(common)?.run(until_signalled()?)?,
+        Action::Feed(flags) => run_feed(*flags, common)?,
         Action::Flush(flags) => run_flush(&flags, common)?,
     }
     Ok(Ended::Well)
@@ -155,6 +177,13 @@ fn run_replay(flags: Replay, common: &Common) -> Result<(), Error> {
     let serving = format!("serving replays of {} for {}", operator.name, settings.dialer.url());
     let attached = || tracing::info!("{serving}");
     background::runtime()?.block_on(crate::serve_replays(operator, settings, attached, until_signalled()?))
+}
+
+fn run_feed(flags: Feed, common: &Common) -> Result<(), Error> {
+    let operator = flags.function.operator(&flags.identity.operator)?;
+    let settings = flags.capturing.settings(common, &flags.identity, &flags.run)?;
+    let replay = flags.replaying.settings(common, &flags.identity, operator.never_replay)?;
+    feed::Feed { operator, settings, replay, buffer: flags.feed_buffer.as_u64() }.run()
 }
 
 fn run_flush(flags: &Spool, common: &Common) -> Result<(), Error> {

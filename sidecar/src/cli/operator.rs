@@ -6,7 +6,7 @@ use clap::{Args, builder::FalseyValueParser};
 use prober_proto::v1::{ForeignKey, Format};
 
 use super::flags::duration;
-use crate::{Command, Error, Input, Layout, Operator, OutputFile, Query, Sql, framing::JsonShape};
+use crate::{Command, Error, Input, Layout, Module, Operator, OutputFile, Query, Sql, framing::JsonShape};
 
 /// The keys that programs and services share.
 #[derive(Args)]
@@ -82,8 +82,12 @@ pub(super) struct Program {
     #[arg(long, env = "PROBER_OUTPUT_FILE", value_name = "DATASET=FILE")]
     output_file: Vec<String>,
     /// The operator's command
-    #[arg(required_unless_present_any = ["sql", "sql_file"], last = true, value_name = "COMMAND")]
+    #[arg(required_unless_present_any = ["sql", "sql_file", "function"], last = true, value_name = "COMMAND")]
     command: Vec<std::ffi::OsString>,
+    /// In place of a command: a Python function, which is called with the inputs
+    #[arg(long, env = "PROBER_FUNCTION", value_name = "MODULE:NAME", value_parser = Module::function)]
+    #[arg(conflicts_with_all = ["command", "sql", "sql_file", "types", "relations"])]
+    function: Option<Module>,
     #[command(flatten)]
     sql: SqlFlags,
     /// The format of its stdout, or of one output file: lines, jsonl, json, csv, tsv or parquet [default: from FILE's
@@ -105,6 +109,16 @@ pub(super) struct Program {
     /// Exit statuses that count as success [default: 0, and 1 with nothing on stderr]
     #[arg(long, env = "PROBER_OK_EXIT_CODES", value_name = "N,...", value_delimiter = ',', help_heading = "Operator")]
     ok_exit_codes: Vec<u8>,
+    #[command(flatten)]
+    setting: Setting,
+    #[command(flatten)]
+    keys: Keys,
+}
+
+/// The keys that say what a replay runs in.
+#[derive(Args)]
+#[command(about = None, long_about = None)]
+struct Setting {
     /// Environment variables that a replay must share with the capture
     #[arg(long, env = "PROBER_ENV", value_name = "NAME,...", value_delimiter = ',', help_heading = "Operator")]
     env: Vec<String>,
@@ -114,8 +128,34 @@ pub(super) struct Program {
     /// Start the operator anew for every replay, even if it is a Python script that could be forked
     #[arg(long, env = "PROBER_NO_WARM", value_parser = FalseyValueParser::new(), help_heading = "Operator")]
     no_warm: bool,
+}
+
+impl Setting {
+    fn apply(self, operator: &mut Operator) {
+        (operator.env, operator.isolate, operator.warm) = (tidy(self.env), self.isolate, !self.no_warm);
+    }
+}
+
+/// An operator that is a function in a live process.
+#[derive(Args)]
+#[command(about = None, long_about = None)]
+pub(super) struct Decorated {
+    /// A dataset that it reads. Give it once for each input
+    #[arg(long, value_name = "DATASET")]
+    input: Vec<String>,
+    #[command(flatten)]
+    setting: Setting,
     #[command(flatten)]
     keys: Keys,
+}
+
+impl Decorated {
+    pub(super) fn operator(self, name: &str) -> Result<Operator, Error> {
+        let inputs = self.input.iter().map(|dataset| Input::new(dataset, Format::Lines)).collect();
+        let mut operator = self.keys.operator(name, Command::Python(Module::call_replayer()), inputs)?;
+        self.setting.apply(&mut operator);
+        operator.check().map(|()| operator)
+    }
 }
 
 /// An operator that is a query.
@@ -163,13 +203,14 @@ impl SqlFlags {
 impl Program {
     pub(super) fn operator(self, name: &str) -> Result<Operator, Error> {
         let inputs = self.input.iter().flat_map(|text| inputs(text)).collect();
-        let command = self.sql.sql()?.map_or(Command::Argv(self.command), Command::Sql);
+        let command = self.function.map_or(Command::Argv(self.command), Command::Python);
+        let command = self.sql.sql()?.map_or(command, Command::Sql);
         let mut operator = self.keys.operator(name, command, inputs)?;
         if matches!(operator.command, Command::Sql(_)) {
             operator.output = Format::Jsonl.into();
         }
         operator.outputs = self.output_file.iter().map(|text| outputs(text)).collect::<Result<Vec<_>, _>>()?.concat();
-        (operator.isolate, operator.warm) = (self.isolate, !self.no_warm);
+        self.setting.apply(&mut operator);
         let written: Vec<String> = operator.datasets().map(str::to_owned).collect();
         let for_each = |text: &String| match text.contains('=') {
             true => vec![text.clone()],
@@ -178,7 +219,6 @@ impl Program {
         let formats: Vec<String> = self.format.iter().flat_map(for_each).collect();
         set(&mut operator, "--format", &formats, format, |layout, format| layout.format = format)?;
         operator.ok_exit_codes = self.ok_exit_codes.into_iter().map(i32::from).collect();
-        operator.env = tidy(self.env);
         set(&mut operator, "--input-format", &self.input_format, format, |layout, format| layout.format = format)?;
         set(&mut operator, "--delimiter", &self.delimiter, delimiter, |layout, byte| layout.delimiter = Some(byte))?;
         set(&mut operator, "--header-row", &self.header_row, line, |layout, line| layout.header_row = Some(line))?;

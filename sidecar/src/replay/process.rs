@@ -2,8 +2,9 @@
 
 use std::{
     convert::Infallible,
-    fs::File,
+    fs::{self, File},
     io::{self, Write},
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     process::Stdio,
     sync::{Arc, OnceLock},
@@ -13,6 +14,7 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use prober_proto::v1::{self, Begin, Format};
+use prober_tables::parquet;
 use tempfile::TempDir;
 use tokio::{io::AsyncReadExt, net::unix::pipe::Receiver};
 
@@ -99,8 +101,15 @@ impl Process {
         let (operator, folder) = (&self.operator, scratch::folder().map_err(unwritable)?);
         let is_isolated = operator.steps().any(|step| step.isolate || !step.outputs.is_empty());
         let mut view = View::new(folder.path(), if is_isolated { Isolation::Full } else { isolation });
-        let subsets =
-            begin.inputs.iter().zip(1..).map(|(it, number)| Subset::begin(it, number, folder.path(), operator));
+        let mut inputs = begin.inputs.clone();
+        if let Command::Python(module) = &operator.command {
+            // A function's worker reads these before it is ready, to import what its inputs need.
+            fs::write(folder.path().join("envelope"), &begin.envelope).map_err(unwritable)?;
+            fs::write(folder.path().join("column-types"), &begin.column_types).map_err(unwritable)?;
+            let tables = inputs.iter_mut().filter(|it| module.is_call_replayer() && parquet::is_schema(&it.schema));
+            tables.for_each(|input| input.set_format(Format::Parquet));
+        }
+        let subsets = inputs.iter().zip(1..).map(|(it, number)| Subset::begin(it, number, folder.path(), operator));
         let subsets = subsets.collect::<io::Result<Vec<_>>>().map_err(unwritable)?;
         // An output that was there could be taken for up to date, be appended to, or pass for what the replay wrote.
         for output in operator.steps().flat_map(|step| &step.outputs) {
@@ -323,7 +332,7 @@ impl Replayer for Process {
         if let Some(sql) = self.sql() {
             return self.query(sql, job, output).await;
         }
-        let (operator, Job { folder, mut subsets, mut view, layout, resident, .. }) = (&self.operator, job);
+        let (operator, Job { folder, mut subsets, mut view, mut layout, resident, .. }) = (&self.operator, job);
         output.was_warm = resident.is_some();
         let files = end_all(&mut subsets).await?;
         let is_unfed = subsets.iter().all(|subset| !subset.has_records);
@@ -337,15 +346,20 @@ impl Replayer for Process {
         let piped = subsets.iter().find(|subset| !subset.wanted.by_name).map(|subset| subset.path.as_path());
         let stdin = if operator.before.is_empty() { piped } else { setting.only_input_of(operator) };
         let (file, mut whole) = (operator.output_file(&self.dataset), folder.path().join("whole"));
+        // Only what a decorated function returns can tell whether that is a table.
+        let may_be_table = matches!(&operator.command, Command::Python(module) if module.is_call_replayer());
         let to = match file {
             Some(_) => Stdout::Nowhere,
-            None if layout.format == Format::Parquet => Stdout::File(&whole),
+            None if may_be_table || layout.format == Format::Parquet => Stdout::File(&whole),
             None => Stdout::Records(layout),
         };
         let is_read = matches!(to, Stdout::Records(_));
         let mut view = self.execute(operator, view, &setting, stdin, to, output).await?;
         if let Some(file) = file {
             whole = view.version_of(&Words::of(operator).resolve_path(&file.file))?;
+        }
+        if may_be_table && is_parquet(&whole) {
+            layout.format = Format::Parquet;
         }
         if !is_read {
             output.read_file(whole, layout, folder.path()).await?;
@@ -357,6 +371,11 @@ impl Replayer for Process {
         }
         Ok(())
     }
+}
+
+fn is_parquet(file: &Path) -> bool {
+    let mut start = [0; 4];
+    File::open(file).and_then(|file| file.read_exact_at(&mut start, 0)).is_ok() && start == *b"PAR1"
 }
 
 /// Gives what is fed, by dataset.

@@ -141,6 +141,7 @@ impl Wrap {
             || signals.is_interrupted() || (signals.was_asked_to_end() && ended_at.elapsed() > settings.flush_deadline);
         let failure = (!succeeded || written.is_err())
             .then(|| failure(&operator, status, said.as_ref().filter(|_| watches_stderr), signals.was_asked_to_end()));
+        captures.set_column_types(&specs.column_types());
         let reports = captures.finish(failure, exit_code(status), interrupted);
         reports.iter().zip(operator.datasets()).for_each(|(report, dataset)| report.warn(dataset));
         replays.into_iter().for_each(|thread| drop(thread.join()));

@@ -27,4 +27,5 @@ mod thrift;
 mod writer;
 
 pub use reader::Reader;
+pub use schema::is_schema;
 pub use writer::Writer;

@@ -23,6 +23,11 @@ use crate::{error::Error, limits::SCHEMA_ENTRIES, panics::contained};
 const VERSION_1: &[u8] = b"prober-parquet 1\n";
 const CATEGORIES_KEY: &str = "prober.categories";
 
+/// Whether these bytes are what [`Reader::schema`](super::Reader::schema) gives, rather than another format's.
+pub fn is_schema(stored: &[u8]) -> bool {
+    stored.starts_with(VERSION_1)
+}
+
 pub(super) struct Schema {
     pub columns: SchemaDescPtr,
     pub categories: Declared,

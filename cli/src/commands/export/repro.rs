@@ -74,6 +74,9 @@ pub(super) async fn write(
             table.insert("command".into(), relocated(pipeline, command, &files));
             named.extend(files.into_iter().map(PathBuf::from));
         }
+        for script in operator.function.iter().flat_map(|function| &function.0.scripts) {
+            named.extend(script.ancestors().map(|package| package.join("__init__.py")).chain([script.clone()]));
+        }
         // Copied into the table, since the file may be hidden or outside the folder.
         if let Some(sql) = operator.sql_file().and_then(|file| fs::read_to_string(pipeline.folder.join(file)).ok()) {
             table.remove("sql_file");

@@ -1,0 +1,191 @@
+"""DataFrames as Parquet, and back with the types that they had.
+
+A library is imported only once one of its tables is met.
+"""
+
+import base64
+import io
+import json
+import sys
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any
+
+# The column for a pandas index of unnamed integers. Those are positions, so no comparison of records counts it.
+POSITIONS = "$index"
+
+KINDS = ("pandas.DataFrame", "pandas.Series", "polars.DataFrame", "polars.Series", "pyarrow.Table", "pyarrow.RecordBatch")
+# They are stored with every block of records. Beyond this, a subset has only the categories that it uses.
+MOST_CATEGORY_BYTES = 16 << 10
+CATEGORIES = b"prober.dictionaries"
+UNNAMED = "value"
+
+
+def kind_of(value: Any) -> str | None:
+    """One of KINDS, or None for what is no table."""
+    if type(value) in (dict, str, tuple):
+        return None
+    for kind in KINDS:
+        library, _, name = kind.partition(".")
+        if isinstance(value, getattr(sys.modules.get(library), name, ())):
+            return kind
+    return None
+
+
+def has_positions(table: Any) -> bool:
+    """Whether it has an index of unnamed integers other than 0, 1, 2 and so on."""
+    if not (kind_of(table) or "").startswith("pandas"):
+        return False
+    return _is_positions(table.index) and not table.index.equals(sys.modules["pandas"].RangeIndex(len(table)))
+
+
+def _is_positions(index: Any) -> bool:
+    return bool(index.names == [None] and index.dtype.kind in "iu")
+
+
+def to_arrow(table: Any, keeps_positions: bool = False) -> Any:
+    import pyarrow as pa
+
+    kind = kind_of(table) or ""
+    if kind.endswith("Series"):
+        table = table.to_frame(UNNAMED if table.name in (None, "") else table.name)
+    if kind.startswith("polars"):
+        return table.to_arrow()
+    if kind.startswith("pyarrow"):
+        return pa.Table.from_batches([table]) if kind == "pyarrow.RecordBatch" else table
+    is_positions = _is_positions(table.index)
+    if is_positions and keeps_positions:
+        table = table.copy(deep=False)
+        table.index = table.index.rename(POSITIONS)
+    # Threads would make a later fork of the caller unsafe.
+    return pa.Table.from_pandas(table, preserve_index=keeps_positions or not is_positions, nthreads=1)
+
+
+def to_parquet(tables: Sequence[Any], keeps_positions: bool, secret: Collection[str] = ()) -> memoryview:
+    """The rows of some tables of one kind. The file is read once and at once, so nothing is spent on making it small."""
+    if (kind_of(tables[0]) or "").startswith("polars"):
+        frames = [it.to_frame(it.name or UNNAMED) if kind_of(it) == "polars.Series" else it for it in tables]
+        file = io.BytesIO()
+        frame = sys.modules["polars"].concat(frames, how="diagonal_relaxed") if frames[1:] else frames[0]
+        frame.write_parquet(file, compression="uncompressed", statistics=False)
+        return file.getbuffer()
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    parts = [_without_dictionaries(to_arrow(table, keeps_positions), secret) for table in tables]
+    whole, sink = pa.concat_tables(parts, promote_options="permissive"), pa.BufferOutputStream()
+    pq.write_table(whole, sink, compression="none", use_dictionary=False, write_statistics=False)
+    return memoryview(sink.getvalue()).cast("B")
+
+
+def _without_dictionaries(table: Any, secret: Collection[str]) -> Any:
+    """Parquet forgets categories that are unused or are not text, so they go in the metadata."""
+    import pyarrow as pa
+
+    noted = {}
+    for at, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type):
+            column = table.column(at).unify_dictionaries()
+            categories = column.chunk(0).dictionary if column.num_chunks else pa.array([], field.type.value_type)
+            if field.name in secret or categories.nbytes > MOST_CATEGORY_BYTES:
+                categories = pa.array([], categories.type)
+            batch = pa.record_batch([categories], ["category"])
+            noted[field.name] = [field.type.ordered, base64.b64encode(batch.serialize()).decode()]
+            values = pa.chunked_array([it.dictionary.take(it.indices) for it in column.chunks], categories.type)
+            table = table.set_column(at, field.name, values)
+    metadata = {**(table.schema.metadata or {}), CATEGORIES: json.dumps(noted)}
+    return table.replace_schema_metadata(metadata) if noted else table
+
+
+def read_arrow(parquet: bytes) -> Any:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(pa.BufferReader(parquet))
+    table, metadata = file.read(use_threads=False), file.metadata.metadata or {}
+    if written := metadata.get(b"ARROW:schema"):
+        # Parquet has no timestamps in seconds, for one.
+        for at, field in enumerate(pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))):
+            if pa.types.is_temporal(field.type) and table.field(at).type != field.type:
+                table = table.set_column(at, field, table.column(at).cast(field.type))
+    for name, (is_ordered, noted) in json.loads(metadata.get(CATEGORIES, "{}")).items():
+        with suppress(KeyError):
+            at, column = table.schema.get_field_index(name), table.column(name)
+            schema = pa.schema([("category", column.type)])
+            categories = pa.ipc.read_record_batch(pa.py_buffer(base64.b64decode(noted)), schema).column(0)
+            table = table.set_column(at, name, _with_dictionary(column.combine_chunks(), categories, is_ordered))
+    return table
+
+
+def _with_dictionary(column: Any, categories: Any, is_ordered: bool) -> Any:
+    import pyarrow as pa
+
+    codes = {repr(value): code for code, value in enumerate(categories.to_pylist())}
+    keys = [None if value is None else repr(value) for value in column.to_pylist()]
+    others = sorted({key: row for row, key in enumerate(keys) if key and key not in codes}.items())
+    codes.update({key: code for code, (key, _) in enumerate(others, len(codes))})
+    dictionary = pa.concat_arrays([categories, column.take(pa.array([row for _, row in others], pa.int64()))])
+    indices = pa.array([codes[key] if key else None for key in keys], pa.int32())
+    return pa.DictionaryArray.from_arrays(indices, dictionary, ordered=is_ordered)
+
+
+def from_parquet(parquet: bytes, kind: str, keeps_positions: bool = True) -> Any:
+    if not kind.startswith("polars"):
+        return from_arrow(read_arrow(parquet), kind, keeps_positions)
+    import polars as pl
+
+    frame = pl.read_parquet(io.BytesIO(parquet)).drop(POSITIONS, strict=False)
+    return frame.to_series() if kind == "polars.Series" else frame
+
+
+def from_arrow(table: Any, kind: str, keeps_positions: bool = True) -> Any:
+    import pyarrow as pa
+
+    is_pandas = kind.startswith("pandas")
+    if POSITIONS in table.column_names and not (is_pandas and keeps_positions and not table[POSITIONS].null_count):
+        table = table.drop_columns(POSITIONS)
+    if is_pandas:
+        return _to_pandas(table, kind)
+    if kind.startswith("polars"):
+        import polars as pl
+
+        return pl.DataFrame(table).to_series() if kind == "polars.Series" else pl.DataFrame(table)
+    if kind == "pyarrow.RecordBatch":
+        return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
+    return table
+
+
+def _to_pandas(table: Any, kind: str) -> Any:
+    import pandas as pd
+
+    described = table.schema.pandas_metadata or {}
+    frame = table.to_pandas(use_threads=False)
+    columns = [it for it in described.get("columns", []) if it["field_name"] not in described["index_columns"]]
+    for at, column in enumerate(columns if len(columns) == len(frame.columns) else []):
+        # Arrow would turn these into floats, arrays or its own strings.
+        if column["numpy_type"] == "object":
+            values = table[column["field_name"]].to_pylist()
+            frame.isetitem(at, pd.Series(values, index=frame.index, dtype=object))
+    if frame.index.name == POSITIONS:
+        frame.index.name = None
+    # What Arrow lends cannot be changed in place.
+    frame = frame.copy()
+    if kind == "pandas.Series":
+        return frame.iloc[:, 0].rename(None if frame.columns[0] == UNNAMED else frame.columns[0])
+    return frame
+
+
+def rows_of(table: Any) -> list[dict[str, Any]]:
+    """With no positions."""
+    if kind_of(table) == "polars.DataFrame":
+        return list(table.to_dicts())
+    return list(from_arrow(to_arrow(table), "pyarrow.Table").to_pylist())
+
+
+def preload(kinds: Collection[str | None]) -> None:
+    """Imports what reading and writing such tables would, so that the forks of a resident need not."""
+    libraries = {kind.partition(".")[0] for kind in kinds if kind in KINDS}
+    modules = {"pandas": ["pandas", "pyarrow.pandas_compat", "pyarrow.parquet"], "pyarrow": ["pyarrow.parquet"]}
+    for library in libraries:
+        for module in modules.get(library, [library]):
+            __import__(module)
