@@ -110,7 +110,10 @@ Examples:
   prober why join:12
   prober why join Acme --kind all
   prober why join --where 'r.total < 0' --back-to cleaned
-  prober why stats:1 --holds 'r.mean > 100'")]
+  prober why stats:1 --holds 'r.mean > 100'
+  prober why load --fails
+  prober why sums shop2 --since monday
+  prober why people:485 --with people:623 --same cluster")]
     Why {
         #[command(flatten)]
         question: WhyArgs,
@@ -118,11 +121,12 @@ Examples:
         #[arg(long)]
         preview: bool,
     },
-    /// Find what keeps a record out of a dataset
+    /// Find what keeps a record out of a dataset, or where a source record went
     #[command(after_help = "\
 Examples:
   prober why-not allowed --value alice
-  prober why-not join --where 'r.order_id == 17'")]
+  prober why-not join --where 'r.order_id == 17'
+  prober why-not kept --from docs:924")]
     WhyNot(WhyNotArgs),
     /// Follow a record forward: what depends on it, and where it stops
     #[command(after_help = "\
@@ -157,7 +161,8 @@ Examples:
 Examples:
   prober export join:12 > answer.prov.json
   prober export join:12 --format dot | dot -Tsvg > answer.svg
-  prober export join:12 --repro bug-report")]
+  prober export join:12 --repro bug-report
+  prober export load --fails --repro bug-report")]
     Export(ExportArgs),
     /// Open the debugger's page for this pipeline, and serve its replays until Ctrl-C
     #[command(after_help = "\
@@ -252,6 +257,18 @@ pub(crate) struct WhyArgs {
     /// Ask about any record `r` for which this CEL expression holds
     #[arg(long, value_name = "CEL")]
     pub(crate) holds: Option<String>,
+    /// Ask which records make this operator fail, or hang, in the way that it did
+    #[arg(long, conflicts_with_all = ["text", "condition", "trace_id", "on", "holds", "with"])]
+    pub(crate) fails: bool,
+    /// Ask why the target and this other record agree on the fields of --same, whatever the values
+    #[arg(long, value_name = "DATASET:POSITION", requires = "same", conflicts_with_all = ["on", "holds"])]
+    pub(crate) with: Option<Place>,
+    /// The fields that the two records share or, in plain lines, the numbers of the columns
+    #[arg(long, value_name = "FIELD,...", value_delimiter = ',', requires = "with")]
+    pub(crate) same: Vec<String>,
+    /// Ask which changes to the sources of this older run are enough to yield the target
+    #[arg(long, value_name = "RUN", conflicts_with_all = ["kind", "k", "max_size"])]
+    pub(crate) since: Option<String>,
     /// Trust no specification: run the whole pipeline on the answer, and shrink it until no record can be left out
     #[arg(long)]
     pub(crate) verify: bool,
@@ -305,7 +322,7 @@ pub(crate) struct BudgetArgs {
 }
 
 #[derive(Args)]
-#[command(group = clap::ArgGroup::new("wanted").required(true).args(["value", "condition"]))]
+#[command(group = clap::ArgGroup::new("wanted").required(true).args(["value", "condition", "from"]))]
 pub(crate) struct WhyNotArgs {
     /// The operator whose output lacks the record
     pub(crate) dataset: String,
@@ -315,6 +332,9 @@ pub(crate) struct WhyNotArgs {
     /// A CEL expression that the expected record `r` would satisfy
     #[arg(long = "where", value_name = "CEL")]
     pub(crate) condition: Option<String>,
+    /// The source record that should have got there
+    #[arg(long, value_name = "SOURCE:POSITION")]
+    pub(crate) from: Option<Place>,
     #[command(flatten)]
     pub(crate) budget: BudgetArgs,
 }

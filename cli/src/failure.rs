@@ -12,6 +12,8 @@ pub(crate) type Result<T = (), E = Failure> = std::result::Result<T, E>;
 pub(crate) enum Failure {
     /// The work failed, or nothing matched.
     Failed(String),
+    /// An operator failed. The command is the one that asks why.
+    Operator { message: String, next: String },
     /// The collector has stopped answering.
     Hung(String),
     /// The command line is wrong.
@@ -40,7 +42,7 @@ impl Failure {
     pub(crate) fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::ClosedPipe => 0,
-            Self::Failed(_) | Self::Hung(_) => 1,
+            Self::Failed(_) | Self::Operator { .. } | Self::Hung(_) => 1,
             Self::Usage(_) | Self::Pipeline(_) => 2,
             Self::Signal(number) => 128 + number,
         })

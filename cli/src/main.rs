@@ -52,6 +52,10 @@ fn main() -> ExitCode {
 fn report(failure: Failure) -> ExitCode {
     match &failure {
         Failure::Failed(message) | Failure::Hung(message) | Failure::Usage(message) => terminal::error(message),
+        Failure::Operator { message, next } => {
+            terminal::error(message);
+            render::basis::suggest(next);
+        }
         Failure::Pipeline(excerpt) => terminal::status(excerpt),
         Failure::ClosedPipe | Failure::Signal(_) => {}
     }

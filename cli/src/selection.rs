@@ -1,9 +1,9 @@
 //! The records that a command line selects, page by page.
 
-use prober_proto::v1::{ListRecordsRequest, Record, RecordView};
+use prober_proto::v1::{ListRecordsRequest, Record, RecordRef, RecordView};
 
 use crate::{
-    args::Selection,
+    args::{Place, Selection},
     failure::{Failure, Result},
     session::Session,
     terminal, words,
@@ -22,6 +22,18 @@ pub(crate) struct Matches {
     where_absent: String,
     /// For how many records the condition was true or false.
     judged: u64,
+}
+
+impl Place {
+    /// The one record that it names.
+    pub(crate) fn record(&self) -> Result<RecordRef> {
+        let vague = || Failure::Usage(format!("name one record, such as {self}:1; `prober records {self}` lists them"));
+        Ok(RecordRef {
+            dataset: self.dataset.clone(),
+            position: self.position.ok_or_else(vague)?,
+            ..RecordRef::default()
+        })
+    }
 }
 
 impl Selection {

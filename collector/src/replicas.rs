@@ -90,11 +90,21 @@ pub(crate) struct Ended {
     pub(crate) was_warm: bool,
     /// As `Done.room`.
     pub(crate) room: u32,
+    /// Set if the program itself failed or timed out.
+    pub(crate) crash: Option<Box<Crash>>,
+    /// From when it was sent.
+    pub(crate) took: Duration,
+}
+
+pub(crate) struct Crash {
+    pub(crate) manner: v1::Failure,
+    /// What it had written, if `Begin.sends_partial_output` asked for that.
+    pub(crate) output: Replayed,
 }
 
 impl From<Failure> for Ended {
     fn from(failure: Failure) -> Self {
-        Self { result: Err(failure), was_warm: false, room: 0 }
+        Self { result: Err(failure), was_warm: false, room: 0, crash: None, took: Duration::ZERO }
     }
 }
 
@@ -107,6 +117,7 @@ struct Pending {
     sink: Option<Sink>,
     /// Why the sink could not take some of the output.
     trouble: Option<String>,
+    began: Instant,
     done: oneshot::Sender<Ended>,
 }
 
@@ -263,9 +274,10 @@ impl Replica {
     async fn replay(&self, replay: u64, task: &Task) -> Option<Ended> {
         let (done, finished) = oneshot::channel();
         let sink = task.streamed.as_ref().map(|streamed| streamed.sink.emptied());
-        self.pending
-            .lock()
-            .insert(replay, Pending { output: Replayed::default(), bytes: 0, sink, trouble: None, done });
+        self.pending.lock().insert(
+            replay,
+            Pending { output: Replayed::default(), bytes: 0, sink, trouble: None, began: Instant::now(), done },
+        );
         let _running = Running(self, replay);
         if self.free.is_closed() {
             return None;
@@ -316,22 +328,27 @@ impl Replica {
             }
             FromSidecar::Done(done) => {
                 let Some(pending) = pending.remove(&done.replay) else { return };
-                let (was_warm, room) = (done.was_warm, done.room);
-                let result = match done.result() {
+                let (outcome, was_warm, room, mut crash) = (done.result(), done.was_warm, done.room, None);
+                let v1::Done { header, schema, uncaptured_files, unlisted_files, message, .. } = done;
+                let output = Replayed { header, schema, uncaptured_files, unlisted_files, was_warm, ..pending.output };
+                let result = match outcome {
                     _ if pending.trouble.is_some() => Err(Failure::Failed(pending.trouble.unwrap_or_default())),
-                    v1::ReplayResult::Succeeded if pending.bytes <= MOST_OUTPUT_BYTES => {
-                        let v1::Done { header, schema, uncaptured_files, unlisted_files, .. } = done;
-                        Ok(Replayed { header, schema, uncaptured_files, unlisted_files, was_warm, ..pending.output })
-                    }
-                    v1::ReplayResult::Succeeded => {
+                    _ if pending.bytes > MOST_OUTPUT_BYTES => {
                         Err(Failure::Failed("it wrote more than the collector takes".into()))
                     }
+                    v1::ReplayResult::Succeeded => Ok(output),
                     v1::ReplayResult::Changed => Err(Failure::Changed),
-                    v1::ReplayResult::Refused => Err(Failure::Refused(done.message)),
-                    v1::ReplayResult::Failed if done.exit_status.is_some() => Err(Failure::Exited(done.message)),
-                    v1::ReplayResult::Failed | v1::ReplayResult::Unspecified => Err(Failure::Failed(done.message)),
+                    v1::ReplayResult::Refused => Err(Failure::Refused(message)),
+                    v1::ReplayResult::Failed | v1::ReplayResult::Unspecified => {
+                        crash = done.failure.map(|manner| Box::new(Crash { manner, output }));
+                        Err(if done.exit_status.is_some() {
+                            Failure::Exited(message)
+                        } else {
+                            Failure::Failed(message)
+                        })
+                    }
                 };
-                let _ = pending.done.send(Ended { result, was_warm, room });
+                let _ = pending.done.send(Ended { result, was_warm, room, crash, took: pending.began.elapsed() });
             }
         }
     }

@@ -6,7 +6,7 @@ use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::Path, sync::Arc};
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use prober_proto::{Digest, Equality, RecordsBuilder, v1};
+use prober_proto::{Digest, RecordsBuilder, v1};
 use prost::Message;
 
 use crate::store::{BlockEntry, Reader, StoreError};
@@ -142,10 +142,13 @@ impl Spill {
     }
 }
 
+/// Says which records count as copies of one.
+pub(crate) type Digester = Arc<dyn Fn(&[u8]) -> Digest + Send + Sync>;
+
 /// Lets so many copies of some records through.
 #[derive(Clone)]
 pub(crate) struct Sieve {
-    pub(crate) equality: Equality,
+    pub(crate) digest: Digester,
     pub(crate) room: HashMap<Digest, u32>,
 }
 
@@ -157,7 +160,7 @@ impl Sieve {
         }
         let Ok(unpacked) = records.unpack() else { return Some(records) };
         let has_room = |record: &&[u8]| {
-            self.room.get_mut(&self.equality.digest(record)).filter(|room| **room > 0).map(|room| *room -= 1).is_some()
+            self.room.get_mut(&(self.digest)(record)).filter(|room| **room > 0).map(|room| *room -= 1).is_some()
         };
         let passed: RecordsBuilder = unpacked.iter().filter(has_room).collect();
         (!passed.is_empty()).then(|| passed.pack())

@@ -49,6 +49,10 @@ pub enum Assumption {
     Specification,
     /// It takes each record of a large set on its own, as it did in every run on a part of the set.
     PerRecord,
+    /// More input does not bring back a record that another has displaced.
+    Blocking,
+    /// A replay that ran for a while would have run for as long as the captured execution did.
+    Hangs,
 }
 
 /// Something that may make an answer wrong, or that its reader should know.
@@ -142,6 +146,18 @@ pub enum Doubt {
     GuessedInVain { known_monotonic: bool },
     /// The record whose absence was asked about is at this position.
     Present(u64),
+    /// More records displace it than are listed.
+    ManyBlockers,
+    /// A replay of the whole input did this, and did not fail as the run did.
+    FailsOtherwise(String),
+    /// The older run does not hold the whole of this dataset.
+    OlderRunPartial,
+    /// The older run had the record too.
+    Unchanged,
+    /// The record arises from the older sources, and nothing that was captured says why it did not then.
+    UnexplainedChange,
+    /// Nothing says which execution of some operator would have read a record that the run did not have.
+    Unplaced,
     /// Executions or time ran out, or the caller lost interest.
     OutOfBudget,
 }
@@ -190,11 +206,11 @@ impl Ledger {
         self.0.borrow_mut().methods.insert((dataset, method));
     }
 
-    pub(crate) fn assumed(&self, dataset: DatasetId, assumption: Assumption) {
+    pub fn assumed(&self, dataset: DatasetId, assumption: Assumption) {
         self.0.borrow_mut().assumed.insert((dataset, assumption));
     }
 
-    pub(crate) fn gave_set(&self, proven: bool) {
+    pub fn gave_set(&self, proven: bool) {
         self.0.borrow_mut().proofs.push(proven);
     }
 
@@ -220,7 +236,7 @@ impl Ledger {
     }
 
     /// Takes the budget's end as a doubt rather than an error.
-    pub(crate) fn within_budget<T>(&self, result: Result<T>) -> Result<Option<T>> {
+    pub fn within_budget<T>(&self, result: Result<T>) -> Result<Option<T>> {
         if matches!(result, Err(Stop::Budget)) {
             self.doubt(None, Doubt::OutOfBudget);
             return Ok(None);
@@ -247,6 +263,9 @@ impl Ledger {
         let harm = |doubt: &Doubt| match doubt {
             Doubt::OutOfBudget | Doubt::NotReproducible | Doubt::Lagging | Doubt::Lost | Doubt::Gap(_) => (true, false),
             Doubt::Missing { .. } | Doubt::ReadsUnlisted(_) => (true, false),
+            Doubt::ManyBlockers | Doubt::FailsOtherwise(_) | Doubt::UnexplainedChange => (true, false),
+            Doubt::OlderRunPartial => (true, false),
+            Doubt::Unplaced => (unproven, false),
             Doubt::LongCall | Doubt::ManyOutputs => (true, false),
             Doubt::Sampled { .. } | Doubt::UnknownPassage => (false, false),
             Doubt::GapBeside(_) => (absence || unproven, false),
@@ -265,7 +284,7 @@ impl Ledger {
             Doubt::Changed | Doubt::Unavailable(_) | Doubt::Failed(..) | Doubt::BadSpec(_) => (false, false),
             Doubt::DeclaredOnly | Doubt::PartialKeys(_) | Doubt::WrongShape | Doubt::Redacted => (false, false),
             Doubt::Unlinked | Doubt::RouteUntold | Doubt::LargeSet | Doubt::Present(_) => (false, false),
-            Doubt::NeedsInput(_) => (false, false),
+            Doubt::NeedsInput(_) | Doubt::Unchanged => (false, false),
         };
         let complete =
             claim != Claim::Partial && !(everything && unproven) && !doubts.iter().any(|(_, doubt)| harm(doubt).0);
@@ -280,7 +299,7 @@ impl Ledger {
                 Doubt::UnknownPassage if complete && !unproven => return None,
                 Doubt::Sampled { .. } => true,
                 Doubt::NonMonotonic => (complete && (!unproven || *has_filler)) || claim == Claim::Samples,
-                Doubt::Failed(..) | Doubt::NeedsInput(_) => complete && !unproven,
+                Doubt::Failed(..) | Doubt::NeedsInput(_) | Doubt::Unplaced => complete && !unproven,
                 Doubt::WrongShape | Doubt::GuessedInVain { known_monotonic: true } => true,
                 _ => false,
             };

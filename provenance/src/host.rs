@@ -9,6 +9,7 @@ use crate::{
     evidence::Ledger,
     model::copies_in,
     model::{DatasetId, Declared, Digest, ExecutionId, Fed, Goal, Input, Outcome, Port, RecordId, Result, Written},
+    sets::{Subset, Verdict},
 };
 
 /// One question's surroundings.
@@ -23,6 +24,21 @@ pub struct Host<'a> {
 impl<'a> Host<'a> {
     pub(crate) fn node(&self, dataset: DatasetId) -> &'a Node {
         &self.records.graph()[dataset.0 as usize]
+    }
+
+    /// Judges some subsets, whose replays may run at once.
+    pub(crate) fn each_verdict(
+        self,
+        subsets: &[Subset],
+        mut judge: impl FnMut(&Subset) -> Result<Verdict>,
+    ) -> Result<Vec<Verdict>> {
+        let mut verdicts = vec![Verdict::Unknown; subsets.len()];
+        self.executor.side_by_side(subsets.len(), &mut |at| {
+            self.budget.check()?;
+            verdicts[at] = judge(&subsets[at])?;
+            Ok(())
+        })?;
+        Ok(verdicts)
     }
 
     pub(crate) fn meets(&self, goal: Goal, outputs: &[Digest]) -> bool {

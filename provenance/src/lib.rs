@@ -45,8 +45,10 @@ pub mod internal {
             Attempt, Budget, Bulk, Digests, Executor, Extent, Host, Link, Node, Outline, Portion, Properties,
             Readiness, Records, Shard, Spilled, Streams, Tape,
         },
-        kinds::{Absence, Loss, Reply, Set, of_origin, trace, why, why_not},
+        kinds::{
+            Absence, Cause, Change, History, Loss, Reply, Set, of_origin, since, trace, why, why_not, why_not_from,
+        },
         learn::{index, profile},
-        model::{Digest, bag},
+        model::{Digest, Restored, bag},
     };
 }

@@ -21,6 +21,13 @@ pub(crate) const MOST_REMOVALS: usize = 4096;
 /// So many sets of blockers say all that there is to learn: `Doubt::ManySets`.
 pub(crate) const MOST_BLOCKERS: usize = 10;
 
+/// So many times, records that displace another are found among those most like it, and taken away. If it is still
+/// displaced: `Doubt::ManyBlockers`.
+pub(crate) const MOST_DISPLACEMENTS: usize = 32;
+/// With no more source records than this, each blocker is shown to be needed among them all. With more, only among
+/// the records most like the one that they block: `Assumption::Blocking`.
+pub(crate) const PROVEN_AMONG: u64 = 200;
+
 /// With no more source records than this, every subset can be tried. With more, `Doubt::NonMonotonic` spoils the
 /// claim that there is no other set.
 pub(crate) const EXHAUSTIBLE: usize = 10;

@@ -39,6 +39,15 @@ impl RecordId {
     }
 }
 
+/// A source record that an older run had, and this one lacks.
+#[derive(Clone, Copy, Debug)]
+pub struct Restored {
+    /// It stood just before this record, which may be one past the last.
+    pub before: RecordId,
+    /// It is fed as [`Fed::Novel`].
+    pub digest: Digest,
+}
+
 /// One record that an execution read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Input {

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import capture_rows
 import containment_rows
+import everyday_rows
 import example_rows
 import proxy_rows
 import question_rows
@@ -31,11 +32,13 @@ ROWS = {
     "pandas": warm_rows.pandas,
     "splink": warm_rows.splink,
     "spacy": warm_rows.spacy,
+    "merges": everyday_rows.merges,
+    "displaced": everyday_rows.displaced,
     "crowd": capture_rows.crowd,
     "replicas": replica_rows.replicas,
     "containment": containment_rows.containment,
 }
-NEED_DATA = ("store", "replay", "splink", "spacy")
+NEED_DATA = ("store", "replay", "splink", "spacy", "merges", "displaced")
 VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 
@@ -50,7 +53,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size; 0.01 is a smoke run")
     parser.add_argument("--repeats", type=int, default=3, help="the rows that repeat give medians of so many")
-    parser.add_argument("--data", type=Path, help="the real data, for the rows store, replay, splink and spacy")
+    parser.add_argument("--data", type=Path, help="the real data, which some rows need")
     args = parser.parse_args()
     for name in [name for name in os.environ if name.startswith(("PROBER_", "OTEL_", "OPENLINEAGE_"))]:
         del os.environ[name]

@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 29] = [
+const CASES: [Case; 33] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("attempt_guessed", false, || {
         let site = Site::new();
@@ -47,6 +47,7 @@ const CASES: [Case; 29] = [
     }),
     ("input_ignored", false, || two_inputs("echo fixed", "", "why op:1")),
     ("large_set", true, || ask("seq 600 | sed 's/.*/same/'", &[("op", "uniq -c", "")], "why op:1")),
+    ("many_blockers", false, || ask("seq 300", &[("op", "head -n 1", "")], "why-not op --from src:299")),
     ("needs_input", false, || ask("seq 1", &[("op", "awk '1; END { exit NR ? 0 : 3 }'", "")], "trace src:1")),
     ("non_monotonic", false, || ask("seq 20", &[("op", "head -n 3", "")], "why op:1 --kind all")),
     ("nondeterministic", false, || ask("seq 3", &[("op", "cat; od -An -N8 /dev/urandom", "")], "why op:1")),
@@ -66,6 +67,8 @@ const CASES: [Case; 29] = [
         site.why("op:1 --kind all")
     }),
     ("uncaptured_file", false, || ask("seq 3", &[("op", "sort -o sorted", "")], "trace src:1")),
+    ("unchanged", true, || since("cat", "true")),
+    ("unexplained_change", false, || since("cat - $(cat names)", "echo 0 > other; echo other > names")),
     ("unfinished", false, || {
         let site = Site::new();
         let (mut sidecar, _input) = stream(&site, 3);
@@ -86,6 +89,16 @@ const CASES: [Case; 29] = [
         let _replicas = [site.serve("first", "-- cat"), site.serve("op", "-- cat")];
         site.why("op:2")
     }),
+    ("unplaced", false, || {
+        let site = Site::new();
+        for (run, last) in [("old", "7 8"), ("r", "9 8")] {
+            site.sh(&format!(
+                "for n in {last}; do echo $n | wrap op --input in --run {run} --partition $n -- cat; done"
+            ));
+        }
+        let _replica = site.serve("op", "-- cat");
+        site.why("op:1 --since old --run r")
+    }),
     ("window", false, || {
         let site = Site { collector: Collector::start(&["--window", "1000"]), folder: Scratch::new() };
         let _running = stream(&site, 50_000);
@@ -95,6 +108,13 @@ const CASES: [Case; 29] = [
         ask("seq 99", &[("op", "grep -cxE '12|77' | grep -x 2 | tr 2 x", "properties = ['one-to-one']")], "why op:1")
     }),
 ];
+
+/// Asks about the last record, after a script has been run between two runs.
+fn since(command: &str, between: &str) -> Value {
+    let here = chain(": > names; seq 3", &[("op", &format!("{command} | tac"), "")]);
+    here.sh(&format!("prober run --run old; {between}; prober run --run new"));
+    why(&here, "op:1 --since old")
+}
 
 fn two_inputs(command: &str, keys: &str, question: &str) -> Value {
     let here = Scratch::new();

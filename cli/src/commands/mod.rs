@@ -11,6 +11,7 @@ mod store;
 mod trace;
 mod ui;
 mod why;
+mod why_not;
 
 use clap::CommandFactory;
 
@@ -29,7 +30,7 @@ pub(crate) async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Runs => runs::runs(context).await,
         Command::Records(selection) => records::records(context, &selection).await,
         Command::Why { question, preview } => why::why(context, &question, preview).await,
-        Command::WhyNot(args) => trace::why_not(context, args).await,
+        Command::WhyNot(args) => why_not::why_not(context, args).await,
         Command::Trace { record, budget } => trace::trace(context, record, budget).await,
         Command::Diff(args) => diff::diff(context, &args).await,
         Command::Profile(args) => operators::profile(context, args).await,

@@ -83,6 +83,8 @@ pub(crate) fn conclusion(basis: &Basis, minimal: Option<bool>) -> String {
             ("specification", _) => format!("that the specifications of {subject} are true"),
             ("per-record", 1) => format!("that {subject} takes each record on its own"),
             ("per-record", _) => format!("that {subject} take each record on its own"),
+            ("blocking", _) => "that more input does not bring back a record that is displaced".into(),
+            ("hangs", _) => format!("that {subject} would have gone on for as long as it did in the run"),
             (_, 1) => format!("that {subject} is {code}"),
             _ => format!("that {subject} are {code}"),
         }

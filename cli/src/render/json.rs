@@ -1,6 +1,6 @@
 //! The JSON of records and answers. Programs read these names: add to them, but never change one.
 
-use prober_proto::v1::{Basis, Hop, Likeness, Path, Record, RecordRef, SharedValue};
+use prober_proto::v1::{Basis, Change, Hop, Likeness, Path, Record, RecordRef, SharedValue};
 use serde_json::{Value, json};
 
 use super::{basis, record};
@@ -25,6 +25,11 @@ pub(crate) fn record(record: &Record) -> Value {
     }
     set_text(&mut object, "file", &record::file(record).unwrap_or_default());
     set_text(&mut object, "trace_id", &record.trace_id);
+    match record.change() {
+        Change::Added => object["change"] = "added".into(),
+        Change::Removed => object["change"] = "removed".into(),
+        Change::Unspecified => {}
+    }
     let marks = [("missing", record.missing), ("truncated", record.truncated), ("filler", record.filler)];
     for (name, _) in marks.iter().filter(|(_, set)| *set) {
         object[name] = true.into();

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use console::{measure_text_width, style};
-use prober_proto::v1::{Record, RecordRef};
+use prober_proto::v1::{Change, Record, RecordRef};
 use serde_json::{Map, Value};
 
 use super::excerpt::{Focus, width_up_to};
@@ -36,9 +36,24 @@ pub(crate) fn focus_on(record: &Record) -> Focus {
     focus
 }
 
+/// The fields in which a removed record differs from an added one that follows it, so that wide records show those.
+pub(crate) fn focus_on_edits(records: &[Record]) -> Option<Focus> {
+    let mut focus = Focus::default();
+    let edits =
+        records.windows(2).filter(|pair| [pair[0].change(), pair[1].change()] == [Change::Removed, Change::Added]);
+    for (old, new) in edits.filter_map(|pair| fields(&pair[0]).zip(fields(&pair[1]))) {
+        for (name, value) in old.iter().chain(&new).filter(|(name, _)| old.get(*name) != new.get(*name)) {
+            focus.fields.insert(name.clone());
+            focus.add(&value.as_str().map_or_else(|| value.to_string(), Into::into));
+        }
+    }
+    Some(focus).filter(|focus| !focus.fields.is_empty())
+}
+
 /// "pages:3", not yet harmless.
 pub(crate) fn id(at: &RecordRef) -> String {
     match at.read_by.as_str() {
+        _ if at.position == 0 => format!("the failure of {}", at.dataset),
         "" => format!("{}:{}", at.dataset, at.position),
         reader => format!("{}:{} (as read by {reader})", at.dataset, at.position),
     }

@@ -18,6 +18,7 @@ pub(crate) struct Tree<'a> {
     basis: &'a Basis,
     focus: &'a Focus,
     width: usize,
+    is_pair: bool,
     drawn: HashSet<usize>,
     /// An operator's cost is for the whole question, so it is given once.
     costed: HashSet<&'a str>,
@@ -26,25 +27,29 @@ pub(crate) struct Tree<'a> {
 
 impl<'a> Tree<'a> {
     pub(crate) fn draw(
-        target: &'a Record,
+        asked: &'a [Record],
         set: &'a [Record],
         path: &'a Path,
         basis: &'a Basis,
         focus: &'a Focus,
         width: usize,
     ) -> String {
+        let Some(target) = asked.first() else { return String::new() };
         let hops = path.hops.iter().enumerate().rev();
-        let records = set.iter().chain(&path.records).chain([target]);
+        // The step to a failure has no outputs.
+        let outputs = |hop: &'a Hop| if hop.outputs.is_empty() { target.r#ref.as_slice() } else { &hop.outputs };
+        let records = set.iter().chain(&path.records).chain(asked);
         let mut tree = Self {
-            hops: hops.flat_map(|(index, hop)| hop.outputs.iter().map(move |output| (output, index))).collect(),
+            hops: hops.flat_map(|(index, hop)| outputs(hop).iter().map(move |output| (output, index))).collect(),
             records: records.filter_map(|record| Some((record.r#ref.as_ref()?, record))).collect(),
             path,
             basis,
             focus,
             width,
+            is_pair: asked.len() > 1,
             drawn: HashSet::new(),
             costed: HashSet::new(),
-            lines: vec![format!("  {}", record::name(target))],
+            lines: vec![format!("  {}", Vec::from_iter(asked.iter().map(record::name)).join(" and "))],
         };
         // A further set may yield an equal copy of the target, and not the one that was pointed at.
         let copy = path.hops.first().and_then(|hop| hop.outputs.first());
@@ -111,7 +116,8 @@ impl<'a> Tree<'a> {
             (false, false) => notes.push("any of what it read may be the cause".into()),
             _ => {}
         }
-        if hop.outputs.len() > 1 {
+        // The first line names the two records of a pair.
+        if hop.outputs.len() > 1 && !(self.is_pair && self.lines.len() == 1) {
             notes.push(format!("{} equal copies", words::number(hop.outputs.len() as u64)));
         }
         if traced && self.costed.insert(&hop.operator) {

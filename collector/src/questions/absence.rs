@@ -1,8 +1,8 @@
 //! The `WhyNot` and `Trace` calls.
 
 use prober_proto::{
-    Equality, fields_of,
-    v1::{self, trace_response, why_not_request, why_not_response},
+    Equality, ErrorCode, fields_of,
+    v1::{self, trace_response, why_not_request::Wanted, why_not_response},
 };
 use prober_provenance::{
     DatasetId, RecordId,
@@ -18,7 +18,7 @@ use super::{
 use crate::{
     condition::Condition,
     errors::invalid,
-    store::{Dataset, Reader},
+    store::{Dataset, Reader, StoreError},
     view::View,
 };
 
@@ -45,7 +45,7 @@ impl Answer for v1::TraceRequest {
     }
 }
 
-fn show(reader: &mut Reader, view: &mut View, record: RecordId, loss: &Loss) -> Result<v1::TraceSummary, Status> {
+fn show(reader: &mut Reader, view: &mut View, record: RecordId, loss: &Loss) -> Result<v1::TraceSummary, StoreError> {
     Ok(v1::TraceSummary {
         record: Some(view.record(reader, record)?),
         lost: view.records(reader, &loss.lost)?,
@@ -55,7 +55,7 @@ fn show(reader: &mut Reader, view: &mut View, record: RecordId, loss: &Loss) -> 
 }
 
 impl Answer for v1::WhyNotRequest {
-    fn answer(self, asking: &Asking, _: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
+    fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
         let (graph, name) = (asking.run.graph(), &self.dataset);
         let dataset = graph.find(name)?;
         if graph.get(dataset).inputs.is_empty() {
@@ -66,20 +66,46 @@ impl Answer for v1::WhyNotRequest {
         let (allowance, ledger) = (Allowance::new(asking), Ledger::default());
         let (mut reader, mut view) =
             (Reader::new(asking.shared.store.clone(), asking.run.clone()), View::new(self.view));
-        let (text, condition) = wanted(self.wanted, dataset, graph.get(dataset))?;
-        let present = first_wanted(&reader, &allowance, &condition)?;
         let mut stored = Stored::new(&allowance, &asking.run).map_err(failure)?;
-        stored.condition = Some(condition);
+        let (clue, condition) = match self
+            .wanted
+            .ok_or_else(|| invalid("say what is missing: give its `value`, `where` or `from`"))?
+        {
+            Wanted::From(record) => (Clue::Source(source_of(asking, dataset, &record)?), None),
+            Wanted::Where(source) => {
+                let condition = Condition::parse(&source)?;
+                let text = Clue::Text(condition.literals());
+                let meets =
+                    move |record: &[u8], header: Option<&v1::Header>| condition.matches(record, header) == Ok(true);
+                (text, Some((dataset, Box::new(meets) as _)))
+            }
+            Wanted::Value(value) => (Clue::Text(value.clone()), Some(equal_to(&value, dataset, graph.get(dataset)))),
+        };
+        let present = condition.as_ref().map(|it| first_wanted(&reader, &allowance, it)).transpose()?.flatten();
+        stored.condition = condition;
         let inquiry = Inquiry::new(&allowance, &stored, &ledger);
         asking.begin();
-        let absence = match present {
-            Some(position) => {
-                ledger.doubt(dataset, Doubt::Present(position));
-                Absence { claim: Claim::Tried, blockers: vec![Vec::new()], nearest: Vec::new() }
+        let mut listener = |record, loss: &Loss| {
+            if asking.restart.is_news(&[record]) {
+                let nearest = why_not_response::Event::Nearest(show(&mut reader, &mut view, record, loss)?);
+                send(v1::WhyNotResponse { event: Some(nearest) });
             }
-            None => provenance::why_not(inquiry.host(), dataset, text.as_bytes()).map_err(failure)?,
+            Ok(())
         };
-        let mut summary = v1::WhyNotSummary::default();
+        let absence = match (present, clue) {
+            (Some(position), _) => {
+                ledger.doubt(dataset, Doubt::Present(position));
+                Ok(Absence { claim: Claim::Tried, blockers: vec![Vec::new()], ..Absence::default() })
+            }
+            (None, Clue::Text(text)) => provenance::why_not(inquiry.host(), dataset, text.as_bytes(), &mut listener),
+            (None, Clue::Source(record)) => provenance::why_not_from(inquiry.host(), dataset, record, &mut listener),
+        };
+        let absence = absence.map_err(failure)?;
+        let mut summary = v1::WhyNotSummary {
+            stops_at: absence.stops_at.iter().map(|&operator| graph.get(operator).name().to_owned()).collect(),
+            displacers: view.records(&mut reader, &absence.displacers)?,
+            ..v1::WhyNotSummary::default()
+        };
         for set in &absence.blockers {
             summary.blockers.push(v1::Blockers { records: view.records(&mut reader, set)? });
         }
@@ -112,29 +138,39 @@ fn first_wanted(
     Ok(None)
 }
 
-/// Words that describe the wanted record, and the test for it.
-fn wanted(
-    asked: Option<why_not_request::Wanted>,
-    id: DatasetId,
-    dataset: &Dataset,
-) -> Result<(String, stored::Condition), Status> {
-    Ok(match asked.ok_or_else(|| invalid("say what is missing: give its `value`, or `where`"))? {
-        why_not_request::Wanted::From(_) => return Err(invalid("this collector cannot follow a source record")),
-        why_not_request::Wanted::Where(source) => {
-            let condition = Condition::parse(&source)?;
-            (condition.literals(), (id, Box::new(move |record, header| condition.matches(record, header) == Ok(true))))
-        }
-        why_not_request::Wanted::Value(value) => {
-            // A row may be given as it is written, or as the object that listings show for it.
-            let by_fields = dataset.header.is_some() && fields_of(value.as_bytes(), None).is_some();
-            let equality =
-                if by_fields { Equality::new(&dataset.operator.ignore, None) } else { dataset.equality.clone() };
-            let expected = equality.digest(value.as_bytes());
-            let meets = move |record: &[u8], header: Option<&v1::Header>| match by_fields {
-                true => equality.digest(crate::view::value_of(record, header).0.as_bytes()) == expected,
-                false => equality.digest(record) == expected,
-            };
-            (value, (id, Box::new(meets)))
-        }
-    })
+/// What is known of where the wanted record would come from.
+enum Clue {
+    /// Words that it would hold.
+    Text(String),
+    Source(RecordId),
+}
+
+/// The source record that a request names, if the dataset is made from it.
+fn source_of(asking: &Asking, dataset: DatasetId, name: &v1::RecordRef) -> Result<RecordId, Status> {
+    let (graph, subject) = (asking.run.graph(), Subject::find(asking, Some(name))?);
+    let sources = graph.upstream(dataset).into_iter().filter(|&source| graph.get(source).inputs.is_empty());
+    let sources = Vec::from_iter(sources.map(|source| graph.get(source).name()));
+    if !sources.contains(&name.dataset.as_str()) {
+        let (own, sources) = (graph.get(dataset).name(), sources.join(" or "));
+        return Err(invalid(format!(
+            "{} is not a source of {own}: name a record of {sources}. `prober trace` follows any record",
+            name.dataset
+        )));
+    } else if subject.entry.is_none() {
+        let gone = format!("{}:{} was lost or has expired, so it cannot be followed", name.dataset, name.position);
+        return Err(ErrorCode::NotFound.status(gone));
+    }
+    asking.run.resolve(Some(name))
+}
+
+/// A row may be given as it is written, or as the object that listings show for it.
+fn equal_to(value: &str, id: DatasetId, dataset: &Dataset) -> stored::Condition {
+    let by_fields = dataset.header.is_some() && fields_of(value.as_bytes(), None).is_some();
+    let equality = if by_fields { Equality::new(&dataset.operator.ignore, None) } else { dataset.equality.clone() };
+    let expected = equality.digest(value.as_bytes());
+    let meets = move |record: &[u8], header: Option<&v1::Header>| match by_fields {
+        true => equality.digest(crate::view::value_of(record, header).0.as_bytes()) == expected,
+        false => equality.digest(record) == expected,
+    };
+    (id, Box::new(meets))
 }

@@ -15,7 +15,7 @@ use tracing::Span;
 
 use super::restart::{Restart, Spent};
 use crate::{
-    errors::invalid,
+    errors::{invalid, not_found},
     shared::Shared,
     store::{RunState, StoreError},
 };
@@ -126,6 +126,14 @@ impl Asking<'_> {
     /// Tells the caller that the question was taken.
     pub(super) fn begin(&self) {
         (self.report)(v1::Progress::default());
+    }
+
+    /// Another run of the same pipeline.
+    pub(super) fn older_run(&self, name: &str) -> std::result::Result<Arc<RunState>, Status> {
+        let (store, pipeline) = (&self.shared.store, &self.run.meta.pipeline);
+        let id = store.run_id(pipeline, name);
+        let id = id.ok_or_else(|| not_found("run", name, store.runs(pipeline).iter().map(|run| &*run.2)))?;
+        store.run(id)?.ok_or_else(|| ErrorCode::NotFound.status("the older run has just been deleted"))
     }
 }
 

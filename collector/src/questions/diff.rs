@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use prober_proto::{
-    ErrorCode, fields_of,
+    fields_of,
     v1::{self, diff_response::Event},
 };
 use prober_provenance::{RecordId, Stop, internal::Budget};
@@ -14,7 +14,7 @@ use tonic::Status;
 use super::asking::{self, Allowance, Answer, Asking, failure};
 use crate::{
     changes::{Changes, Comparison, Listed, Shortfall, changed_fields, in_order, shortfalls},
-    errors::{invalid, not_found},
+    errors::invalid,
     store::{Dataset, Reader, RunState},
     view::{View, cut},
 };
@@ -25,14 +25,11 @@ const MOST_FIELDS: usize = 100;
 
 impl Answer for v1::DiffRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
-        let (store, pipeline) = (&asking.shared.store, &asking.run.meta.pipeline);
         if self.since.is_empty() {
             return Err(invalid("there is no run to compare with: name the older one"));
         }
-        let id = store.run_id(pipeline, &self.since);
-        let id = id.ok_or_else(|| not_found("run", &self.since, store.runs(pipeline).iter().map(|run| &*run.2)))?;
-        let old = store.run(id)?.ok_or_else(|| ErrorCode::NotFound.status("the older run has just been deleted"))?;
-        let comparison = Comparison { store: store.clone(), old, new: asking.run.clone() };
+        let old = asking.older_run(&self.since)?;
+        let comparison = Comparison { store: asking.shared.store.clone(), old, new: asking.run.clone() };
         if !self.dataset.is_empty() {
             comparison
                 .new

@@ -143,7 +143,12 @@ impl<'a> Inquiry<'a> {
         let wording = Wording {
             allowance: self.allowance,
             graph,
-            has_condition: self.stored.condition.is_some(),
+            has_condition: self.stored.condition.is_some() || self.stored.recast().is_some(),
+            failed: self
+                .stored
+                .recast()
+                .filter(|it| it.failure().is_some())
+                .map(|it| graph.get(it.execution.dataset).name()),
             is_full,
             varying,
         };
@@ -153,6 +158,8 @@ impl<'a> Inquiry<'a> {
                 Assumption::Deterministic => "deterministic".into(),
                 Assumption::Specification => "specification".into(),
                 Assumption::PerRecord => "per-record".into(),
+                Assumption::Blocking => "blocking".into(),
+                Assumption::Hangs => "hangs".into(),
             },
             operator: graph.get(dataset).name().to_owned(),
         });

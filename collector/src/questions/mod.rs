@@ -2,16 +2,20 @@
 //!
 //! The `prober_provenance` crate does the thinking. An `inquiry` gives it what it asks for: records from `stored`,
 //! executions from `replays`, and the budget of the `asking`. `why`, `absence` and `sampling` turn requests into its
-//! questions, `likeness` summarises its large sets, and `wording` puts its doubts to people.
+//! questions, with `aim`, `recast` and `since` for what `why` is about. `likeness` summarises its large sets, and `wording` puts its doubts to people.
 
 mod absence;
+mod aim;
 mod asking;
 mod diff;
 mod inquiry;
 mod likeness;
+mod recast;
 mod replays;
 mod restart;
 mod sampling;
+mod shown;
+mod since;
 mod stored;
 mod varying;
 mod why;

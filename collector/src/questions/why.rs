@@ -1,70 +1,77 @@
 //! The `Why` call.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
-use prober_proto::{
-    Equality, ErrorCode, field_at, fields_of,
-    v1::{self, why_response::Event},
-};
+use prober_proto::v1::{self, why_response::Event};
 use prober_provenance::{
-    DatasetId, Hop, Kind, Question, RecordId, Written,
-    internal::{self as provenance, Claim, Ledger, Reply, Set},
+    DatasetId, Kind, Question, Stop,
+    internal::{self as provenance, Claim, Doubt, Ledger, Reply, Set},
 };
 use tonic::Status;
 
 use super::{
+    aim::{self, Aim},
     asking::{Allowance, Answer, Asking, failure},
-    inquiry::{Inquiry, Subject},
+    inquiry::Inquiry,
     likeness::{FEWEST_SUMMARISED, Summariser},
-    stored::{self, Reach},
-    wording::method,
+    recast::{FailureTest, Recast},
+    shown::Shown,
+    since::Since,
+    stored::Reach,
 };
 use crate::{
-    condition::Condition,
     errors::invalid,
-    store::{Reader, RunState, StoreError},
+    store::{Reader, RunState},
     view::View,
 };
 
-/// A path through more records than this is left out, to keep the answer within a message.
-const LONGEST_PATH: usize = 5000;
 /// A small set that was found within this time is about as quickly minimised, and needs no preview.
 const MOMENT: Duration = Duration::from_millis(100);
 
 impl Answer for v1::WhyRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
         let (kind, max_size) = (kind_of(&self)?, self.max_size.map(|size| size as usize));
-        let subject = Subject::find(asking, self.target.as_ref())?;
+        if !self.since.is_empty() && (kind != Kind::Any(1) || max_size.is_some()) {
+            return Err(invalid("--since finds one set of changes: leave out --kind, -k and --max-size"));
+        }
+        let subject = aim::subject(&self, asking)?;
         let (run, target, allowance, ledger) =
             (&subject.run, subject.record, Allowance::new(asking), Ledger::default());
         let (back_to, mut stored) = (back_to(&self, run, target.dataset)?, subject.stored(&allowance)?);
-        let reader = Reader::new(asking.shared.store.clone(), run.clone());
-        let mut shown = Shown { reader, view: View::new(self.view), summariser: Summariser::default(), target };
-        let mut question = None;
-        if let Some(entry) = &subject.entry {
-            stored.condition = condition(&self, &mut shown.reader, target)?;
-            if target.read_by.is_none()
-                && back_to != Some(target.dataset)
-                && !run.graph().get(target.dataset).inputs.is_empty()
-            {
-                let unended = || ErrorCode::NotFound.status("the call that wrote this record has not ended: ask again");
-                let execution = stored.writer(target, entry).map_err(failure)?.ok_or_else(unended)?;
-                let asked = question.insert(Question::new(Written { execution, position: target.position }, kind));
-                (asked.max_size, asked.back_to, asked.verify, asked.by_condition) =
-                    (max_size, back_to, self.verify, stored.condition.is_some());
-            }
-        }
+        let Aim { written, records: targets } = Aim::take(&self, asking, &subject, back_to, &mut stored)?;
+        let question = written.map(|written| {
+            let mut asked = Question::new(written, kind);
+            // Before two records are put together, the very values that they share are beside the point.
+            let by_condition = stored.condition.is_some() || targets.len() > 1;
+            (asked.max_size, asked.back_to, asked.verify, asked.by_condition) =
+                (max_size, back_to, self.verify, by_condition);
+            asked
+        });
+        let is_there = question.is_some() || subject.entry.is_some();
+        let since = (is_there && !self.since.is_empty())
+            .then(|| Since::gather(&allowance, &self.since, target.dataset, back_to, &mut stored))
+            .transpose()?;
 
         asking.begin();
+        let reader = Reader::new(asking.shared.store.clone(), run.clone());
+        let mut shown = Shown { reader, view: View::new(self.view), summariser: Summariser::default(), targets };
+        let mut named = shown.view.records(&mut shown.reader, &shown.targets)?.into_iter();
         let mut summary = v1::WhySummary {
-            target: Some(shown.view.record(&mut shown.reader, target)?),
+            target: named.next(),
+            together_with: named.next(),
             kind: if self.kind() == v1::Kind::Unspecified { v1::Kind::Any } else { self.kind() }.into(),
+            changed_operators: since.iter().flat_map(|since| since.changed_operators.clone()).collect(),
             ..v1::WhySummary::default()
         };
         // The count is an aside, and its failure must not cost the answer.
         summary.target.iter_mut().for_each(|shown| shown.copies = stored.count_equal(target).unwrap_or(0));
-        let inquiry = Inquiry::new(&allowance, &stored, &ledger);
-        let mut drawn = 0;
+        let (inquiry, recast) = (Inquiry::new(&allowance, &stored, &ledger), stored.recast_of(target.dataset));
+        let failed = recast.and_then(Recast::failure).zip(written);
+        let rehearsed = failed.map_or(Ok(true), |(test, written)| inquiry.replays.rehearse(written.execution, test));
+        let may_search = ledger.within_budget(rehearsed).map_err(failure)? == Some(true);
+        summary.failure = failed.map(|(test, _)| failure_summary(run.graph().get(target.dataset).name(), test));
+
+        let (mut drawn, mut changes) = (0, None);
         let mut listener = |set: Set| {
             if set.is_preview {
                 if self.preview && (set.records.len() >= FEWEST_SUMMARISED || allowance.elapsed() > MOMENT) {
@@ -79,19 +86,25 @@ impl Answer for v1::WhyRequest {
             }
             Ok(())
         };
-        let reply = match (&question, &subject.entry) {
-            (Some(question), _) => provenance::why(inquiry.host(), question, &mut listener).map_err(failure)?,
-            (None, Some(_)) => {
-                provenance::of_origin(&ledger, target, kind, max_size, &mut listener).map_err(failure)?
+        let reply: Result<Reply, Stop> = match (&since, &question) {
+            _ if !may_search => Ok(Reply::default()),
+            (Some(since), question) => {
+                since.find(inquiry.host(), &stored, target, question.as_ref()).and_then(|cause| {
+                    changes = cause.changes.map(|changes| since.show(&changes, self.view)).transpose()?;
+                    Ok(Reply { claim: cause.claim, sets: changes.iter().count(), ..Reply::default() })
+                })
             }
+            (None, Some(question)) => provenance::why(inquiry.host(), question, &mut listener),
+            (None, None) if is_there => provenance::of_origin(&ledger, target, kind, max_size, &mut listener),
             (None, None) => {
                 subject.doubt(&ledger);
-                Reply::default()
+                Ok(Reply::default())
             }
         };
+        let reply = reply.map_err(failure)?;
         // A set that was given cannot be taken back. It does yield the record, but may not be minimal.
         if asking.restart.has_lost_a_set() {
-            ledger.doubt(target.dataset, provenance::Doubt::Nondeterministic);
+            ledger.doubt(target.dataset, Doubt::Nondeterministic);
         }
         summary.shared = shown.likenesses(reply.records.iter().map(|&(record, _)| record));
         for (record, count) in reply.records {
@@ -100,14 +113,28 @@ impl Answer for v1::WhyRequest {
         }
         stored.walked(&reply.partial_path, false);
         let reach = match reply.claim {
+            _ if since.is_some() => Reach::Upstream(target.dataset),
             Claim::NothingElse | Claim::Tried => Reach::EveryWay,
             _ => Reach::SomeWays { is_drawn: drawn == reply.sets },
         };
         let partial_path = shown.path(&Set { path: reply.partial_path, ..Set::default() })?;
         let (basis, minimal) = inquiry.conclude(reply.claim, &reach);
+        if let Some(records) = changes.filter(|_| !asking.restart.is_due()) {
+            let set = v1::Explanation { records, minimal, ..v1::Explanation::default() };
+            send(v1::WhyResponse { event: Some(Event::Explanation(set)) });
+        }
         let (unique, sets_found) = (reply.unique, reply.sets as u64);
         let summary = v1::WhySummary { unique, minimal, sets_found, partial_path, basis: Some(basis), ..summary };
         Ok(v1::WhyResponse { event: Some(Event::Summary(summary)) })
+    }
+}
+
+fn failure_summary(operator: &str, test: &FailureTest) -> v1::FailureSummary {
+    v1::FailureSummary {
+        operator: operator.into(),
+        failure: Some(test.manner.borrow().clone()),
+        telling_lines: test.signature().lines(),
+        patience: test.patience.and_then(|patience| patience.try_into().ok()),
     }
 }
 
@@ -138,106 +165,4 @@ fn back_to(request: &v1::WhyRequest, run: &RunState, target: DatasetId) -> Resul
         return Err(invalid(format!("{target} is not made from {}: go back to one of {names}", request.back_to)));
     }
     Ok(Some(dataset))
-}
-
-/// The test that `on` and `holds` make of a record, if either is given.
-fn condition(
-    request: &v1::WhyRequest,
-    reader: &mut Reader,
-    target: RecordId,
-) -> Result<Option<stored::Condition>, Status> {
-    if request.on.is_empty() && request.holds.is_empty() {
-        return Ok(None);
-    }
-    let header = reader.run.graph().get(target.dataset).header.clone();
-    let record =
-        reader.record(reader.run.stream_of(target), target.position)?.map(|(_, bytes)| bytes).unwrap_or_default();
-    let holds = (!request.holds.is_empty()).then(|| Condition::parse(&request.holds)).transpose()?;
-    if let Some(holds) = &holds
-        && !holds.matches(&record, header.as_ref()).map_err(|cause| ErrorCode::InvalidExpression.status(cause))?
-    {
-        return Err(invalid("the expression does not hold for the record asked about: pick one for which it does"));
-    }
-    let own = fields_of(&record, header.as_ref()).unwrap_or_default();
-    if let Some(absent) = request.on.iter().find(|path| field_at(&own, path).is_empty()) {
-        let names = if own.is_empty() {
-            "it has no fields, so use --holds".into()
-        } else {
-            format!("it has {}", Vec::from_iter(own.keys().cloned()).join(", "))
-        };
-        return Err(invalid(format!("the record has no field {absent}: {names}")));
-    }
-    let paths = request.on.clone();
-    let project = move |fields: &serde_json::Map<_, _>| {
-        let values: Vec<_> = paths.iter().map(|path| field_at(fields, path)).collect();
-        Equality::default().digest(&serde_json::to_vec(&values).unwrap_or_default())
-    };
-    let expected = project(&own);
-    let meets = move |record: &[u8], header: Option<&v1::Header>| {
-        project(&fields_of(record, header).unwrap_or_default()) == expected
-            && holds.as_ref().is_none_or(|holds| holds.matches(record, header) == Ok(true))
-    };
-    Ok(Some((target.dataset, Box::new(meets))))
-}
-
-/// Writes sets and paths into responses.
-struct Shown {
-    reader: Reader,
-    view: View,
-    summariser: Summariser,
-    target: RecordId,
-}
-
-impl Shown {
-    fn explanation(&mut self, set: Set) -> Result<v1::Explanation, StoreError> {
-        Ok(v1::Explanation {
-            records: self.records(&set.records, &set)?,
-            minimal: set.minimal,
-            path: self.path(&set)?,
-            shared: self.likenesses(set.records.iter().copied().filter(|record| !set.filler.contains(record))),
-        })
-    }
-
-    /// They are an aside, and failing to find them must not cost the answer.
-    fn likenesses(&mut self, records: impl Iterator<Item = RecordId>) -> Vec<v1::Likeness> {
-        self.summariser.likenesses(&mut self.reader, &self.view, records).unwrap_or_default()
-    }
-
-    fn records<'a>(
-        &mut self,
-        records: impl IntoIterator<Item = &'a RecordId>,
-        set: &Set,
-    ) -> Result<Vec<v1::Record>, StoreError> {
-        let show = |record| {
-            Ok(v1::Record { filler: set.filler.contains(record), ..self.view.record(&mut self.reader, *record)? })
-        };
-        records.into_iter().map(show).collect()
-    }
-
-    fn path(&mut self, set: &Set) -> Result<Option<v1::Path>, StoreError> {
-        let outputs =
-            |hop: &Hop| Vec::from_iter(hop.outputs.iter().map(|&position| RecordId::new(hop.dataset, position)));
-        let (mut hops, is_filler) = (Vec::from_iter(&set.path), |record: &RecordId| set.filler.contains(record));
-        let mut between: BTreeSet<RecordId> =
-            hops.iter().flat_map(|hop| [outputs(hop), hop.inputs.clone()].concat()).collect();
-        between.retain(|record| *record != self.target && set.records.binary_search(record).is_err());
-        if between.len() > LONGEST_PATH {
-            between.retain(|record| !is_filler(record));
-            hops.retain(|hop| !outputs(hop).iter().all(is_filler));
-        }
-        if hops.is_empty() || between.len() > LONGEST_PATH {
-            return Ok(None);
-        }
-        let run = self.reader.run.clone();
-        let names = |records: &[RecordId]| records.iter().map(|&record| run.name(record)).collect();
-        let hops = hops.into_iter().map(|hop| v1::Hop {
-            operator: run.graph().get(hop.dataset).name().to_owned(),
-            method: method(hop.method).into(),
-            outputs: names(&outputs(hop)),
-            inputs: names(&hop.inputs),
-            how: hop.how.clone(),
-            filler: names(&Vec::from_iter(hop.inputs.iter().copied().filter(is_filler))),
-        });
-        Ok(Some(v1::Path { hops: hops.collect(), records: self.records(&between, set)? }))
-    }
 }

@@ -31,6 +31,8 @@ pub(super) struct Wording<'a> {
     pub(super) graph: &'a Graph,
     /// The question was asked with `--holds` or `--on`.
     pub(super) has_condition: bool,
+    /// The operator whose failure the question is about.
+    pub(super) failed: Option<&'a str>,
     /// Replays wrote more new records than are held.
     pub(super) is_full: bool,
     /// The output fields of each operator that were seen to differ between executions on the same input.
@@ -39,6 +41,8 @@ pub(super) struct Wording<'a> {
 
 const GAP_CAUSES: &str =
     "A record that is too large or is cut off, a full spool and a file that changes all leave a gap";
+
+const OUTSIDE_CAUSES: &str = "The cause may be no record, but the time, chance, memory, a disk or another service";
 
 fn records_were(count: u64, dataset: &str) -> String {
     if count == 1 { format!("1 record of {dataset} was") } else { format!("{count} records of {dataset} were") }
@@ -95,6 +99,25 @@ impl Wording<'_> {
         Some(match doubt {
             Doubt::Undecided | Doubt::Unverified | Doubt::Lagging | Doubt::Lost => return None,
             Doubt::IgnoresInput { reads_by_name: false } => return None,
+            Doubt::NonMonotonic if self.failed == Some(name) => (
+                "non_monotonic",
+                format!(
+                    "more input can make {name} succeed, or fail in another way first. Each set that was found makes it \
+                     fail as it did, but there may be others"
+                ),
+            ),
+            Doubt::NotReproducible | Doubt::Nondeterministic if self.failed == Some(name) => (
+                "not_reproducible",
+                format!("{name} does not always fail as it did when it is given the same input. {OUTSIDE_CAUSES}"),
+            ),
+            Doubt::FailsOtherwise(instead) => (
+                "not_reproducible",
+                format!(
+                    "{name} did not fail as in the run when it was given its whole input again. {OUTSIDE_CAUSES}. This \
+                     time it {}",
+                    instead.chars().take(LONGEST_FAILURE).collect::<String>()
+                ),
+            ),
             Doubt::NonMonotonic => (
                 "non_monotonic",
                 format!(
@@ -342,6 +365,33 @@ impl Wording<'_> {
                      [\"monotonic\"]` and run the pipeline again"
                 ),
             ),
+            Doubt::ManyBlockers => (
+                "many_blockers",
+                format!("more records keep it out of {name} than can be listed, as when only the first few are kept"),
+            ),
+            Doubt::Unchanged => (
+                "unchanged",
+                format!("{name} was like this in the older run too: ask without --since, or name an earlier run"),
+            ),
+            Doubt::UnexplainedChange => (
+                "unexplained_change",
+                format!(
+                    "{name} now gives this from the older run's source records too. Either their order has changed, or \
+                     something that was not captured, such as a module, a file or the time: `prober diff` shows where \
+                     the runs part"
+                ),
+            ),
+            Doubt::OlderRunPartial => (
+                "gap",
+                format!("the older run does not hold all of {name}, so records may pass for added that it had too"),
+            ),
+            Doubt::Unplaced => (
+                "unplaced",
+                format!(
+                    "on the way to {name} there are partitions, calls or a shuffle, and nothing says where a record would \
+                     go that this run did not have. Ask with --back-to a dataset after them"
+                ),
+            ),
             Doubt::Present(position) => ("present", format!("the record is there, at {name}:{position}")),
             Doubt::OutOfBudget => {
                 ("budget", format!("{}. Asking again goes on from what is remembered", self.shortage().0))
@@ -381,7 +431,7 @@ impl Wording<'_> {
             Doubt::ManySets if self.is_why() => (&["--max-size", "3"], &[]),
             Doubt::TellsEqualsApart if self.is_why() && operator.inputs.len() == 1 => (&["--back-to", input], &[]),
             Doubt::Nondeterministic | Doubt::NotReproducible
-                if !is_unlike && self.allowance.asking.name != "profile" =>
+                if !is_unlike && self.failed != Some(&operator.name) && self.allowance.asking.name != "profile" =>
             {
                 (&[], &["profile", &operator.name])
             }

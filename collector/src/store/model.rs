@@ -285,6 +285,15 @@ impl CaptureMeta {
         })
     }
 
+    /// How it failed, if it did. Of a sidecar that does not say, only the status is known.
+    pub(crate) fn failure(&self) -> Option<v1::Failure> {
+        /// A shell's statuses for a hang-up, Ctrl-C and `kill`.
+        const STOPPED: [i32; 3] = [129, 130, 143];
+        let end = self.end.as_ref().filter(|end| end.outcome() == v1::Outcome::Failed)?;
+        let (status, stderr) = (end.exit_code, None);
+        Some(end.failure.clone().unwrap_or(v1::Failure { status, stderr, hung: STOPPED.contains(&status) }))
+    }
+
     pub(crate) fn uncaptured_files(&self) -> &[String] {
         self.end.as_ref().map_or(&[], |end| &end.uncaptured_files)
     }

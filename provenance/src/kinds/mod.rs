@@ -3,22 +3,26 @@
 
 mod all;
 mod any;
+mod displaced;
 mod finder;
 mod impact;
 mod intersection;
 mod question;
 mod scope;
+mod since;
 mod trace;
 mod union;
 mod unique;
 mod why_not;
 
-use self::{finder::Finder, question::Listener};
 pub use self::{
+    displaced::why_not_from,
     question::{Kind, Question, Reply, Set},
+    since::{Cause, Change, History, since},
     trace::{Loss, trace},
     why_not::{Absence, why_not},
 };
+use self::{finder::Finder, question::Listener};
 use crate::{
     evidence::{Claim, Ledger},
     host::Host,

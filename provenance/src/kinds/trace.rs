@@ -19,23 +19,26 @@ pub struct Loss {
 
 pub fn trace(host: Host, record: RecordId) -> Result<Loss> {
     let terms = Terms { boundary: Some(record.dataset), distrust_loose_specs: true, ..Terms::default() };
-    let (mut pipeline, mut loss) = (Pipeline::new(host, terms), Loss::default());
-    let Some(streamed) = Streamed::after(&mut pipeline, record.dataset)? else {
-        return trace_in(&mut pipeline, record);
-    };
-    let claim = streamed.follow(record, &mut loss.lost, &mut loss.stops_at);
-    Ok(Loss { claim: host.ledger.within_budget(claim)?.unwrap_or_default(), ..loss })
+    trace_in(&mut Pipeline::new(host, terms), record, None)
 }
 
-pub(super) fn trace_in(pipeline: &mut Pipeline, record: RecordId) -> Result<Loss> {
+/// With an `end`, only the operators on the way to that are run.
+pub(super) fn trace_in(pipeline: &mut Pipeline, record: RecordId, end: Option<DatasetId>) -> Result<Loss> {
     let (mut loss, ledger, records) = (Loss::default(), pipeline.host.ledger, [record]);
-    let claim = follow(&mut Flow::without(pipeline, &records), record.dataset, &mut loss);
+    let mut later = pipeline.descendants(&[record.dataset]);
+    if let Some(on_the_way) = end.map(|end| pipeline.ancestry(end)) {
+        later.retain(|dataset| on_the_way.contains(dataset));
+    }
+    let claim = match Streamed::through(pipeline, &later)? {
+        Some(streamed) => streamed.follow(record, &mut loss.lost, &mut loss.stops_at),
+        None => follow(&mut Flow::without(pipeline, &records), record.dataset, &later, &mut loss),
+    };
     Ok(Loss { claim: ledger.within_budget(claim)?.unwrap_or_default(), ..loss })
 }
 
-fn follow(flow: &mut Flow, from: DatasetId, loss: &mut Loss) -> Result<Claim> {
+fn follow(flow: &mut Flow, from: DatasetId, later: &[DatasetId], loss: &mut Loss) -> Result<Claim> {
     let (host, mut changed) = (flow.pipeline.host, vec![from]);
-    for dataset in flow.pipeline.descendants(&[from]) {
+    for &dataset in later {
         if !host.node(dataset).inputs.iter().any(|input| changed.contains(input)) {
             continue;
         }

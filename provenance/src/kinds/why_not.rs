@@ -10,7 +10,7 @@ use crate::{
     limits::{EXHAUSTIBLE_FOR_BLOCKERS, MOST_BLOCKERS},
     model::{DatasetId, Goal, RecordId, Result},
     operator::Terms,
-    pipeline::{Flow, Pipeline, Sources, Target, Whole},
+    pipeline::{Pipeline, Sources, Target, Whole},
     sets::{Dualizer, Oracle, Ranking, Subset, Unit, Verdict, exhaust, shrink},
 };
 
@@ -18,39 +18,52 @@ use crate::{
 const TRIED_HINTS: usize = 6;
 const NEAREST: usize = 3;
 const RANDOM_SEEDS: u32 = 12;
-/// How many executions of an operator are compared with their capture first.
-const MOST_CHECKED: usize = 8;
 
 #[derive(Debug, Default)]
 pub struct Absence {
     pub claim: Claim,
     /// Without all the records of any one set, the wanted record appears.
     pub blockers: Vec<Vec<RecordId>>,
-    /// If none were found: the source records most like it, each traced forward.
+    /// The source records most like it, each traced forward.
     pub nearest: Vec<(RecordId, Loss)>,
+    /// If it should have come from one source record: the operators that dropped that.
+    pub stops_at: Vec<DatasetId>,
+    /// And a few records beside which that is dropped.
+    pub displacers: Vec<RecordId>,
 }
 
+/// Hears of each of the nearest records as soon as it is traced.
+pub(super) type Nearest<'a> = dyn FnMut(RecordId, &Loss) -> Result<()> + 'a;
+
 /// Why does `dataset` hold no record that meets the question's condition? `text` describes one.
-pub fn why_not(host: Host, dataset: DatasetId, text: &[u8]) -> Result<Absence> {
+pub fn why_not(host: Host, dataset: DatasetId, text: &[u8], listener: &mut Nearest) -> Result<Absence> {
     let (mut pipeline, mut absence) =
         (Pipeline::new(host, Terms { distrust_specs: true, ..Terms::default() }), Absence::default());
-    let claim = explain(&mut pipeline, Target { dataset, goal: Goal::Wanted, example: None }, text, &mut absence);
+    let claim =
+        explain(&mut pipeline, Target { dataset, goal: Goal::Wanted, example: None }, text, listener, &mut absence);
     Ok(Absence { claim: host.ledger.within_budget(claim)?.unwrap_or_default(), ..absence })
 }
 
-fn explain(pipeline: &mut Pipeline, target: Target, text: &[u8], absence: &mut Absence) -> Result<Claim> {
+fn explain(
+    pipeline: &mut Pipeline,
+    target: Target,
+    text: &[u8],
+    listener: &mut Nearest,
+    absence: &mut Absence,
+) -> Result<Claim> {
     let (host, sources) = (pipeline.host, Sources::of(pipeline, target.dataset)?);
     sources.doubts.iter().for_each(|(dataset, doubt)| host.ledger.doubt(*dataset, doubt.clone()));
+    let Ranking { order: hinted, cover, .. } = sources.rank(host, text)?;
+    for record in hinted.iter().take(cover.min(NEAREST)).map(|&unit| sources.records[unit as usize]) {
+        let loss = trace_in(pipeline, record, None)?;
+        listener(record, &loss)?;
+        absence.nearest.push((record, loss));
+    }
     // What appears without some records says nothing about them if the operators no longer do what they did.
-    for dataset in pipeline.ancestry(target.dataset) {
-        for execution in host.records.executions(dataset, MOST_CHECKED)? {
-            if Flow::of(pipeline, &[]).baseline(execution)?.strays_from(&*pipeline.captured(execution)?) {
-                return Ok(Claim::Partial);
-            }
-        }
+    if pipeline.strays(target.dataset)? {
+        return Ok(Claim::Partial);
     }
 
-    let Ranking { order: hinted, cover, .. } = sources.rank(host, text)?;
     let is_exhaustive = sources.records.len() <= EXHAUSTIBLE_FOR_BLOCKERS;
     let twins = sources.twins(pipeline, TRIED_HINTS)?;
     let mut whole = Whole::over(pipeline, target, &sources);
@@ -69,21 +82,20 @@ fn explain(pipeline: &mut Pipeline, target: Target, text: &[u8], absence: &mut A
             if absence.blockers.len() < MOST_BLOCKERS { Doubt::Undecided } else { Doubt::ManySets },
         );
     }
-    if !absence.blockers.is_empty() {
-        return Ok(Claim::Tried);
+    if is_exhaustive || !absence.blockers.is_empty() {
+        Ok(Claim::Tried)
+    } else {
+        without_blockers(pipeline, target.dataset)
     }
-    for record in hinted.iter().take(cover.min(NEAREST)).map(|&unit| sources.records[unit as usize]) {
-        absence.nearest.push((record, trace_in(pipeline, record)?));
-    }
-    if is_exhaustive {
-        return Ok(Claim::Tried);
-    }
-    // Under monotonic operators no subset gives more than the whole. Under others, guessing proves nothing.
-    let unsettled = pipeline.probe(target.dataset)?;
+}
+
+/// Under monotonic operators no subset gives more than the whole. Under others, guessing in vain proves nothing.
+pub(super) fn without_blockers(pipeline: &mut Pipeline, dataset: DatasetId) -> Result<Claim> {
+    let unsettled = pipeline.probe(dataset)?;
     if !pipeline.is_erratic() {
-        pipeline.assume_monotonic(target.dataset);
-        let operator = unsettled.first().copied().unwrap_or(target.dataset);
-        host.ledger.doubt(operator, Doubt::GuessedInVain { known_monotonic: unsettled.is_empty() });
+        pipeline.assume_monotonic(dataset);
+        let operator = unsettled.first().copied().unwrap_or(dataset);
+        pipeline.host.ledger.doubt(operator, Doubt::GuessedInVain { known_monotonic: unsettled.is_empty() });
     }
     Ok(Claim::NothingElse)
 }
@@ -146,8 +158,8 @@ fn blockers_around(
 }
 
 /// Subsets that may yield a record which the whole does not, cheapest first. `twins` are groups of equal records.
-fn seeds(sources: &Sources, hinted: &[Unit], twins: Vec<Subset>) -> Vec<Subset> {
-    let all: Subset = (0..sources.records.len() as u32).collect();
+pub(super) fn likely_seeds(sources: &Sources, hinted: &[Unit], twins: Vec<Subset>) -> Vec<Subset> {
+    let all = sources.all();
     let top = &hinted[..hinted.len().min(TRIED_HINTS)];
     let mut datasets: Vec<Subset> = sources.datasets().into_iter().map(Subset::from_iter).collect();
     datasets.retain(|dataset| *dataset != all);
@@ -163,7 +175,13 @@ fn seeds(sources: &Sources, hinted: &[Unit], twins: Vec<Subset>) -> Vec<Subset> 
         seeds.push(likeliest);
     }
     seeds.extend(datasets.iter().map(|dataset| &all - dataset));
-    seeds.extend(top.iter().map(|&index| &all - Subset::from([index])));
+    seeds
+}
+
+/// The likely ones, and then others that are dear to feed.
+fn seeds(sources: &Sources, hinted: &[Unit], twins: Vec<Subset>) -> Vec<Subset> {
+    let (all, mut seeds) = (sources.all(), likely_seeds(sources, hinted, twins));
+    seeds.extend(hinted.iter().take(TRIED_HINTS).map(|&index| &all - Subset::from([index])));
     // The wanted record may share no word with what would make it.
     for parts in [2, 8] {
         let size = sources.records.len().div_ceil(parts).max(1);

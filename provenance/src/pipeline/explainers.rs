@@ -12,8 +12,11 @@ use crate::{
     host::Host,
     limits::MOST_PROBED,
     model::{DatasetId, Digest, ExecutionId, Port, RecordId, Result, Written},
-    operator::{Captured, Conduct, Explainer, MOST_COPIES, Terms},
+    operator::{Captured, Conduct, Explainer, MOST_COPIES, Terms, feed_of},
 };
+
+/// How many executions of an operator are compared with their capture.
+const MOST_CHECKED: usize = 8;
 
 pub(crate) struct Pipeline<'a> {
     pub(crate) host: Host<'a>,
@@ -216,6 +219,25 @@ impl<'a> Pipeline<'a> {
 
     /// Records that an answer leans on every operator up to `end` being monotonic.
     pub(crate) fn assume_monotonic(&self, end: DatasetId) {
-        self.ancestry(end).into_iter().for_each(|dataset| self.host.ledger.assumed(dataset, Assumption::Monotonic));
+        self.assume(end, Assumption::Monotonic);
+    }
+
+    pub(crate) fn assume(&self, end: DatasetId, assumption: Assumption) {
+        self.ancestry(end).into_iter().for_each(|dataset| self.host.ledger.assumed(dataset, assumption));
+    }
+
+    /// Whether some operator up to `end` no longer writes from its whole input what it wrote in the run.
+    pub(crate) fn strays(&mut self, end: DatasetId) -> Result<bool> {
+        for dataset in self.ancestry(end) {
+            for execution in self.host.records.executions(dataset, MOST_CHECKED)? {
+                let captured = self.captured(execution)?;
+                let needs_new_records = !self.descendants(&[dataset]).is_empty();
+                if self.explainer(execution).write(&feed_of(&captured.all()), needs_new_records)?.strays_from(&captured)
+                {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 }

@@ -11,7 +11,7 @@ use super::{explainers::Pipeline, links::Supply};
 use crate::{
     evidence::Doubt,
     limits::{MOST_AFFECTED, MOST_SHUFFLED, RUN_WITHOUT_EACH},
-    model::{DatasetId, Digest, ExecutionId, Fed, Port, RecordId, Result, Written, bag},
+    model::{DatasetId, Digest, ExecutionId, Fed, Port, RecordId, Restored, Result, Written, bag},
     operator::{Captured, Yield, every, feed_of},
     sets::Subset,
 };
@@ -67,6 +67,8 @@ pub(crate) struct Flow<'p, 'a> {
     /// Sorted: the only records present or, if `all_but`, the only ones absent.
     records: &'p [RecordId],
     all_but: bool,
+    /// Records that are present although the run lacked them.
+    restored: &'p [Restored],
     /// The last dataset that matters. With none, every record that any operator would write does.
     end: Option<DatasetId>,
     known: Known,
@@ -80,6 +82,7 @@ impl<'p, 'a> Flow<'p, 'a> {
             lack: None,
             records,
             all_but: false,
+            restored: &[],
             end: None,
             known: Known::default(),
         }
@@ -87,6 +90,10 @@ impl<'p, 'a> Flow<'p, 'a> {
 
     pub(crate) fn without(pipeline: &'p mut Pipeline<'a>, records: &'p [RecordId]) -> Self {
         Self { all_but: true, ..Self::of(pipeline, records) }
+    }
+
+    pub(crate) fn restoring(self, restored: &'p [Restored]) -> Self {
+        Self { restored, ..self }
     }
 
     pub(super) fn ending_at(self, dataset: DatasetId) -> Self {
@@ -98,7 +105,7 @@ impl<'p, 'a> Flow<'p, 'a> {
     }
 
     pub(super) fn is_everything(&self) -> bool {
-        self.all_but && self.records.is_empty()
+        self.all_but && self.records.is_empty() && self.restored.is_empty()
     }
 
     pub(super) fn contains(&self, record: RecordId) -> bool {
@@ -131,7 +138,13 @@ impl<'p, 'a> Flow<'p, 'a> {
         if let Some(known) = self.known.affected.get(&dataset) {
             return Ok(known.clone());
         }
-        let (host, listed) = (self.pipeline.host, BTreeSet::from_iter(self.records.iter().map(|it| it.dataset)));
+        let named = self.records.iter().chain(self.restored.iter().map(|restored| &restored.before));
+        let (host, listed) = (self.pipeline.host, BTreeSet::from_iter(named.map(|it| it.dataset)));
+        // Nothing says which of several executions would have read a record that none did.
+        let is_restored = |input: &DatasetId| self.restored.iter().any(|it| it.before.dataset == *input);
+        if host.node(dataset).executions != 1 && host.node(dataset).inputs.iter().any(is_restored) {
+            self.lower(Certainty::Guessed);
+        }
         let affected = if self.all_but && !self.pipeline.descendants(&Vec::from_iter(listed)).contains(&dataset) {
             BTreeSet::new()
         } else if host.node(dataset).executions <= FEW_EXECUTIONS {
@@ -317,7 +330,9 @@ impl<'p, 'a> Flow<'p, 'a> {
         let listed = self.pipeline.links.inputs_named(reader, captured, port, self.records)?;
         listed.iter().try_for_each(|index| self.rely_on(reader, captured, index))?;
         let mut present = if self.all_but { every(port.indexes.clone()) - listed } else { listed };
-        if self.pipeline.ends_at(port.dataset) || (self.all_but && self.affected(port.dataset)?.is_empty()) {
+        if self.restored.iter().any(|restored| restored.before.dataset == port.dataset) {
+            return self.with_restored(reader, captured, port, &present);
+        } else if self.pipeline.ends_at(port.dataset) || (self.all_but && self.affected(port.dataset)?.is_empty()) {
             return Ok(feed_of(&present));
         }
         let mut piped = None;
@@ -348,6 +363,26 @@ impl<'p, 'a> Flow<'p, 'a> {
         }
         let novel = change.novel.iter().filter(|_| self.pipeline.host.node(reader.dataset).executions == 1);
         Ok(present.iter().map(Fed::Captured).chain(novel.map(|&digest| Fed::Novel(port.dataset, digest))).collect())
+    }
+
+    /// The inputs that are `present` on a port, with the restored records in their places.
+    fn with_restored(
+        &mut self,
+        reader: ExecutionId,
+        captured: &Captured,
+        port: &Port,
+        present: &Subset,
+    ) -> Result<Vec<Fed>> {
+        let origins = self.pipeline.links.origins(reader, captured)?;
+        let (mut feed, mut present) = (Vec::new(), present.iter().peekable());
+        for Restored { before, digest } in self.restored.iter().filter(|it| it.before.dataset == port.dataset) {
+            let next = origins.get(origins.partition_point(|(record, _)| record < before));
+            let end = next.filter(|(record, _)| record.dataset == port.dataset).map_or(port.indexes.end, |it| it.1);
+            feed.extend(std::iter::from_fn(|| present.next_if(|&index| index < end)).map(Fed::Captured));
+            feed.push(Fed::Novel(port.dataset, *digest));
+        }
+        feed.extend(present.map(Fed::Captured));
+        Ok(feed)
     }
 
     /// Equal records are as good as each other, unless one is taken away, or it matters which execution gets one.

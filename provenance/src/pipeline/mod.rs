@@ -7,6 +7,7 @@
 
 mod compose;
 mod derive;
+mod effect;
 mod evaluate;
 mod explainers;
 mod flow;
@@ -17,6 +18,7 @@ mod whole;
 pub(crate) use self::{
     compose::{Composed, compose},
     derive::{Derivation, derive, retrace},
+    effect::Effect,
     evaluate::{Target, World},
     explainers::Pipeline,
     flow::{Certainty, Flow},

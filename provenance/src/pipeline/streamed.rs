@@ -46,12 +46,12 @@ pub(crate) struct Streamed<'p, 'a> {
 }
 
 impl<'p, 'a> Streamed<'p, 'a> {
-    /// `None` if all that follows a dataset is better loaded, or some of it is not finished, whole and ready to be run.
-    pub(crate) fn after(pipeline: &'p mut Pipeline<'a>, dataset: DatasetId) -> Result<Option<Self>> {
-        let (host, later, mut bulks) = (pipeline.host, pipeline.descendants(&[dataset]), BTreeMap::new());
+    /// `None` if the `later` operators are better loaded, or some of them are not finished, whole and ready to be run.
+    pub(crate) fn through(pipeline: &'p mut Pipeline<'a>, later: &[DatasetId]) -> Result<Option<Self>> {
+        let (host, mut bulks) = (pipeline.host, BTreeMap::new());
         let streams = host.executor.streams().filter(|streams| later.iter().any(|&at| streams.has_large(at)));
         let Some(streams) = streams else { return Ok(None) };
-        for operator in later {
+        for &operator in later {
             if host.node(operator).executions > MOST_EXECUTIONS as u64 {
                 return Ok(None);
             }

@@ -29,17 +29,12 @@ pub(crate) struct Whole<'p, 'a> {
 
 impl Oracle for Whole<'_, '_> {
     fn test_each(&mut self, subsets: &[Subset], exact: bool) -> Result<Vec<Verdict>> {
-        let (host, mut verdicts) = (self.pipeline.host, vec![Verdict::Unknown; subsets.len()]);
-        host.executor.side_by_side(subsets.len(), &mut |at| {
-            host.budget.check()?;
-            let subset = &subsets[at];
+        self.pipeline.host.each_verdict(subsets, |subset| {
             let is_large = self.everything && subset.len() > self.records.len() as u64 / 2;
             let named = if is_large { self.named(&(self.all() - subset)) } else { self.named(subset) };
             let flow = if is_large { Flow::without } else { Flow::of };
-            verdicts[at] = World::new(flow(self.pipeline, &named), self.target, exact).holds()?;
-            Ok(())
-        })?;
-        Ok(verdicts)
+            World::new(flow(self.pipeline, &named), self.target, exact).holds()
+        })
     }
 
     fn batch(&self) -> usize {

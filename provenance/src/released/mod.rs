@@ -46,7 +46,7 @@ impl<'a> Inquiry<'a> {
 
     /// Why does `dataset` hold no record that [`Run::wanted`] accepts? `text` describes one.
     pub fn why_not(&mut self, dataset: DatasetId, text: &[u8]) -> Result<Blockers> {
-        let absence = self.ask(|host| kinds::why_not(host, dataset, text))?;
+        let absence = self.ask(|host| kinds::why_not(host, dataset, text, &mut |_, _| Ok(())))?;
         let nearest = absence.nearest.into_iter().map(|(record, loss)| (record, self.judged(loss))).collect();
         Ok(Blockers { sets: absence.blockers, nearest, complete: self.ledger.judge(absence.claim).complete })
     }

@@ -23,6 +23,12 @@ pub(crate) enum Verdict {
     Unknown,
 }
 
+impl Verdict {
+    pub(crate) fn of(is_so: bool) -> Self {
+        if is_so { Self::Yes } else { Self::No }
+    }
+}
+
 pub(crate) trait Oracle {
     /// With `exact`, each verdict must come from running that very subset, not from monotonicity.
     fn test_each(&mut self, subsets: &[Subset], exact: bool) -> Result<Vec<Verdict>>;

@@ -33,3 +33,9 @@ pub(crate) trait Texts {
         Ok(())
     }
 }
+
+impl Texts for &[Bytes] {
+    fn block(&self, indexes: Range<u32>) -> Result<Vec<Bytes>> {
+        Ok(self[indexes.start as usize..indexes.end as usize].to_vec())
+    }
+}

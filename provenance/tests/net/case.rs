@@ -135,6 +135,13 @@ impl Case {
         (1 << self.records.len()) - 1
     }
 
+    /// The same pipeline on some of the source records.
+    pub(crate) fn only(&self, kept: Mask) -> Self {
+        let places = || (0..self.records.len()).filter(|at| kept >> at & 1 == 1);
+        let second = places().filter(|at| at + self.second >= self.records.len()).count();
+        Self { records: places().map(|at| self.records[at]).collect(), second, stages: self.stages.clone() }
+    }
+
     pub(crate) fn last(&self) -> usize {
         SOURCES + self.stages.len() - 1
     }

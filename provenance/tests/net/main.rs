@@ -4,6 +4,7 @@
 
 mod captured;
 mod case;
+mod everyday;
 mod large;
 mod tools;
 
@@ -301,7 +302,8 @@ fn check_why_not(cases: BoxedStrategy<Case>, is_excused: fn(&Captured, &Judgemen
     check((cases, any::<Mask>(), any::<Index>()), |(case, subset, pick)| {
         let (mut run, words) = (Captured::new(&case), absent(&case, subset, pick));
         run.wanted = Some(words);
-        let (absence, ledger) = run.ask(|host| why_not(host, DatasetId(case.last() as u32), text(words).as_bytes()));
+        let (absence, ledger) =
+            run.ask(|host| why_not(host, DatasetId(case.last() as u32), text(words).as_bytes(), &mut |_, _| Ok(())));
         let (judged, appears_without) =
             (ledger.judge(absence.claim), |mask| case.yields(case.everything() ^ mask, words));
         if is_excused(&run, &judged) {

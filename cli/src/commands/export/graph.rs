@@ -45,10 +45,11 @@ struct Step {
 }
 
 impl Graph {
-    pub(super) fn add(&mut self, Answer { sets, summary }: &Answer) {
-        let Some(target) = &summary.target else { return };
+    pub(super) fn add(&mut self, answer @ Answer { sets, summary }: &Answer) {
+        let Some(target) = &answer.subject() else { return };
         let (focus, basis) = (record::focus_on(target), summary.basis.clone().unwrap_or_default());
         let root = self.record(target, &Focus::default());
+        summary.together_with.iter().for_each(|partner| _ = self.record(partner, &Focus::default()));
         let warnings = basis.warnings.into_iter().map(|warning| warning.code).collect();
         self.nodes[root].verdict = Some((basis.complete, summary.minimal, warnings));
         let listed = (!summary.records.is_empty()).then_some((summary.kind().name(), &summary.records[..], None));
@@ -62,7 +63,7 @@ impl Graph {
                 continue;
             };
             path.records.iter().for_each(|record| _ = self.record(record, &focus));
-            path.hops.iter().for_each(|hop| self.hop(hop));
+            path.hops.iter().for_each(|hop| self.hop(hop, root));
         }
     }
 
@@ -88,9 +89,11 @@ impl Graph {
         index
     }
 
-    fn hop(&mut self, hop: &Hop) {
+    /// The step to a failure has no outputs, and leads to the `root`.
+    fn hop(&mut self, hop: &Hop, root: usize) {
         let inputs = hop.inputs.iter().map(|input| self.node(input)).collect();
-        let outputs = hop.outputs.iter().map(|output| self.node(output)).collect();
+        let outputs =
+            hop.outputs.iter().map(|output| self.node(output)).chain(hop.outputs.is_empty().then_some(root)).collect();
         self.step(Step {
             name: hop.operator.clone(),
             method: Some(hop.method()),

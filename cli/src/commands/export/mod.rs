@@ -18,6 +18,7 @@ use crate::{
 pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
     let wrong = |message: &str| Err(Failure::Usage(message.into()));
     match (args.why.kind, &args.repro) {
+        _ if args.why.since.is_some() => return wrong("changes are no records of one run: export without --since"),
         (KindArg::Unique, _) => return wrong("--kind unique gives no records to export: use `prober why` for it"),
         (KindArg::Intersection, Some(_)) => {
             return wrong("an intersection need not reproduce its target: use --kind any");

@@ -18,7 +18,7 @@ use toml::{Table, Value};
 use super::scripts;
 use crate::{
     args::WhyArgs,
-    commands::why::Answer,
+    commands::why::{Answer, manner},
     failure::{Failure, Result},
     new_folder::NewFolder,
     pipeline::{CommandLine, DEFAULT_FILE, Named, Operator, Pipeline},
@@ -41,7 +41,9 @@ pub(super) async fn write(
     let pipeline = session.pipeline.as_ref().expect("a reproduction is refused without a pipeline file");
     let records = source_records(answers)?;
     let graph = session.get_run().await?;
-    let (operators, sources) = upstream(pipeline, &args.selection.place.dataset, args.back_to.as_deref());
+    let failure = answers.first().and_then(|answer| answer.summary.failure.as_ref());
+    let dataset = failure.map_or(&args.selection.place.dataset, |failure| &failure.operator);
+    let (operators, sources) = upstream(pipeline, dataset, args.back_to.as_deref());
 
     let original: Table = pipeline.toml().parse().map_err(Failure::file("read", &context.file()))?;
     let mut tables = Table::from_iter([("name".into(), pipeline.name.as_str().into())]);
@@ -86,9 +88,17 @@ pub(super) async fn write(
     });
     tables.insert("operators".into(), operator_tables.collect::<Table>().into());
     let copied = scripts::needed(pipeline, &context.file(), named);
-    let targets = answers.iter().filter_map(|answer| answer.summary.target.as_ref()).map(record::id_of);
+    let targets =
+        answers.iter().flat_map(|answer| answer.subject().into_iter().chain(answer.summary.together_with.clone()));
+    let targets = targets.map(|target| record::id_of(&target));
     let title = format!("Reproduces {} of the run {}", targets.collect::<Vec<_>>().join(", "), session.run.run);
-    let contents = format!("# {}. Start with `prober run`.\n{tables}", terminal::harmless(&title));
+    let mut comments = vec![format!("{title}. Start with `prober run`.")];
+    if let Some(failure) = failure {
+        comments.push(format!("{} {}.", failure.operator, manner(failure)));
+        comments.extend(failure.telling_lines.iter().map(|line| format!("  {line}")));
+    }
+    let contents = String::from_iter(comments.iter().map(|line| format!("# {}\n", terminal::harmless(line))));
+    let contents = contents + &tables.to_string();
     let written = copy_files(&pipeline.folder, &copied, folder.path());
     written
         .and_then(|()| fs::write(folder.path().join(DEFAULT_FILE), contents))
@@ -128,8 +138,8 @@ pub(super) async fn write(
 /// By dataset and position, which is the order in which they were captured.
 fn source_records(answers: &[Answer]) -> Result<BTreeMap<(&str, u64), &Record>> {
     let mut records = BTreeMap::new();
-    for Answer { sets, summary } in answers {
-        let target = summary.target.as_ref().map(record::id_of).unwrap_or_default();
+    for answer @ Answer { sets, summary } in answers {
+        let target = answer.subject().as_ref().map(record::id_of).unwrap_or_default();
         if sets.is_empty() && summary.sets_found == 0 && summary.records.is_empty() {
             return Err(Failure::Failed(format!("no set was found for {target}, so nothing would reproduce it")));
         }

@@ -11,7 +11,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use prober_proto::v1::Format;
+use prober_proto::v1::{Format, Warning};
 use prober_sidecar::{
     CaptureSettings, Captured, Layout, Outcome, OutputFile, Verdict,
     internal::{Growing, Reading, Supply, may_stream, run_operator_on, unpack},
@@ -27,6 +27,7 @@ use super::{
 use crate::{
     failure::{Failure, Result},
     pipeline::{Named, Operator, Pipeline},
+    render::basis,
     source::{self, Prepared},
     terminal::{self, Spinner},
     words,
@@ -298,7 +299,7 @@ fn in_stage(name: &str) -> impl FnOnce(prober_sidecar::Error) -> Failure {
 fn judge(operator: &Named<Operator>, outcome: Outcome) -> Result<Outcome> {
     let name = operator.name();
     let said = if outcome.stderr.is_empty() { "It wrote nothing on stderr" } else { "Its stderr is above" };
-    Err(Failure::Failed(match (outcome.verdict, outcome.status.code()) {
+    let message = match (outcome.verdict, outcome.status.code()) {
         (Verdict::Succeeded, _) => return Ok(outcome),
         (Verdict::TimedOut, _) => format!("the operator `{name}` ran past its `timeout`: raise that, or speed it up"),
         (_, Some(_)) if operator.is_sql() => format!("the query of `{name}` failed. {said}"),
@@ -310,7 +311,13 @@ fn judge(operator: &Named<Operator>, outcome: Outcome) -> Result<Outcome> {
              [{code}]"
         ),
         (_, None) => format!("the operator `{name}` was ended by {}. {said}", outcome.status),
-    }))
+    };
+    let asking = Warning { next_command: vec!["why".into(), name.into(), "--fails".into()], ..Warning::default() };
+    let may_be_a_record = operator.may_replay() && !matches!(outcome.status.code(), Some(126 | 127));
+    Err(match basis::next_command(&asking).filter(|_| may_be_a_record) {
+        Some(next) => Failure::Operator { message, next },
+        None => Failure::Failed(message),
+    })
 }
 
 /// Only a whole output reaches the user's file: a failed run leaves the last one in place.

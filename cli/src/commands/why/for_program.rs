@@ -1,10 +1,12 @@
 //! One answer, as JSON.
 
+use std::time::Duration;
+
 use prober_proto::v1::{Explanation, Kind, RecordRef};
 use serde_json::{Value, json};
 
 use super::{Answer, Audience};
-use crate::{failure::Result, render::json, terminal};
+use crate::{args::WhyArgs, failure::Result, render::json, terminal};
 
 /// A program expects one object for each target, so it gets a preview only if it asks.
 pub(super) struct JsonReport {
@@ -19,7 +21,7 @@ impl Audience for JsonReport {
 
     fn preview(&mut self, set: &Explanation) -> Result<Option<String>> {
         terminal::print_json(&json!({"preview": {
-            "target": json::reference(&self.target),
+            "target": (self.target.position > 0).then(|| json::reference(&self.target)),
             "records": json::records(&set.records),
             "shared": set.shared.iter().map(json::likeness).collect::<Value>(),
         }}))?;
@@ -27,7 +29,8 @@ impl Audience for JsonReport {
     }
 }
 
-pub(super) fn print_answer(Answer { sets, summary }: &Answer, kind: Kind, run: &str) -> Result {
+pub(super) fn print_answer(Answer { sets, summary }: &Answer, args: &WhyArgs, run: &str) -> Result {
+    let kind = Kind::from(args.kind);
     let mut object = json!({"target": summary.target.as_ref().map(json::record), "kind": kind.name()});
     match kind {
         Kind::Union | Kind::Intersection | Kind::Impact => object["records"] = json::records(&summary.records),
@@ -36,6 +39,27 @@ pub(super) fn print_answer(Answer { sets, summary }: &Answer, kind: Kind, run: &
             object["sets"] = sets.iter().map(|set| json::records(&set.records)).collect();
             object["paths"] = sets.iter().map_while(|set| set.path.as_ref()).map(json::path).collect();
         }
+    }
+    if let Some(failure) = &summary.failure {
+        let (manner, patience) =
+            (failure.failure.clone().unwrap_or_default(), failure.patience.map(Duration::try_from));
+        object["failure"] = json!({
+            "operator": failure.operator,
+            "status": manner.status,
+            "stderr": manner.stderr.unwrap_or_default(),
+            "hung": manner.hung,
+            "telling_lines": failure.telling_lines,
+        });
+        if let Some(Ok(patience)) = patience {
+            object["failure"]["patience_ms"] = (patience.as_millis() as u64).into();
+        }
+    }
+    if let Some(partner) = &summary.together_with {
+        object["with"] = json::record(partner);
+    }
+    if let Some(older) = &args.since {
+        (object["since"], object["changed_operators"]) =
+            (older.as_str().into(), summary.changed_operators.clone().into());
     }
     let mut shared = Vec::from_iter(summary.shared.iter().map(json::likeness));
     for (index, set) in sets.iter().enumerate() {

@@ -3,9 +3,11 @@
 mod for_program;
 mod listing;
 mod report;
+mod subject;
 
 use prober_proto::v1::{Explanation, Kind, Record, RecordRef, RecordView, WhyRequest, WhySummary, why_response::Event};
 
+pub(super) use self::subject::manner;
 use self::{for_program::JsonReport, report::Report};
 use crate::{
     args::{KindArg, Place, Selection, WhyArgs},
@@ -24,6 +26,18 @@ const COUNTED: u64 = 1000;
 pub(super) struct Answer {
     pub(super) sets: Vec<Explanation>,
     pub(super) summary: WhySummary,
+}
+
+impl Answer {
+    /// The record asked about. A failure is given as one at position 0, which no real record has.
+    pub(super) fn subject(&self) -> Option<Record> {
+        let failure = self.summary.failure.as_ref().map(|failure| Record {
+            r#ref: Some(RecordRef { dataset: failure.operator.clone(), ..RecordRef::default() }),
+            value: failure.telling_lines.last().cloned().unwrap_or_else(|| format!("it {}", manner(failure))),
+            ..Record::default()
+        });
+        self.summary.target.clone().or(failure)
+    }
 }
 
 /// Hears an answer as it comes.
@@ -67,7 +81,14 @@ impl<'a> Asker<'a> {
             return Err(Failure::Usage("-k goes with --kind any: leave one of them out".into()));
         }
         let mut session = context.session().await?;
-        let targets = targets(&mut session, &args.selection, limit).await?;
+        let targets = match (args.fails, &args.selection.place) {
+            (false, _) => targets(&mut session, &args.selection, limit).await?,
+            (true, Place { dataset, position: None }) => {
+                session.pin_run().await?;
+                vec![RecordRef { dataset: dataset.clone(), ..RecordRef::default() }]
+            }
+            (true, place) => return Err(Failure::Usage(format!("--fails takes an operator: name {}", place.dataset))),
+        };
         session.serve_replays(args.budget.jobs, context.redact_key()?).await;
         Ok((Self { context, args, allowance: Allowance::new(args.budget), session, view: WHOLE_VALUES }, targets))
     }
@@ -76,7 +97,11 @@ impl<'a> Asker<'a> {
         let (args, session) = (self.args, &self.session);
         let request = WhyRequest {
             run: session.run_ref(),
-            target: Some(target),
+            fails: if args.fails { target.dataset.clone() } else { String::new() },
+            target: Some(target).filter(|_| !args.fails),
+            together_with: args.with.as_ref().map(Place::record).transpose()?,
+            same: args.same.iter().map(|field| field.trim().into()).collect(),
+            since: args.since.clone().unwrap_or_default(),
             kind: Kind::from(args.kind).into(),
             k: args.k.unwrap_or(0),
             max_size: args.max_size,
@@ -87,7 +112,6 @@ impl<'a> Asker<'a> {
             budget: self.allowance.budget(),
             view: Some(self.view),
             preview: audience.wants_preview(),
-            ..WhyRequest::default()
         };
         let mut question =
             Question::ask(self.context, session, request, async |r| session.provenance().why(r).await).await?;
@@ -124,7 +148,8 @@ impl<'a> Asker<'a> {
     async fn look_up(&mut self, target: &RecordRef) -> Result<Record> {
         let place = Place { dataset: target.dataset.clone(), position: Some(target.position) };
         let selection = Selection { place, text: None, condition: None, trace_id: None, limit: None };
-        let found = Matches::new(&selection, Some(1), WHOLE_VALUES).collect(&mut self.session).await?.pop();
+        let mut matches = Matches::new(&selection, Some(1), WHOLE_VALUES);
+        let found = if self.args.fails { None } else { matches.collect(&mut self.session).await?.pop() };
         Ok(found.unwrap_or(Record { r#ref: Some(target.clone()), missing: true, ..Record::default() }))
     }
 }
@@ -148,6 +173,11 @@ pub(super) async fn why(context: &Context, args: &WhyArgs, prints_preview: bool)
     let just_a_few = !for_program && args.selection.limit.is_none();
     let limit = if just_a_few { Some(COUNTED + FEW as u64) } else { args.selection.limit };
     let (mut asker, mut targets) = Asker::new(context, args, limit).await?;
+    let partner = args.with.as_ref().map(Place::record).transpose()?;
+    // Text that picks the target may match its partner too.
+    if targets.len() > 1 {
+        targets.retain(|target| Some(target) != partner.as_ref());
+    }
     let more = if just_a_few { targets.drain(FEW.min(targets.len())..).len() as u64 } else { 0 };
     let total = targets.len();
     for (index, target) in targets.into_iter().enumerate() {
@@ -157,9 +187,13 @@ pub(super) async fn why(context: &Context, args: &WhyArgs, prints_preview: bool)
         if for_program {
             let mut report = JsonReport { target: target.clone(), prints_preview };
             let answer = asker.ask(target, &mut report).await?;
-            for_program::print_answer(&answer, args.kind.into(), &asker.session.run.run)?;
+            for_program::print_answer(&answer, args, &asker.session.run.run)?;
         } else {
-            let mut report = Report::begin(args, asker.look_up(&target).await?, index > 0, prints_preview)?;
+            let mut asked = vec![asker.look_up(&target).await?];
+            if let Some(partner) = &partner {
+                asked.push(asker.look_up(partner).await?);
+            }
+            let mut report = Report::begin(args, asked, index > 0, prints_preview)?;
             let answer = asker.ask(target, &mut report).await?;
             report.end(&answer)?;
         }

@@ -3,7 +3,7 @@
 use console::style;
 use prober_proto::v1::{Basis, Explanation, Likeness, Method, Path, Record, Warning};
 
-use super::{Answer, Audience, listing::Listing};
+use super::{Answer, Audience, listing::Listing, subject};
 use crate::{
     args::{KindArg, WhyArgs},
     failure::Result,
@@ -17,7 +17,8 @@ const MOST_PATHS: usize = 3;
 
 pub(super) struct Report<'a> {
     args: &'a WhyArgs,
-    target: Record,
+    /// The target, and its partner if it has one.
+    asked: Vec<Record>,
     focus: Focus,
     width: usize,
     sets: usize,
@@ -30,14 +31,15 @@ pub(super) struct Report<'a> {
 impl<'a> Report<'a> {
     pub(super) fn begin(
         args: &'a WhyArgs,
-        target: Record,
+        asked: Vec<Record>,
         follows_another: bool,
         prints_preview: bool,
     ) -> Result<Self> {
-        let (focus, opening) = (record::focus_on(&target), Some(if follows_another { "\n\n" } else { "" }));
-        let mut report = Self { args, target, focus, width: terminal::width(), sets: 0, prints_preview, opening };
+        let (focus, opening) =
+            (asked.first().map(record::focus_on).unwrap_or_default(), Some(if follows_another { "\n\n" } else { "" }));
+        let mut report = Self { args, asked, focus, width: terminal::width(), sets: 0, prints_preview, opening };
         // A target that is not there may turn out to be an error, which wants no heading.
-        if !report.target.missing {
+        if report.asked.iter().all(|record| !record.missing) {
             report.open()?;
         }
         Ok(report)
@@ -45,9 +47,18 @@ impl<'a> Report<'a> {
 
     fn open(&mut self) -> Result {
         let Some(gap) = self.opening.take() else { return Ok(()) };
-        let title = format!("{gap}{} {}{}", heading("Why"), record::name(&self.target), heading("?"));
-        let lines = record::in_detail(&self.target, &Focus::default(), self.width - 2);
-        print(&lines.iter().fold(title, |text, line| format!("{text}\n  {line}")))
+        let (args, names) = (self.args, Vec::from_iter(self.asked.iter().map(record::name)).join(" and "));
+        let since = args.since.as_ref().map(|older| format!(", since {older}")).unwrap_or_default();
+        let title = match (args.fails, &args.with) {
+            (true, _) => heading(&format!("Why does {} fail{since}?", args.selection.place)),
+            (_, None) => format!("{} {names}{}", heading("Why"), heading(&format!("{since}?"))),
+            _ => {
+                format!("{} {names} {}", heading("Why do"), heading(&format!("share {}{since}?", args.same.join(", "))))
+            }
+        };
+        let shown = self.asked.iter().filter(|_| !args.fails);
+        let lines = shown.flat_map(|record| record::in_detail(record, &Focus::default(), self.width - 2));
+        print(&lines.fold(format!("{gap}{title}"), |text, line| format!("{text}\n  {line}")))
     }
 
     /// "2 source records", or "2 records" where the answer stops short of the sources.
@@ -67,11 +78,15 @@ impl<'a> Report<'a> {
         Listing { records, shared, focus: &self.focus, width: self.width }
     }
 
-    pub(super) fn end(mut self, Answer { sets, summary }: &Answer) -> Result {
+    pub(super) fn end(mut self, answer @ Answer { sets, summary }: &Answer) -> Result {
         self.open()?;
         let basis = summary.basis.clone().unwrap_or_default();
         let (count, so_far) = (self.counted(summary.records.len()), if basis.complete { "" } else { ", so far" });
+        if let Some(older) = &self.args.since {
+            print(&format!("\n{}", subject::changes(answer, older, &self.focus, self.width)))?;
+        }
         let finding = match (self.args.kind, summary.unique) {
+            _ if self.args.since.is_some() => None,
             (KindArg::Any | KindArg::All, _) => self.sets_finding(sets.len(), basis.complete),
             (KindArg::Union, _) => Some(format!("In some minimal set{so_far}: {count}")),
             (KindArg::Intersection, _) if basis.complete => Some(format!("In every minimal set: {count}")),
@@ -84,7 +99,10 @@ impl<'a> Report<'a> {
         };
         finding.map_or(Ok(()), |finding| print(&format!("\n{}", heading(&finding))))?;
         self.listing(&summary.records, &summary.shared).lines(true).iter().try_for_each(|line| print(line))?;
-        if let Some(copies @ 2..) = summary.target.as_ref().map(|target| target.copies) {
+        summary.failure.iter().try_for_each(|failure| print(&format!("\n{}", subject::failure(failure))))?;
+        if let Some(copies @ 2..) =
+            summary.target.as_ref().map(|target| target.copies).filter(|_| self.args.since.is_none())
+        {
             let first = if sets.is_empty() { "" } else { " The first set is the one behind this copy." };
             print(&format!("\n{}", aside(&format!("It is one of {} equal records.{first}", words::number(copies)))))?;
         }
@@ -94,7 +112,7 @@ impl<'a> Report<'a> {
         print(&format!("\n{}", basis::conclusion(&basis, has_sets.then_some(summary.minimal))))?;
         basis::warn(&basis);
         let is_unexplained = basis.warnings.iter().all(|warning| warning.incidental);
-        if has_sets && !summary.minimal && basis.complete && is_unexplained {
+        if has_sets && self.args.since.is_none() && !summary.minimal && basis.complete && is_unexplained {
             let verify = Warning { next_flags: vec!["--verify".into()], ..Warning::default() };
             if let Some(command) = basis::next_command(&verify) {
                 terminal::note("IO specs and foreign keys may name more than is needed; --verify finds out");
@@ -132,7 +150,7 @@ impl<'a> Report<'a> {
             print(&format!(
                 "\n{}\n{}",
                 heading(title),
-                Tree::draw(&self.target, set, path, costs, &self.focus, self.width)
+                Tree::draw(&self.asked, set, path, costs, &self.focus, self.width)
             ))?;
         }
         if costs_on_tree || basis.steps.is_empty() {
@@ -159,13 +177,19 @@ impl Audience for Report<'_> {
 
     fn set(&mut self, set: &Explanation) -> Result {
         self.open()?;
+        if self.args.since.is_some() {
+            return Ok(());
+        }
         self.sets += 1;
         let single = self.args.kind == KindArg::Any && self.args.k.unwrap_or(1) == 1;
         let (causes, count) = self.causes(set);
         let is_untraced = set.path.iter().flat_map(|path| &path.hops).any(|hop| hop.method() == Method::None);
         let title = heading(&match (single, set.records.is_empty()) {
+            (_, true) if self.args.fails => "It fails on no input at all, so none of its records is to blame".into(),
             (_, true) => "It needs no input: the pipeline writes it anyway".into(),
             (true, false) if is_untraced => format!("It was not traced, and comes from some of {count}"),
+            (true, false) if self.args.fails => format!("It fails on {count}"),
+            (true, false) if self.args.with.is_some() => format!("They are linked by {count}"),
             (true, false) => format!("It comes from {count}"),
             (false, false) => format!("Set {}: {count}", self.sets),
         });

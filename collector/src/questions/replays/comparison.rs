@@ -50,7 +50,9 @@ impl Replays<'_> {
     /// The output fields that differ between executions on the same input. It may replay the whole input twice, since a
     /// subset need not show them all. With no budget for that, it goes by the replays that there have been.
     pub(in super::super) fn varying_fields(&self, dataset: DatasetId) -> Result<Vec<String>> {
-        let Some(Suspect { execution, repeated }) = self.suspects.borrow().get(&dataset).cloned() else {
+        let Some(Suspect { execution, repeated }) =
+            self.suspects.borrow().get(&dataset).cloned().filter(|_| self.stored.recast_of(dataset).is_none())
+        else {
             return Ok(Vec::new());
         };
         let (outline, capture) =

@@ -3,6 +3,7 @@
 mod comparison;
 mod failures;
 mod memory;
+mod recasting;
 mod running;
 mod setting;
 mod streaming;
@@ -236,7 +237,8 @@ impl<'a> Replays<'a> {
             Attempt::Second => 1,
             Attempt::Third => 2,
         };
-        Ok((venue.memory.key(&task, number), task))
+        let key = venue.memory.key(&task, number);
+        Ok((self.label(id).map_or(key, |label| venue.memory.key_of_part(key, label.as_bytes())), task))
     }
 
     fn recall(
@@ -359,23 +361,29 @@ impl<'a> Replays<'a> {
         let warm_group = if self.may_be_warm(id.dataset, venue) { self.warm_group } else { 0 };
         // A streamed replay has no feed by which a cold one could repeat it.
         tasks.iter_mut().filter(|task| task.streamed.is_none()).for_each(|task| task.begin.warm_group = warm_group);
+        let hurried = Vec::from_iter(tasks.iter_mut().map(|task| self.adapt(id, task, task.begin.warm_group != 0)));
         let (mut outcomes, finished) = (Outcomes::default(), self.run(id.dataset, &mut tasks));
         let mut all_finished = finished.len() == tasks.len();
         for (at, mut ended) in finished {
             let ((key, feed), task) = (needed[at], &mut tasks[at]);
+            self.reinterpret(id, task, &mut ended, hurried[at]);
             // The fork or the crowd may be to blame.
             if let Err(Failure::Exited(message) | Failure::Failed(message) | Failure::Refused(message)) = &ended.result
                 && (ended.was_warm || task.begin.is_crowded)
                 && !self.cost(id.dataset, |cost| cost.plain_failures.contains(last_words(message)))
             {
                 let (was_warm, was_crowded) = (ended.was_warm, task.begin.is_crowded);
+                let failed =
+                    if self.fails_otherwise(id, &ended) { Outcome::Wrote(Rc::default()) } else { Outcome::Failed };
                 task.begin.warm_group = 0;
-                let Some((_, again)) = self.run(id.dataset, std::slice::from_mut(task)).pop() else {
+                self.adapt(id, task, false);
+                let Some((_, mut again)) = self.run(id.dataset, std::slice::from_mut(task)).pop() else {
                     all_finished = false;
                     continue;
                 };
+                self.reinterpret(id, task, &mut again, false);
                 if was_warm {
-                    self.note_warm(id, key, feed, &Outcome::Failed, true);
+                    self.note_warm(id, key, feed, &failed, true);
                 }
                 if was_crowded && again.result.is_ok() {
                     self.cost(id.dataset, |cost| cost.room = Some(1));
@@ -387,9 +395,12 @@ impl<'a> Replays<'a> {
         if all_finished { Ok(outcomes) } else { Err(Stop::Budget) }
     }
 
-    fn take(&self, id: ExecutionId, venue: &Venue, (key, feed): Needed, ended: Ended) -> Result<Outcome> {
+    fn take(&self, id: ExecutionId, venue: &Venue, (key, feed): Needed, mut ended: Ended) -> Result<Outcome> {
         if let Err(Failure::Exited(message) | Failure::Failed(message)) = &ended.result {
             self.cost(id.dataset, |cost| cost.plain_failures.insert(last_words(message).to_owned()));
+        }
+        if self.fails_otherwise(id, &ended) {
+            ended.result = Ok(Replayed { was_warm: ended.was_warm, ..Replayed::default() });
         }
         let outcome = match ended.result {
             Ok(output) => self.take_output(id, key, &output, true).inspect(|outcome| {

@@ -8,7 +8,7 @@ use prober_provenance::{
     internal::{Digest, bag},
 };
 
-use super::super::stored::Stored;
+use super::super::{recast::Recast, stored::Stored};
 use crate::{
     replicas::Task,
     streamed::{Sieve, Sink, Spill, Streamed},
@@ -36,7 +36,9 @@ impl Tally<'_> {
         self.sought
             .iter()
             .for_each(|(digest, count)| *room.entry(prober_proto::Digest(digest.0)).or_default() += count);
-        let sieve = Sieve { equality: stored.run.graph().get(id.dataset).equality.clone(), room };
+        let equality = stored.run.graph().get(id.dataset).equality.clone();
+        let plain = || Sieve { digest: Arc::new(move |record| equality.digest(record)), room };
+        let sieve = stored.recast_of(id.dataset).map_or_else(plain, Recast::sieve);
         fill(task, stored, id, self.inputs, Vec::new(), Sink::Sieve(sieve));
     }
 

@@ -82,6 +82,9 @@ impl Traffic {
         if let Some(novel) = self.novel.get(&(dataset, digest)) {
             return Ok(novel.clone());
         }
+        if let Some(restored) = stored.restored.get(&(dataset, digest)) {
+            return Ok((restored.clone(), None, Bytes::new()));
+        }
         let position = stored.copies(dataset, digest)?.first().map_or(0, |copy| copy.position);
         Ok((stored.record(RecordId::new(dataset, position))?.1, None, Bytes::new()))
     }

@@ -84,7 +84,8 @@ impl Replays<'_> {
             Some(Some(sum)) => {
                 warmth.has_agreed |= sum != 0;
                 warmth.sample.take_if(|_| sum != 0);
-                venue.memory.vouch();
+                // Two replays of a recast execution can agree although they wrote different records.
+                self.stored.recast_of(venue.dataset).is_none().then(|| venue.memory.vouch());
             }
             _ => {}
         }

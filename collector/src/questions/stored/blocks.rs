@@ -35,6 +35,11 @@ pub(super) fn most_loaded(capture: &CaptureMeta, max_search_input: u64) -> u64 {
     (u128::from(max_search_input) * u128::from(records) / u128::from(weight)) as u64
 }
 
+/// To fail is the whole of what an execution does once it `is_recast`.
+pub(super) fn has_run_its_course(capture: &CaptureMeta, is_recast: bool) -> bool {
+    capture.outcome() == Some(v1::Outcome::Succeeded) || (is_recast && capture.failure().is_some())
+}
+
 fn seen(capture: &CaptureMeta) -> u64 {
     capture.ports.iter().map(|port| port.seen).sum()
 }
@@ -53,7 +58,7 @@ pub(super) struct Blocks {
 
 impl Blocks {
     /// `None` for an execution that is a call, has not ended, or has lost records to retention.
-    pub(super) fn list(catalog: &Catalog, id: ExecutionId) -> Result<Option<Self>> {
+    pub(super) fn list(catalog: &Catalog, id: ExecutionId, is_recast: bool) -> Result<Option<Self>> {
         let Execution { capture, call, .. } = &*catalog.execution(id);
         let most = most_loaded(capture, catalog.allowance.asking.shared.config.max_search_input);
         let is_finished = call.is_none() && capture.end.is_some() && capture.expired() == 0;
@@ -67,13 +72,14 @@ impl Blocks {
             end += port.seen as u32;
             Port { dataset, indexes: end - port.seen as u32..end }
         });
-        let is_all_kept = capture.ports.iter().all(|port| port.stored == port.seen);
+        let is_all_kept = capture.ports.iter().skip(is_recast.into()).all(|port| port.stored == port.seen);
         let extent = Extent {
             ports: ports.collect(),
-            outputs: capture.ports[0].seen as u32,
+            outputs: if is_recast { 1 } else { capture.ports[0].seen as u32 },
             most,
-            whole: is_all_kept && capture.outcome() == Some(v1::Outcome::Succeeded),
-            has_specs: capture.has_exact_specs || capture.has_io_specs || !capture.operator().foreign_keys.is_empty(),
+            whole: is_all_kept && has_run_its_course(capture, is_recast),
+            has_specs: !is_recast
+                && (capture.has_exact_specs || capture.has_io_specs || !capture.operator().foreign_keys.is_empty()),
         };
         let ports = (1..capture.ports.len() as u32).map(|port| catalog.reader.local_entries(capture.number, port));
         Ok(Some(Self { extent: Rc::new(extent), ports: ports.collect::<std::result::Result<_, _>>()? }))

@@ -69,7 +69,7 @@ impl<'a> Catalog<'a> {
         self.executions[id.number as usize].clone()
     }
 
-    fn number(&mut self, dataset: DatasetId, capture: u32, call: Option<v1::Call>) -> ExecutionId {
+    pub(super) fn number(&mut self, dataset: DatasetId, capture: u32, call: Option<v1::Call>) -> ExecutionId {
         let (first_input, first_output) = call.as_ref().map_or((0, 0), |call| (call.first_input, call.first_output));
         let is_empty = call.as_ref().is_some_and(|call| call.inputs == 0 && call.outputs == 0);
         *self.numbers.entry((capture, first_input, first_output, is_empty)).or_insert_with(|| {

@@ -46,6 +46,9 @@ impl Bulk for Large<'_, '_> {
     }
 
     fn output_index(&self, position: u64) -> Result<Option<u32>> {
+        if self.stored.recast_of(self.id.dataset).is_some() {
+            return Ok(Some(0));
+        }
         Ok(self.own(self.stored.run.graph().get(self.id.dataset).stream, position)?.map(|local| (local - 1) as u32))
     }
 
@@ -78,6 +81,6 @@ impl Bulk for Large<'_, '_> {
     fn excerpt(&self, inputs: &[Range<u32>], outputs: &[Range<u32>]) -> Result<()> {
         let outputs = outputs.iter().map(|range| u64::from(range.start) + 1..=u64::from(range.end)).collect();
         let ports = [outputs].into_iter().chain(self.blocks.positions(inputs)).collect();
-        self.stored.load_selection(self.id, Selection { ports, extent: Some(self.extent()) }).map(drop)
+        self.stored.load_selection(self.id, Selection { ports, extent: Some(self.extent()), made_up: None }).map(drop)
     }
 }

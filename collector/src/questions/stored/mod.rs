@@ -8,6 +8,7 @@ mod large;
 mod links;
 mod outlines;
 mod parts;
+mod recasting;
 mod scan;
 mod specs;
 
@@ -32,7 +33,10 @@ use self::{
     outlines::{Anchor, Loaded, Selection},
     specs::Specs,
 };
-use super::asking::{Allowance, Result};
+use super::{
+    asking::{Allowance, Result},
+    recast::{self, Recast},
+};
 use crate::{
     store::{BlockEntry, Dataset, Reader, RunState, Store},
     streamed::Piece,
@@ -59,6 +63,9 @@ pub(super) struct Stored<'a> {
     pub(super) run: &'a Arc<RunState>,
     pub(super) anchor: Option<Anchor>,
     pub(super) condition: Option<Condition>,
+    /// The source records of an older run that replays may be fed.
+    pub(super) restored: HashMap<(DatasetId, Digest), Bytes>,
+    recast: Option<Recast>,
     store: &'a Store,
     nodes: Vec<Node>,
     catalog: RefCell<Catalog<'a>>,
@@ -89,6 +96,8 @@ impl<'a> Stored<'a> {
             run,
             anchor,
             condition,
+            restored: HashMap::default(),
+            recast: None,
             store,
             nodes,
             catalog,
@@ -123,11 +132,19 @@ impl<'a> Stored<'a> {
         self.catalog.borrow_mut().count(record.dataset, self.run.stream_of(record), digest)
     }
 
+    /// How many records of a dataset of another run equal one.
+    pub(super) fn count_in(&self, run: &Arc<RunState>, dataset: DatasetId, record: &[u8]) -> Result<u64> {
+        let (allowance, own) = (self.catalog.borrow().allowance, run.graph().get(dataset));
+        Catalog::new(allowance, run).count(dataset, own.stream, digest_of(own, record))
+    }
+
     /// Notes the gaps along a path: one that leads to a set, if it `is_confirmed`, or else one that broke off.
     pub(super) fn walked(&self, path: &[Hop], is_confirmed: bool) {
         let (catalog, mut gaps) = (&mut *self.catalog.borrow_mut(), self.gaps.borrow_mut());
         for hop in path {
-            if gaps.cross(catalog, hop, is_confirmed).is_err() {
+            if let Some(recast) = self.recast_of(hop.dataset) {
+                gaps.search(catalog, recast.execution);
+            } else if gaps.cross(catalog, hop, is_confirmed).is_err() {
                 gaps.cover_inputs(catalog, hop.dataset);
             }
         }
@@ -188,11 +205,15 @@ impl<'a> Stored<'a> {
         if let Some(known) = self.loaded.borrow().get(&id) {
             return Ok(known.clone());
         }
+        let focus = self.recast_of(id.dataset).map_or(focus, Recast::focus);
         let selection = Selection::usual(&mut self.catalog.borrow_mut(), id, self.anchor, focus)?;
         self.load_selection(id, selection)
     }
 
-    fn load_selection(&self, id: ExecutionId, selection: Selection) -> Result<Rc<Loaded>> {
+    fn load_selection(&self, id: ExecutionId, mut selection: Selection) -> Result<Rc<Loaded>> {
+        if self.recast_of(id.dataset).is_some() {
+            (selection.ports[0], selection.made_up) = (Vec::new(), Some((recast::POSITION, self.made_up(id.dataset))));
+        }
         let capture = self.execution(id).capture.clone();
         let see = |digest, record: &[u8]| self.see_output(id.dataset, digest, record, capture.ports[0].header.as_ref());
         let loaded = Rc::new(Loaded::read(&mut self.catalog.borrow_mut(), id, &selection, see)?);
@@ -206,7 +227,10 @@ impl<'a> Stored<'a> {
 
     /// A finished execution of any size, to be read a little at a time.
     pub(super) fn open(&self, id: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
-        let Some(blocks) = Blocks::list(&self.catalog.borrow(), id)?.map(Rc::new) else { return Ok(None) };
+        let Some(blocks) = Blocks::list(&self.catalog.borrow(), id, self.recast_of(id.dataset).is_some())?.map(Rc::new)
+        else {
+            return Ok(None);
+        };
         self.blocks.borrow_mut().insert(id, blocks.clone());
         Ok(Some(Box::new(Large { stored: self, id, blocks })))
     }
@@ -306,15 +330,22 @@ impl Records for Stored<'_> {
     }
 
     fn executions(&self, dataset: DatasetId, limit: usize) -> Result<Vec<ExecutionId>> {
-        self.catalog.borrow_mut().latest(dataset, limit)
+        match self.recast_of(dataset) {
+            Some(recast) => Ok(vec![recast.execution]),
+            None => self.catalog.borrow_mut().latest(dataset, limit),
+        }
     }
 
     fn copies(&self, dataset: DatasetId, digest: Digest) -> Result<Rc<[Written]>> {
-        self.catalog.borrow_mut().holders(dataset, dataset, self.run.graph().get(dataset).stream, digest)
+        match self.made_up_copies(dataset, digest) {
+            Some(copies) => Ok(copies.into()),
+            None => self.catalog.borrow_mut().holders(dataset, dataset, self.run.graph().get(dataset).stream, digest),
+        }
     }
 
     fn some_copies(&self, dataset: DatasetId, digest: Digest, most: usize) -> Result<Vec<Written>> {
-        self.catalog.borrow_mut().first_copies(dataset, digest, most)
+        self.made_up_copies(dataset, digest)
+            .map_or_else(|| self.catalog.borrow_mut().first_copies(dataset, digest, most), Ok)
     }
 
     fn written(&self, record: RecordId, digest: Digest) -> Result<Option<Written>> {
@@ -333,12 +364,18 @@ impl Records for Stored<'_> {
     }
 
     fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>> {
+        if let Some(recast) = self.recast_of(operator) {
+            return Ok(vec![recast.execution]);
+        }
         let stream = self.run.stream_of(RecordId { dataset, read_by: Some(operator), position: 0 });
         self.catalog.borrow_mut().readers(operator, dataset, stream, digest)
     }
 
     fn record(&self, record: RecordId) -> Result<(Digest, Bytes)> {
-        self.catalog.borrow_mut().record(record)
+        match self.recast_of(record.dataset).filter(|_| record.position == recast::POSITION) {
+            Some(recast) => Ok((self.made_up(record.dataset), recast.text())),
+            None => self.catalog.borrow_mut().record(record),
+        }
     }
 
     fn link(&self, execution: ExecutionId, input: Input) -> Result<Option<Link>> {
@@ -350,6 +387,9 @@ impl Records for Stored<'_> {
     }
 
     fn spec(&self, output: Written) -> Result<Declared> {
+        if self.recast_of(output.execution.dataset).is_some() {
+            return Ok(Declared::default());
+        }
         self.specs.borrow_mut().best(&mut self.catalog.borrow_mut(), output)
     }
 
@@ -367,6 +407,7 @@ impl Records for Stored<'_> {
             return Ok(known.clone());
         }
         let bytes = self.store.recall(self.run.meta.id, self.attribution_key(execution))?;
+        let bytes = bytes.filter(|_| self.recast_of(execution.dataset).is_none());
         let attribution = bytes.and_then(|bytes| Attribution::from_bytes(&bytes)).map(Rc::new);
         Ok(self.attributions.borrow_mut().entry(execution).or_insert(attribution).clone())
     }
@@ -382,7 +423,9 @@ impl Records for Stored<'_> {
 
     /// They only save executions, so a store that cannot take them is no reason to end a question.
     fn keep_keys(&self, operator: DatasetId, keys: Vec<u8>) {
-        if let Err(error) = self.store.remember(self.run.meta.id, self.name_of_keys(operator), keys.clone()) {
+        if self.recast_of(operator).is_none()
+            && let Err(error) = self.store.remember(self.run.meta.id, self.name_of_keys(operator), keys.clone())
+        {
             tracing::debug!("an operator's keys were not remembered: {error}");
         }
         self.keys.borrow_mut().insert(operator, keys);

@@ -11,7 +11,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use prober_proto::v1;
 use prober_provenance::{
     ExecutionId, Port, RecordId,
     internal::{Budget, Digest, Extent, Outline},
@@ -20,7 +19,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
     super::asking::Result,
-    blocks::most_loaded,
+    blocks::{has_run_its_course, most_loaded},
     catalog::{Catalog, Execution, digest_of, expired},
     parts,
 };
@@ -35,6 +34,8 @@ pub(super) struct Selection {
     pub(super) ports: Vec<Vec<RangeInclusive<u64>>>,
     /// Set for an excerpt.
     pub(super) extent: Option<Rc<Extent>>,
+    /// The position and the digest of a record that stands for all the outputs, none of which is then read.
+    pub(super) made_up: Option<(u64, Digest)>,
 }
 
 impl Selection {
@@ -58,7 +59,7 @@ impl Selection {
                     .collect()
             }
         };
-        Ok(Self { ports, extent: None })
+        Ok(Self { ports, extent: None, made_up: None })
     }
 
     fn count(&self, port: usize) -> u64 {
@@ -85,7 +86,7 @@ impl Loaded {
         let (Execution { capture, call, .. }, graph) = (&*catalog.execution(id), catalog.graph);
         let has_all = |port: usize| call.is_some() || selection.count(port) == capture.ports[port].seen;
         let clipped = !(1..selection.ports.len()).all(has_all);
-        let is_all = !clipped && has_all(0);
+        let is_all = !clipped && (has_all(0) || selection.made_up.is_some());
         let excerpt_of = selection.extent.clone().filter(|_| !is_all);
         let mut outline = Outline { clipped: clipped || excerpt_of.is_some(), excerpt_of, ..Outline::default() };
         let (mut blocks, mut outputs, mut texts) = (Vec::<(u32, Arc<BlockEntry>)>::new(), Vec::new(), Vec::new());
@@ -120,14 +121,17 @@ impl Loaded {
                 output(outputs[outputs.len() - 1], record);
             })?;
         }
+        let read = outline.inputs.len() + outputs.len();
+        outline.output_positions.extend(selection.made_up.map(|(position, _)| position));
+        outputs.extend(selection.made_up.map(|(_, digest)| digest));
         outline.outputs = outputs.into();
 
         let expected: u64 = (0..selection.ports.len()).map(|port| selection.count(port)).sum();
         let succeeded = match call {
             Some(call) => !call.failed && call.part.is_none(),
-            None => is_all && capture.outcome() == Some(v1::Outcome::Succeeded),
+            None => is_all && has_run_its_course(capture, selection.made_up.is_some()),
         };
-        outline.whole = succeeded && (outline.inputs.len() + outline.outputs.len()) as u64 == expected;
+        outline.whole = succeeded && read as u64 == expected;
         Ok(Self { outline: Rc::new(outline), blocks, texts })
     }
 

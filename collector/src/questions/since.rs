@@ -1,0 +1,218 @@
+//! The `Why` call with `since`: gathering the changes between two runs, and showing those that are the cause.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use prober_proto::v1;
+use prober_provenance::{
+    DatasetId, Question, RecordId, Stop,
+    internal::{self as provenance, Budget, Cause, Change, Claim, Doubt, History, Host, Records, Restored},
+};
+use tonic::Status;
+
+use super::{
+    asking::{Allowance, Result, failure},
+    stored::{Stored, digest_of},
+};
+use crate::{
+    changes::{Comparison, shortfalls},
+    errors::invalid,
+    store::{Reader, RunState},
+    view::View,
+};
+
+/// The changed records are held in memory, up to this size.
+const MOST_BYTES: usize = 128 << 20;
+/// What is held for each change beyond its bytes.
+const CHANGE_OVERHEAD: usize = 150;
+
+/// The changes to the datasets at which a trail ends.
+pub(super) struct Since {
+    comparison: Comparison,
+    changes: Vec<Change>,
+    texts: Vec<Bytes>,
+    edits: Vec<[usize; 2]>,
+    /// For each change: the record in the run that has it.
+    records: Vec<RecordId>,
+    doubts: Vec<(DatasetId, Doubt)>,
+    is_reordered: bool,
+    pub(super) changed_operators: Vec<String>,
+}
+
+impl Since {
+    /// Also gives the removed records to `stored`, for replays.
+    pub(super) fn gather(
+        allowance: &Allowance,
+        older: &str,
+        target: DatasetId,
+        back_to: Option<DatasetId>,
+        stored: &mut Stored,
+    ) -> std::result::Result<Self, Status> {
+        let (shared, new) = (allowance.asking.shared, stored.run.clone());
+        let comparison = Comparison { store: shared.store.clone(), old: allowance.asking.older_run(older)?, new };
+        let (changes, texts, edits, records, doubts, is_reordered, changed_operators) = Default::default();
+        let mut since = Self { comparison, changes, texts, edits, records, doubts, is_reordered, changed_operators };
+        let (graph, mut crossed) = (stored.run.graph(), vec![target]);
+        for id in graph.upstream(target).into_iter().rev() {
+            let (dataset, is_end) = (graph.get(id), Some(id) == back_to || graph.get(id).inputs.is_empty());
+            let older = since.comparison.datasets(dataset.name())[0];
+            if !crossed.contains(&id) {
+                continue;
+            } else if is_end {
+                if older.is_some_and(|older| !shortfalls(shared, &since.comparison.old, older).is_empty()) {
+                    since.doubts.push((id, Doubt::OlderRunPartial));
+                }
+                match since.add_changes(allowance, id, stored) {
+                    Err(Refusal::Stop(Stop::Budget)) => since.doubts.push((id, Doubt::OutOfBudget)),
+                    Err(Refusal::Stop(stop)) => return Err(failure(stop)),
+                    Err(Refusal::Because(cause)) => return Err(invalid(cause)),
+                    Ok(()) => {}
+                }
+            } else {
+                crossed.extend(&dataset.inputs);
+                if older.is_none() || since.comparison.operator(dataset.name()).is_changed() {
+                    since.changed_operators.insert(0, dataset.name().into());
+                }
+            }
+        }
+        Ok(since)
+    }
+
+    fn add_changes(
+        &mut self,
+        budget: &dyn Budget,
+        id: DatasetId,
+        stored: &mut Stored,
+    ) -> std::result::Result<(), Refusal> {
+        let (Comparison { store, old, new }, dataset) = (&self.comparison, stored.run.graph().get(id));
+        let (name, older) = (dataset.name(), old.graph().id(dataset.name()));
+        let columns =
+            |header: &Option<v1::Header>| header.as_ref().map(|header| (header.columns.clone(), header.delimiter));
+        if older.is_some_and(|older| columns(&old.graph().get(older).header) != columns(&dataset.header)) {
+            return Err(Refusal::Because(format!(
+                "{name} has other columns than in {}, so its old rows cannot be mixed with its new ones: `prober diff` \
+                 shows them, and --back-to can start from a later dataset",
+                old.meta.name
+            )));
+        }
+        let changes = self.comparison.records::<Stop>(name, &|| budget.check())?;
+        let too_many = || {
+            let count = changes.added_count + changes.removed_count;
+            Refusal::Because(format!("{name} has {count} changes, which are too many to search: ask without --since"))
+        };
+        if !changes.are_all_listed() {
+            return Err(too_many());
+        }
+        self.is_reordered |= changes.is_reordered;
+        for edit in self.comparison.edits::<Stop>(name, &changes, &|| budget.check())? {
+            let removal = changes.removed.partition_point(|removed| removed.position < edit.old);
+            let addition = changes.removed.len() + changes.added.partition_point(|&added| added < edit.new);
+            self.edits.push([removal, addition].map(|at| self.changes.len() + at));
+        }
+        let mut readers = [old, new].map(|run| Reader::new(store.clone(), run.clone()));
+        let removed =
+            changes.removed.iter().filter_map(|it| Some((RecordId::new(older?, it.position), Some(it.before))));
+        let mut bytes: usize = self.texts.iter().map(|text| text.len() + CHANGE_OVERHEAD).sum();
+        for (record, before) in removed.chain(changes.added.iter().map(|&position| (RecordId::new(id, position), None)))
+        {
+            let text = text_in(&mut readers[usize::from(before.is_none())], record)?;
+            bytes += text.len() + CHANGE_OVERHEAD;
+            if bytes > MOST_BYTES {
+                return Err(too_many());
+            }
+            self.changes.push(before.map_or(Change::Added(record), |before| {
+                let digest = digest_of(dataset, &text);
+                stored.restored.insert((id, digest), text.clone());
+                Change::Removed(Restored { before: RecordId::new(id, before), digest })
+            }));
+            self.texts.push(text);
+            self.records.push(record);
+        }
+        Ok(())
+    }
+
+    /// With no `question`, the trail ends at the target itself.
+    pub(super) fn find(
+        &self,
+        host: Host,
+        stored: &Stored,
+        target: RecordId,
+        question: Option<&Question>,
+    ) -> Result<Cause> {
+        self.doubts.iter().for_each(|(dataset, doubt)| host.ledger.doubt(*dataset, doubt.clone()));
+        if self.doubts.iter().any(|(_, doubt)| *doubt == Doubt::OutOfBudget) {
+            return Ok(Cause::default());
+        }
+        let is_plain = stored.condition.is_none() && stored.recast_of(target.dataset).is_none();
+        let new_copies = if is_plain { self.new_copies(stored, target)? } else { 1 };
+        let Some(question) = question.filter(|_| new_copies > 0) else {
+            let (digest, _) = stored.record(target)?;
+            let is_copy = |&at: &usize| {
+                matches!(self.changes[at], Change::Added(_))
+                    && digest_of(stored.run.graph().get(target.dataset), &self.texts[at]) == digest
+            };
+            let own = (0..self.changes.len()).filter(|_| new_copies > 0).find(is_copy);
+            own.is_none().then(|| host.ledger.doubt(target.dataset, Doubt::Unchanged));
+            host.ledger.gave_set(true);
+            return Ok(Cause { claim: Claim::Sets, changes: Some(Vec::from_iter(own)) });
+        };
+        let cause = provenance::since(
+            host,
+            question,
+            &History { changes: &self.changes, texts: &self.texts, edits: &self.edits, new_copies },
+        )?;
+        if cause.changes.as_ref().is_some_and(Vec::is_empty) && (self.changed_operators.is_empty() || self.is_reordered)
+        {
+            let is_old_news = !is_plain && !self.is_reordered;
+            host.ledger.doubt(target.dataset, if is_old_news { Doubt::Unchanged } else { Doubt::UnexplainedChange });
+        }
+        Ok(cause)
+    }
+
+    /// How many more records equal the target than did in the older run.
+    fn new_copies(&self, stored: &Stored, target: RecordId) -> Result<u64> {
+        let (dataset, old) = (stored.run.graph().get(target.dataset), &self.comparison.old);
+        let older = match old.graph().id(dataset.name()) {
+            Some(older) => stored.count_in(old, older, &stored.record(target)?.1)?,
+            None => 0,
+        };
+        Ok(stored.count_equal(target)?.saturating_sub(older))
+    }
+
+    /// A removal comes just before what stands in its place.
+    pub(super) fn show(&self, changes: &[usize], view: Option<v1::RecordView>) -> Result<Vec<v1::Record>> {
+        let Comparison { store, old, new } = &self.comparison;
+        let side = |run: &Arc<RunState>| (Reader::new(store.clone(), run.clone()), View::new(view));
+        let (mut sides, mut changes) = ([side(old), side(new)], changes.to_vec());
+        changes.sort_by_key(|&at| match self.changes[at] {
+            Change::Removed(restored) => (restored.before, false),
+            Change::Added(record) => (record, true),
+        });
+        let show = |at: usize| {
+            let is_added = matches!(self.changes[at], Change::Added(_));
+            let ((reader, view), change) =
+                (&mut sides[usize::from(is_added)], if is_added { v1::Change::Added } else { v1::Change::Removed });
+            Ok(v1::Record { change: change.into(), ..view.record(reader, self.records[at])? })
+        };
+        changes.into_iter().map(show).collect()
+    }
+}
+
+/// Why the changes to a dataset were not gathered.
+enum Refusal {
+    Stop(Stop),
+    Because(String),
+}
+
+impl From<Stop> for Refusal {
+    fn from(stop: Stop) -> Self {
+        Self::Stop(stop)
+    }
+}
+
+/// It is a copy, so that it keeps no block in memory.
+fn text_in(reader: &mut Reader, record: RecordId) -> Result<Bytes> {
+    let found = reader.record(reader.run.stream_of(record), record.position)?;
+    let expired = || Stop::Broken("records expired while the runs were being compared: ask again".into());
+    Ok(Bytes::copy_from_slice(&found.ok_or_else(expired)?.1))
+}
