@@ -10,6 +10,7 @@ from pathlib import Path
 
 import capture_rows
 import containment_rows
+import diff_rows
 import everyday_rows
 import example_rows
 import proxy_rows
@@ -34,6 +35,7 @@ ROWS = {
     "spacy": warm_rows.spacy,
     "merges": everyday_rows.merges,
     "displaced": everyday_rows.displaced,
+    "diff": diff_rows.diff,
     "crowd": capture_rows.crowd,
     "replicas": replica_rows.replicas,
     "containment": containment_rows.containment,

@@ -144,6 +144,10 @@ fn tally(dataset: &DatasetDiff, summary: &DiffSummary, basis: &Basis) -> String 
     let counts = match (dataset.added + dataset.removed, dataset.complete) {
         (0, true) => "no record was added or removed".into(),
         (0, false) => "no difference was seen".into(),
+        // Edits are known only among the changes that could be listed.
+        (all, _) if summary.changes + summary.edits < all => {
+            format!("{} added, {} removed", words::number(dataset.added), words::number(dataset.removed))
+        }
         _ => format!("{} edited, {added} added, {removed} removed", words::number(summary.edits)),
     };
     let line = format!("{}: {}", dataset.dataset, [vec![counts], remarks(dataset)].concat().join("; "));
