@@ -81,6 +81,7 @@ declare namespace Api {
     missing: boolean;
     filler: boolean;
     copies: Uint64;
+    change: `CHANGE_${"UNSPECIFIED" | "ADDED" | "REMOVED"}`;
   }
 
   interface Step {
@@ -161,6 +162,14 @@ declare namespace Api {
     setsFound: Uint64;
     partialPath?: Path;
     shared: Likeness[];
+    failure?: FailureSummary;
+    changedOperators: string[];
+  }
+
+  interface FailureSummary {
+    failure?: { status: number; stderr?: string; hung: boolean };
+    tellingLines: string[];
+    patience?: string;
   }
 
   interface TraceSummary {
@@ -174,6 +183,36 @@ declare namespace Api {
     blockers: { records: Record[] }[];
     nearest: TraceSummary[];
     basis?: Basis;
+    stopsAt: string[];
+    displacers: Record[];
+  }
+
+  interface DatasetDiff {
+    dataset: string;
+    added: Uint64;
+    removed: Uint64;
+    operatorChanged: boolean;
+    operatorChanges: string[];
+    variables: string[];
+    oldRecords?: Uint64;
+    newRecords?: Uint64;
+    reordered: boolean;
+    headerChanged: boolean;
+    partsHere: boolean;
+    complete: boolean;
+    source: boolean;
+  }
+
+  interface RecordDiff {
+    removed?: Record;
+    added?: Record;
+    fields: { field: string; oldValue?: string; newValue?: string }[];
+  }
+
+  interface DiffSummary {
+    basis?: Basis;
+    changes: Uint64;
+    edits: Uint64;
   }
 
   interface ProfileSummary {
@@ -188,14 +227,21 @@ declare namespace Api {
     ListPipelines: { pipelines: Pipeline[]; nextPageToken: string };
     ListRuns: { runs: Run[]; nextPageToken: string };
     GetRun: RunGraph;
-    ListRecords: { records: Record[]; nextPageToken: string; whereError: string };
+    ListRecords: {
+      records: Record[];
+      nextPageToken: string;
+      whereError: string;
+      whereAbsent: string;
+      whereJudged: Uint64;
+    };
     Stop: object;
   }
 
   /** The events of each streaming method. */
   interface Events {
     Why: { progress?: Progress; preview?: Explanation; explanation?: Explanation; summary?: WhySummary };
-    WhyNot: { progress?: Progress; summary?: WhyNotSummary };
+    Diff: { progress?: Progress; dataset?: DatasetDiff; changes?: { changes: RecordDiff[] }; summary?: DiffSummary };
+    WhyNot: { progress?: Progress; nearest?: TraceSummary; summary?: WhyNotSummary };
     Trace: { progress?: Progress; summary?: TraceSummary };
     Profile: { progress?: Progress; summary?: ProfileSummary };
   }

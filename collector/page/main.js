@@ -8,6 +8,8 @@ import { buildShell } from "./parts/shell.js";
 import { emptyState, errorState } from "./parts/states.js";
 import { pipelinesView, runsView } from "./views/catalog.js";
 import { datasetView } from "./views/dataset.js";
+import { diffView } from "./views/diff.js";
+import { failureView } from "./views/failure.js";
 import { recordView } from "./views/record.js";
 import { runView } from "./views/run.js";
 import { whyNotView } from "./views/why-not.js";
@@ -29,12 +31,13 @@ async function view(signal) {
     if (pipelines.length === 1) amend({ pipeline: pipelines[0].name, run: pipelines[0].latest?.name });
   }
 
-  const { pipeline, run, dataset: name } = current();
+  const { pipeline, run, dataset: name, ask } = current();
   if (!pipeline) return pipelinesView(signal);
-  if (!run && !name) return runsView(pipeline, signal);
+  if (!run && !name && ask !== "diff") return runsView(pipeline, signal);
   const graph = await call("GetRun", { run: { pipeline, run } }, signal);
   // A link that is copied from here must keep its meaning after the next run.
   amend({ run: graph.run.name });
+  if (ask === "diff") return diffView(graph, current(), signal);
   if (!name) return runView(graph, signal);
 
   const route = current();
@@ -42,9 +45,8 @@ async function view(signal) {
   const names = graph.datasets.map((dataset) => dataset.name).join(", ");
   if (!dataset) return emptyState(`This run has no dataset “${name}”`, `It has ${names}.`);
   if (route.record) return recordView(graph, dataset, route, signal);
-  return route.ask === "why-not"
-    ? whyNotView(graph, dataset, route, signal)
-    : datasetView(graph, dataset, route, signal);
+  if (ask === "fails") return failureView(graph, dataset, route, signal);
+  return (ask === "why-not" ? whyNotView : datasetView)(graph, dataset, route, signal);
 }
 
 follow(async () => {

@@ -132,7 +132,7 @@ export async function eventually(what, check) {
 
 /** Does what asks a question, and waits for its end. Gives "complete" or "incomplete". */
 export async function answered(page, action) {
-  const asked = page.waitForRequest(/\/(Why|WhyNot|Trace|Profile)$/);
+  const asked = page.waitForRequest(/\/(Why|WhyNot|Trace|Diff|Profile)$/);
   await action();
   await asked;
   return page.locator(".status [role=status]").textContent();

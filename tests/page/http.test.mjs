@@ -71,7 +71,7 @@ test("only the page's own origin may call the API", async () => {
 });
 
 test("every call needs the token", async () => {
-  const methods = "ListPipelines ListRuns GetRun ListRecords Why WhyNot Trace Profile Index Stop".split(" ");
+  const methods = "ListPipelines ListRuns GetRun ListRecords Why WhyNot Trace Diff Profile Index Stop".split(" ");
   const body = (method) =>
     ({ ListPipelines: "{}", Stop: "{}", ListRuns: '{"pipeline":"fruit"}' })[method] ?? '{"run":{"pipeline":"fruit"}}';
   for (const headers of [{}, { authorization: "Bearer guess" }]) {

@@ -86,7 +86,9 @@ export class ScannedRows {
   #last = 0;
   #busy = false;
   finished = false;
-  whereError = "";
+  #whereError = "";
+  #whereAbsent = "";
+  #wasJudged = false;
 
   /**
    * @param {Query} query
@@ -99,6 +101,13 @@ export class ScannedRows {
 
   get length() {
     return this.#records.length;
+  }
+
+  /** Why the filter left records out without judging them, if that is worth saying. */
+  get whereProblem() {
+    const cause = this.#whereError || this.#whereAbsent;
+    if (cause && this.finished && !this.#wasJudged) return `The filter failed on every record, such as ${cause}`;
+    return this.#whereError && `The filter failed on some records: ${this.#whereError}`;
   }
 
   /** Whether rows that are in view, or nearly so, are still being looked for. */
@@ -122,11 +131,13 @@ export class ScannedRows {
     try {
       while (this.searching) {
         const request = { ...this.query, view, pageSize: PAGE, pageToken: this.#pageToken };
-        const { records, nextPageToken, whereError } = await call("ListRecords", request, this.watcher.signal);
+        const { records, nextPageToken, ...where } = await call("ListRecords", request, this.watcher.signal);
         this.#records.push(...records);
         this.#pageToken = nextPageToken;
         this.finished = !nextPageToken;
-        this.whereError ||= whereError;
+        this.#whereError ||= where.whereError;
+        this.#whereAbsent ||= where.whereAbsent;
+        this.#wasJudged ||= where.whereJudged !== "0";
         this.watcher.onLoad(records);
       }
       this.#busy = false;

@@ -9,7 +9,12 @@ import { preview } from "./record-text.js";
 import { badge, methodBadge } from "./states.js";
 
 /** @typedef {import("./inspector.js").Inspector} Inspector */
+/**
+ * What a set yields: one record, two that are together, or the failure of an operator.
+ * @typedef {{targets?: Api.Record[], failed?: string}} Subject
+ */
 
+const FAILURE = "the failure";
 // A dataset with more records than this in one explanation is drawn as a single card.
 const MAX_CARDS_PER_DATASET = 6;
 const MAX_ROOMY_CARDS = 8;
@@ -18,13 +23,13 @@ const LINE_HEIGHT = 16;
 const CARD_FRAME = 33;
 
 /**
- * @param {Api.Record} target
+ * @param {Subject} subject
  * @param {Api.Explanation} explanation
  * @param {Inspector} inspector
  * @param {string} [wanted] The name of the record to show first. Otherwise it is the source most like the target.
  */
-export function explanationGraph(target, { records, path }, inspector, wanted) {
-  const known = new Map([...records, ...(path?.records ?? []), target].map((one) => [recordName(one.ref), one]));
+export function explanationGraph({ targets = [], failed }, { records, path }, inspector, wanted) {
+  const known = new Map([...records, ...(path?.records ?? []), ...targets].map((one) => [recordName(one.ref), one]));
   /** @type {Map<string, Api.Hop>} */
   const madeBy = new Map();
   for (const hop of path?.hops ?? []) {
@@ -39,16 +44,16 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
   const order = (/** @type {Api.Record} */ { ref }) => inspector.datasets.findIndex(({ name }) => name === ref.dataset);
   const { groups, groupOf } = group(
     [...known.values()].sort((a, b) => order(a) - order(b)),
-    target,
+    targets,
   );
   const causes = records.filter(({ filler }) => !filler);
-  const first = known.get(wanted ?? "") ?? mostAlike(causes, inspector) ?? target;
+  const first = known.get(wanted ?? "") ?? mostAlike(causes, inspector) ?? targets.at(0);
   const fields = groups.size > MAX_ROOMY_CARDS ? 2 : 3;
   const cards = [...groups].map(([id, members]) => {
     const hops = members.flatMap(({ ref }) => madeBy.get(recordName(ref)) ?? []);
-    const { element, lines } = card(members, hops, inspector, members[0] === target ? fields + 1 : fields);
-    element.classList.toggle("target", members[0] === target);
-    element.ariaCurrent = String(members.includes(first));
+    const { element, lines } = card(members, hops, inspector, targets.includes(members[0]) ? fields + 1 : fields);
+    element.classList.toggle("target", targets.includes(members[0]));
+    element.ariaCurrent = String(members.some((member) => member === first));
     element.addEventListener("click", () => {
       for (const other of cards) other.element.ariaCurrent = String(other.element === element);
       if (members.length === 1) inspector.pick(members[0], hops[0]);
@@ -59,22 +64,32 @@ export function explanationGraph(target, { records, path }, inspector, wanted) {
 
   /** @type {Map<string, import("./graph.js").Edge>} */
   const edges = new Map();
-  const direct = [{ inputs: records.map(({ ref }) => ref), outputs: [target.ref], method: "METHOD_UNSPECIFIED" }];
+  const direct = [
+    { inputs: records.map(({ ref }) => ref), outputs: targets.map(({ ref }) => ref), method: "METHOD_UNSPECIFIED" },
+  ];
   for (const { inputs, outputs, method } of path?.hops.length ? path.hops : direct) {
     for (const from of new Set(inputs.map(groupOf))) {
-      for (const to of new Set(outputs.map(groupOf))) edges.set(`${from}>${to}`, { from, to, kind: enumLabel(method) });
+      for (const to of new Set(outputs.length ? outputs.map(groupOf) : [FAILURE]))
+        edges.set(`${from}>${to}`, { from, to, kind: enumLabel(method) });
     }
   }
-  inspector.show(first, madeBy.get(recordName(first.ref)));
-  return drawGraph(cards, [...edges.values()], { down: true, cardWidths: [360, 288, 240, 204] });
+  if (first) inspector.show(first, madeBy.get(recordName(first.ref)));
+  const ending = failed ? [failureCard(failed)] : [];
+  return drawGraph([...cards, ...ending], [...edges.values()], { down: true, cardWidths: [360, 288, 240, 204] });
+}
+
+/** @param {string} operator */
+function failureCard(operator) {
+  const element = h("div.card.target", {}, h("span.title", {}, h("span.name", {}, operator), badge("fails", "bad")));
+  return { id: FAILURE, element, height: CARD_FRAME };
 }
 
 /**
  * Shares the records out among cards. A dataset's filler is folded into one.
  * @param {Api.Record[]} records
- * @param {Api.Record} target It always has a card of its own.
+ * @param {Api.Record[]} targets Each has a card of its own.
  */
-function group(records, target) {
+function group(records, targets) {
   /** @type {Map<string, number>} */
   const counts = new Map();
   for (const { ref, filler } of records) counts.set(ref.dataset, (counts.get(ref.dataset) ?? 0) + Number(!filler));
@@ -82,7 +97,9 @@ function group(records, target) {
   const groupOf = (/** @type {Api.RecordRef} */ ref) => {
     if (filler.has(recordName(ref))) return `filler of ${ref.dataset}`;
     const crowded = (counts.get(ref.dataset) ?? 0) > MAX_CARDS_PER_DATASET;
-    return crowded && recordName(ref) !== recordName(target.ref) ? `all of ${ref.dataset}` : recordName(ref);
+    return crowded && !targets.some((target) => recordName(target.ref) === recordName(ref))
+      ? `all of ${ref.dataset}`
+      : recordName(ref);
   };
   /** @type {Map<string, Api.Record[]>} */
   const groups = new Map();
@@ -149,5 +166,6 @@ function withoutValue(ref, filler) {
     missing: false,
     filler,
     copies: "0",
+    change: "CHANGE_UNSPECIFIED",
   };
 }

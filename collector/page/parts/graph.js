@@ -47,6 +47,13 @@ export function drawGraph(cards, edges, { down, cardWidths }) {
   return pane;
 }
 
+/** @param {Api.RunGraph} graph */
+export function datasetEdges({ datasets }) {
+  return datasets.flatMap(({ name, operator }) =>
+    (operator?.inputs ?? []).map((input) => ({ from: input.dataset, to: name, kind: "flow" })),
+  );
+}
+
 /**
  * @param {Card[]} cards
  * @param {Edge[]} links

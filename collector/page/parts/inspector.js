@@ -16,6 +16,8 @@ export class Inspector {
   element = h("aside.inspector", { "aria-label": "Record" });
   /** @type {Api.Record | undefined} */
   #shown;
+  /** The run that holds the records which were removed. */
+  olderRun = "";
   /** Told the name of each record that the user picks. */
   onPick = (/** @type {string} */ _name) => {};
 
@@ -60,7 +62,7 @@ export class Inspector {
     this.#draw(record, hop);
     if (!record.truncated || record.ref.readBy) return;
     try {
-      const whole = await fetchRecord(this.run, record.ref, MAX_SHOWN_BYTES, this.signal);
+      const whole = await fetchRecord(this.#runOf(record), record.ref, MAX_SHOWN_BYTES, this.signal);
       if (whole && this.#shown === record) this.#draw(whole, hop);
     } catch (error) {
       if (this.#shown === record) this.element.append(errorState(error));
@@ -104,15 +106,22 @@ export class Inspector {
   }
 
   /** @param {Api.Record} record */
-  #links({ ref: { dataset, position, readBy }, missing }) {
-    if (readBy || missing) return undefined;
-    const place = { ...this.run, dataset };
+  #runOf({ change }) {
+    return change === "CHANGE_REMOVED" ? { ...this.run, run: this.olderRun } : this.run;
+  }
+
+  /** @param {Api.Record} record */
+  #links(record) {
+    const { dataset, position, readBy } = record.ref;
+    if (readBy || record.missing) return undefined;
+    const place = { ...this.#runOf(record), dataset };
     const isSource = this.datasets.find(({ name }) => name === dataset)?.source;
     return h(
       "span.row.end",
       {},
       !isSource && h("a", { href: href({ ...place, record: position }) }, "Why?"),
       h("a", { href: href({ ...place, record: position, ask: "trace" }) }, "What depends on it?"),
+      isSource && h("a", { href: href({ ...place, record: position, ask: "from" }) }, "Where did it go?"),
       h("a", { href: href({ ...place, at: position }) }, "In its table"),
     );
   }
@@ -121,8 +130,9 @@ export class Inspector {
    * @param {Api.Record} record
    * @param {Api.Hop} [hop]
    */
-  #notes({ ref, file, line, traceId, truncated, missing, value }, hop) {
+  #notes({ ref, file, line, traceId, truncated, missing, value, change }, hop) {
     const notes = [
+      change === "CHANGE_REMOVED" && `It was removed. This is its position in ${this.olderRun}.`,
       file && `${file}${line === "0" ? "" : `, line ${number(line)}`}`,
       hop && [methodBadge(hop.method), ` ${METHODS[hop.method].meaning}`],
       hop?.how && `In its own words: ${visible(hop.how)}`,

@@ -10,8 +10,10 @@ import { current, go } from "../core/route.js";
 const SCOPE = [
   ["on", "Any record that agrees on", { placeholder: "name, address" }],
   ["holds", "Any record for which", { placeholder: "r.mean > 100" }],
-  ["max-size", "Largest set", { type: "number", min: 0, placeholder: "any size" }],
 ];
+
+/** @type {Input} */
+const SIZE = ["max-size", "Largest set", { type: "number", min: 0, placeholder: "any size" }];
 
 /** @type {Input[]} */
 const BUDGET = [
@@ -26,18 +28,28 @@ export function budgetOf(route) {
   return { maxExecutions: route["max-executions"], timeout, jobs: route.jobs, fresh: Boolean(route.fresh) };
 }
 
+/** @param {string} [list] Fields with commas between them. */
+export function pathsIn(list = "") {
+  return list.split(",").flatMap((path) => path.trim() || []);
+}
+
+/** @param {Route} route What a warning's button may have added to any question for sets. */
+export function rigourOf(route) {
+  return { verify: Boolean(route.verify), backTo: route["back-to"], maxSize: route["max-size"] };
+}
+
 /** @param {Route} route */
 export function scopeOf(route) {
-  const on = route.on?.split(",").map((path) => path.trim());
-  return { backTo: route["back-to"], on: on?.filter(Boolean), holds: route.holds, maxSize: route["max-size"] };
+  return { ...rigourOf(route), on: pathsIn(route.on), holds: route.holds };
 }
 
 /**
  * @param {Route} route
  * @param {string[]} [upstream] For a why question: the datasets that it can stop at.
+ * @param {boolean} isScoped Whether the question can be about any record that is like its target.
  */
-export function optionsMenu(route, upstream) {
-  const inputs = [...(upstream ? SCOPE : []), ...BUDGET];
+export function optionsMenu(route, upstream, isScoped = Boolean(upstream)) {
+  const inputs = [...(isScoped ? SCOPE : []), ...(upstream ? [SIZE] : []), ...BUDGET];
   const fields = inputs.map(([key, label, attributes]) =>
     h("label", {}, label, h("input", { name: key, value: route[key], spellcheck: "false", ...attributes })),
   );

@@ -2,6 +2,7 @@
 
 import { button, h } from "../core/dom.js";
 import { counted, number, recordName } from "../core/words.js";
+import { changeBadge } from "./change.js";
 import { preview } from "./record-text.js";
 
 /** @typedef {import("./inspector.js").Inspector} Inspector */
@@ -26,6 +27,7 @@ export function recordList(records, inspector, ranked = false) {
     const element = h(
       "button.record",
       { type: "button", onclick },
+      changeBadge(record),
       h("span.name", {}, recordName(record.ref)),
       ranked && bar(record.count, highest),
       h("span.preview", {}, preview(record, inspector.overlapFor(record), { fields: ranked ? 2 : 3, lead: 20 })),

@@ -4,11 +4,16 @@ import { button, fill, h, listing, listingRow } from "../core/dom.js";
 import { href } from "../core/route.js";
 
 const THEME_KEY = "prober-theme";
+const VIEWS = new Map([
+  ["why-not", "why not"],
+  ["fails", "failure"],
+  ["diff", "changes"],
+]);
 const KEYS = [
   ["/", "Search the dataset"],
   ["↑ ↓ or j k", "Move in a table; Page Up, Page Down, Home and End go further"],
   ["Enter", "Ask about the row, or open what has the focus"],
-  ["1 … 7", "Switch between the questions about a record"],
+  ["1 … 9", "Switch between the questions about a record"],
   ["n p", "Go to the next or previous shared text"],
   ["m", "Find more sets"],
   ["v", "Verify"],
@@ -46,7 +51,8 @@ function showPlace(crumbs, route) {
     { label: pipeline, to: { pipeline } },
     { label: run, to: { pipeline, run } },
     { label: dataset, to: { pipeline, run, dataset, text, where, at: text || where ? undefined : record } },
-    { label: record ?? (ask === "why-not" ? "why not" : undefined), to: route },
+    { label: record && route.since && "changes", to: { pipeline, run, dataset, since: route.since, ask: "diff" } },
+    { label: record ?? VIEWS.get(ask ?? ""), to: route },
   ].filter(({ label }) => label);
   const links = places.map(({ label, to }, index) => {
     const [here, above] = [index === places.length - 1, index === places.length - 2];

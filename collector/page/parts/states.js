@@ -2,6 +2,7 @@
 
 import { ApiError, traceUrl } from "../core/api.js";
 import { button, h } from "../core/dom.js";
+import { href } from "../core/route.js";
 import { setToken, token } from "../core/token.js";
 import { METHODS, enumLabel, sentence } from "../core/words.js";
 
@@ -65,6 +66,23 @@ export function methodBadge(method) {
 export function stateBadge(state) {
   const tone = state === "STATE_FAILED" ? "bad" : state === "STATE_UNFINISHED" ? "warn" : "plain";
   return badge(enumLabel(state), state === "STATE_SUCCEEDED" ? "good" : tone);
+}
+
+/** @param {boolean} minimal */
+export function minimalBadge(minimal) {
+  return minimal
+    ? badge("minimal", "good", "No record can be left out of a set, as shown by execution or an exact specification.")
+    : badge("not shown minimal", "plain", "A set may hold a record that is not needed. Verify settles it.");
+}
+
+/**
+ * A link that asks what makes an operator fail, if it did.
+ * @param {Api.RunRef} run
+ * @param {Api.Dataset} dataset
+ */
+export function failureLink(run, { name, source, state }) {
+  const link = { href: href({ ...run, dataset: name, ask: "fails" }) };
+  return state === "STATE_FAILED" && !source && h("a.button.primary", link, "Which records crash it?");
 }
 
 /**

@@ -6,10 +6,13 @@ import { counted, number, recordName } from "../core/words.js";
 import { explanationGraph } from "./explanation.js";
 import { likenessNotes } from "./likeness.js";
 import { recordList } from "./record-list.js";
-import { badge, emptyState } from "./states.js";
+import { badge, emptyState, minimalBadge } from "./states.js";
 
 // Beyond this many, sets are reached with the arrows rather than each by its own button.
 const MAX_SET_BUTTONS = 10;
+
+const NEEDS_NO_INPUT = "This record needs no input: the pipeline writes it even when it is given nothing.";
+const FAILS_ANYWAY = "No record is to blame: it fails in the same way when it is given nothing.";
 
 /** @type {Record<string, string>} */
 const RECORD_FINDINGS = {
@@ -29,13 +32,13 @@ export class WhyAnswer {
 
   /**
    * @param {string} kind
-   * @param {Api.Record} target
+   * @param {import("./explanation.js").Subject} subject
    * @param {import("./question.js").Question} question
    * @param {import("./inspector.js").Inspector} inspector
    */
-  constructor(kind, target, question, inspector) {
+  constructor(kind, subject, question, inspector) {
     this.kind = kind;
-    this.target = target;
+    this.subject = subject;
     this.question = question;
     this.inspector = inspector;
     fill(question.answer, h("div.row.findings", {}, this.#finding, this.#picker, this.#more), this.#stage);
@@ -76,10 +79,10 @@ export class WhyAnswer {
     this.#selected = index;
     const set = this.#sets[index];
     const notes = [
-      set.records.length === 0 && "This record needs no input: the pipeline writes it even when it is given nothing.",
+      set.records.length === 0 && (this.subject.failed ? FAILS_ANYWAY : NEEDS_NO_INPUT),
       set.records.length > 0 && !set.path && "The steps between are given only for the first 20 sets.",
     ];
-    const graph = explanationGraph(this.target, set, this.inspector, current().show);
+    const graph = explanationGraph(this.subject, set, this.inspector, current().show);
     const list = (/** @type {string} */ dataset) =>
       this.inspector.showMany(
         dataset,
@@ -160,9 +163,12 @@ export class WhyAnswer {
     if (!anySet && partialPath?.hops.length) {
       this.#finding.textContent = "No set was found. The trail was followed this far:";
       const trail = { records: [], minimal: false, path: partialPath, shared: [] };
-      return fill(this.#stage, explanationGraph(this.target, trail, this.inspector, current().show));
+      return fill(this.#stage, explanationGraph(this.subject, trail, this.inspector, current().show));
     }
-    const [title, advice] = emptyFinding(this.kind, unique, anySet, complete);
+    const [title, advice] =
+      this.subject.failed && complete
+        ? ["No set of records makes it fail again", "The failure may not depend on its input."]
+        : emptyFinding(this.kind, unique, anySet, complete);
     fill(this.question.answer, emptyState(title, advice));
   }
 }
@@ -192,11 +198,4 @@ function emptyFinding(kind, unique, anySet, complete) {
   if (kind === "intersection")
     return ["No record is in every set", "Removing any one record leaves this one standing."];
   return ["It needs no input", "The pipeline writes this record even when it is given nothing."];
-}
-
-/** @param {boolean} minimal */
-function minimalBadge(minimal) {
-  return minimal
-    ? badge("minimal", "good", "No record can be left out of a set, as shown by execution or an exact specification.")
-    : badge("not shown minimal", "plain", "A set may hold a record that is not needed. Verify settles it.");
 }

@@ -13,13 +13,18 @@ export function pipelinesView(signal) {
   const advice = ["Run a pipeline file, or put a sidecar in front of a command:", h("code", {}, "prober run")];
   const wrap = h("code", {}, "prober-sidecar wrap --pipeline P --run R --operator NAME --input DATASET -- COMMAND");
   const empty = emptyState("Nothing has been captured yet", ...advice, wrap);
-  return pagedList("Pipelines", ["Pipeline", "Runs", "Latest run", ...RUN_HEADINGS], empty, async (pageToken) => {
-    const { pipelines, nextPageToken } = await call("ListPipelines", { pageToken }, signal);
-    const rows = pipelines.map(({ name, runs, latest }) =>
-      listingRow(h("a", { href: href({ pipeline: name }) }, name), number(runs), ...(latest ? runCells(latest) : [])),
-    );
-    return { rows, nextPageToken };
-  });
+  return pagedList(
+    [h("h1", {}, "Pipelines")],
+    ["Pipeline", "Runs", "Latest run", ...RUN_HEADINGS],
+    empty,
+    async (pageToken) => {
+      const { pipelines, nextPageToken } = await call("ListPipelines", { pageToken }, signal);
+      const rows = pipelines.map(({ name, runs, latest }) =>
+        listingRow(h("a", { href: href({ pipeline: name }) }, name), number(runs), ...(latest ? runCells(latest) : [])),
+      );
+      return { rows, nextPageToken };
+    },
+  );
 }
 
 /**
@@ -28,10 +33,16 @@ export function pipelinesView(signal) {
  */
 export function runsView(pipeline, signal) {
   const empty = emptyState(`${pipeline} has no runs`, "They may have been deleted, or have expired.");
-  return pagedList(`Runs of ${pipeline}`, ["Run", ...RUN_HEADINGS], empty, async (pageToken) => {
-    const { runs, nextPageToken } = await call("ListRuns", { pipeline, pageToken }, signal);
-    return { rows: runs.map((run) => listingRow(...runCells(run))), nextPageToken };
-  });
+  const compare = h("a.button.end", { href: href({ pipeline, ask: "diff" }) }, "Compare two runs");
+  return pagedList(
+    [h("h1", {}, `Runs of ${pipeline}`), compare],
+    ["Run", ...RUN_HEADINGS],
+    empty,
+    async (pageToken) => {
+      const { runs, nextPageToken } = await call("ListRuns", { pipeline, pageToken }, signal);
+      return { rows: runs.map((run) => listingRow(...runCells(run))), nextPageToken };
+    },
+  );
 }
 
 /** @param {Api.Run} run */
@@ -47,7 +58,7 @@ function runCells(run) {
 }
 
 /**
- * @param {string} title
+ * @param {HTMLElement[]} title
  * @param {string[]} headings
  * @param {HTMLElement} empty
  * @param {(pageToken: string) => Promise<{rows: HTMLElement[], nextPageToken: string}>} fetchPage
@@ -66,5 +77,5 @@ async function pagedList(title, headings, empty, fetchPage) {
   const more = button("Show more", () => load().catch((error) => more.replaceWith(errorState(error))));
   await load();
   if (!body.rows.length && !pageToken) return empty;
-  return h("div.scroll", {}, h("section.sheet", {}, h("h1", {}, title), listing(headings, body), more));
+  return h("div.scroll", {}, h("section.sheet", {}, h("div.row", {}, title), listing(headings, body), more));
 }

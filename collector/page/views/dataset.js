@@ -4,7 +4,7 @@ import { debounced, fill, h } from "../core/dom.js";
 import { amend, current, href, runRef } from "../core/route.js";
 import { NumberedRows, ScannedRows } from "../core/rows.js";
 import { counted, number } from "../core/words.js";
-import { emptyState, errorState } from "../parts/states.js";
+import { emptyState, errorState, failureLink } from "../parts/states.js";
 import { RecordTable } from "../parts/table.js";
 
 const TYPING_PAUSE_MS = 250;
@@ -47,7 +47,16 @@ export function datasetView(graph, dataset, route, signal) {
     results.querySelector("div")?.focus();
   };
   const whyNot = !dataset.source && h("a.button", { href: href({ ...place, ask: "why-not" }) }, "Why not…");
-  const toolbar = h("form.toolbar.row", { onsubmit }, text, where, at, h("button", { hidden: true }), whyNot);
+  const toolbar = h(
+    "form.toolbar.row",
+    { onsubmit },
+    text,
+    where,
+    at,
+    h("button", { hidden: true }),
+    whyNot,
+    failureLink(place, dataset),
+  );
   show();
   return h("div.split", {}, datasetsNav(graph, dataset), h("section.pane", {}, toolbar, results, footer));
 }
@@ -117,7 +126,7 @@ function showRecords({ run }, dataset, results, footer, signal) {
     if (rows instanceof NumberedRows) return fill(footer, all, hint);
     if (filtered) all.textContent = `${number(rows.length)} of ${all.textContent}${rows.finished ? "" : " so far"}`;
     const fromStart = h("a", { href: href({ ...current(), at: undefined }) }, "show from the start");
-    const problem = rows.whereError && h("span.problem", {}, `The filter failed on some records: ${rows.whereError}`);
+    const problem = rows.whereProblem && h("span.problem", {}, rows.whereProblem);
     fill(footer, rows.searching && h("span.spinner"), all, at && [`from #${at} on:`, fromStart], problem, hint);
     if (rows.finished && !rows.length) fill(results, nothingFound(dataset, filtered || Boolean(at)));
   };

@@ -4,9 +4,9 @@ import { call } from "../core/api.js";
 import { button, fill, h, listing, listingRow } from "../core/dom.js";
 import { href, runRef } from "../core/route.js";
 import { bytes, counted, enumLabel, moment, number, sentence } from "../core/words.js";
-import { drawGraph } from "../parts/graph.js";
+import { datasetEdges, drawGraph } from "../parts/graph.js";
 import { Question } from "../parts/question.js";
-import { badge, emptyState, methodBadge, stateBadge, traceLink } from "../parts/states.js";
+import { badge, emptyState, failureLink, methodBadge, stateBadge, traceLink } from "../parts/states.js";
 
 const HEADINGS = ["Dataset", "Reads", "Records", "Executions", "Specification", "Properties", "Replay", "State"];
 const REFRESH_MS = 3000;
@@ -17,13 +17,20 @@ const REFRESH_MS = 3000;
  */
 export function runView(graph, signal) {
   const run = runRef(graph.run);
-  const [facts, picture, rows, profiling] = [h("div.row"), h("div"), h("tbody"), h("div.profiling")];
+  const [facts, failures, picture, rows, profiling] = [
+    h("div.row"),
+    h("div.failures"),
+    h("div"),
+    h("tbody"),
+    h("div.profiling"),
+  ];
   let drawn = "";
   /** @param {Api.RunGraph} latest */
   const draw = (latest) => {
     if (drawn === (drawn = JSON.stringify(latest))) return;
     const focused = document.activeElement?.id;
     fill(facts, runFacts(latest.run));
+    fill(failures, ...latest.datasets.map((dataset) => failureRow(run, dataset)));
     fill(picture, latest.datasets.length ? runGraph(latest) : emptyState("Nothing of this run has arrived yet"));
     fill(rows, ...latest.datasets.map((dataset) => datasetRow(run, dataset)));
     if (focused) document.getElementById(focused)?.focus();
@@ -40,8 +47,13 @@ export function runView(graph, signal) {
   const profile = button("Profile operators", () => learnProperties(run, profile, profiling, refresh, signal), {
     title,
   });
-  const header = h("div.row.heading", {}, h("h1", {}, graph.run.name), facts, h("span.end", {}, profile));
-  return h("div.scroll", {}, h("section.sheet.wide", {}, header, picture, profiling, listing(HEADINGS, rows)));
+  const compare = h("a.button", { href: href({ ...run, ask: "diff" }) }, "Compare with…");
+  const header = h("div.row.heading", {}, h("h1", {}, graph.run.name), facts, h("span.row.end", {}, compare, profile));
+  return h(
+    "div.scroll",
+    {},
+    h("section.sheet.wide", {}, header, failures, picture, profiling, listing(HEADINGS, rows)),
+  );
 }
 
 /**
@@ -65,6 +77,15 @@ async function learnProperties(run, control, place, refresh, signal) {
   control.disabled = false;
 }
 
+/**
+ * @param {Api.RunRef} run
+ * @param {Api.Dataset} dataset
+ */
+function failureRow(run, dataset) {
+  const link = failureLink(run, dataset);
+  return link && h("p.row", {}, h("strong", {}, `${dataset.name} failed.`), link);
+}
+
 /** @param {Api.Run} run */
 function runFacts({ state, startTime, records, storedBytes, gaps, traceId }) {
   const facts = [moment(startTime), counted(records, "record"), `${bytes(storedBytes)} stored`].filter(Boolean);
@@ -72,8 +93,8 @@ function runFacts({ state, startTime, records, storedBytes, gaps, traceId }) {
 }
 
 /** @param {Api.RunGraph} graph */
-function runGraph({ run, datasets }) {
-  const cards = datasets.map((dataset) => {
+function runGraph(graph) {
+  const cards = graph.datasets.map((dataset) => {
     const { name, source, records, state, gaps } = dataset;
     const troubles = [state !== "STATE_SUCCEEDED" && stateBadge(state), gapBadge(gaps)].filter(Boolean);
     const properties = propertiesOf(dataset).join(", ");
@@ -84,14 +105,11 @@ function runGraph({ run, datasets }) {
       properties && h("span.field.quiet", { title: properties }, properties),
       troubles.length > 0 && h("span.field", {}, troubles),
     ].filter(Boolean);
-    const link = { id: `card-${name}`, href: href({ ...runRef(run), dataset: name }), title: name };
+    const link = { id: `card-${name}`, href: href({ ...runRef(graph.run), dataset: name }), title: name };
     const element = h("a.card.dataset", link, h("span.title", {}, h("span.name", {}, name)), lines);
     return { id: name, element, height: 34 + 20 * lines.length };
   });
-  const edges = datasets.flatMap(({ name, operator }) =>
-    (operator?.inputs ?? []).map((input) => ({ from: input.dataset, to: name, kind: "flow" })),
-  );
-  return drawGraph(cards, edges, { down: false, cardWidths: [172, 148] });
+  return drawGraph(cards, datasetEdges(graph), { down: false, cardWidths: [172, 148] });
 }
 
 /**

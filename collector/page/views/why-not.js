@@ -4,11 +4,10 @@ import { fill, h } from "../core/dom.js";
 import { valuesOf } from "../core/fields.js";
 import { Overlap } from "../core/overlap.js";
 import { current, go, runRef } from "../core/route.js";
-import { counted, recordName } from "../core/words.js";
+import { AbsenceAnswer } from "../parts/absence-answer.js";
 import { Inspector } from "../parts/inspector.js";
 import { budgetOf, optionsMenu } from "../parts/options.js";
 import { Question } from "../parts/question.js";
-import { lostRecords, recordList } from "../parts/record-list.js";
 import { emptyState } from "../parts/states.js";
 
 /**
@@ -25,9 +24,8 @@ export function whyNotView(graph, dataset, route, signal) {
   const question = new Question();
   if (text) {
     const request = { run: runRef(graph.run), dataset: dataset.name, budget: budgetOf(route) };
-    question.ask("WhyNot", { ...request, ...(value ? { value } : { where }) }, signal, ({ summary }) => {
-      if (summary) showAnswer(summary, question, inspector);
-    });
+    const answer = new AbsenceAnswer(question, inspector);
+    question.ask("WhyNot", { ...request, ...(value ? { value } : { where }) }, signal, (event) => answer.take(event));
   } else {
     const advice =
       "Prober looks for the records that keep it out, or for the step at which its likely sources were lost.";
@@ -68,43 +66,4 @@ function wantedForm(text, isValue) {
     go({ ...current(), value: undefined, where: undefined, [how.value]: input.value });
   };
   return h("form.row.grow", { onsubmit }, how, input, h("button.button.primary", {}, "Ask"));
-}
-
-/**
- * @param {Api.WhyNotSummary} summary
- * @param {Question} question
- * @param {Inspector} inspector
- */
-function showAnswer({ blockers, nearest, basis }, question, inspector) {
-  if (blockers.some(({ records }) => !records.length)) {
-    return fill(question.answer, emptyState("It is there", "The dataset holds such a record already."));
-  }
-  const first = blockers[0]?.records[0] ?? nearest[0]?.record;
-  if (!first) {
-    const state = basis?.complete
-      ? emptyState("Nothing was found that keeps it out", "No source record resembles it either.")
-      : emptyState("Not settled", "The search ended before it could say. Options sets its limits.");
-    return fill(question.answer, state);
-  }
-  const blocking = blockers.map(({ records }) =>
-    h(
-      "section",
-      {},
-      h("h2", {}, `It appears without ${counted(records.length, "record")}`),
-      recordList(records, inspector),
-    ),
-  );
-  const similar = nearest.map((trace) => {
-    const heading = h("h2", {}, `What became of ${recordName(trace.record.ref)}`);
-    return h("section", {}, heading, recordList([trace.record], inspector), lostRecords(trace, inspector));
-  });
-  const finding = blockers.length
-    ? "Other records keep it out"
-    : "Nothing was found that keeps it out. These source records are most like it";
-  fill(
-    question.answer,
-    h("div.row.findings", {}, h("span.finding", {}, finding)),
-    h("div.scroll", {}, blocking, similar),
-  );
-  inspector.show(first);
 }
