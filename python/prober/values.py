@@ -14,6 +14,7 @@ import json
 import math
 import re
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from pathlib import PosixPath
@@ -26,6 +27,10 @@ SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozense
 # It would be taken for an object, a table or several lines, or cannot be written as UTF-8.
 _is_no_line = re.compile(r"^(\s*\{|\ufeff|PAR1)|[\r\n\ud800-\udfff]").search
 _dumps = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), allow_nan=False, check_circular=False).encode
+
+
+# Those that records have named. A worker must load them before it can make such values again.
+classes_met: weakref.WeakSet[type] = weakref.WeakSet()
 
 
 class Unwritable(TypeError):
@@ -51,7 +56,11 @@ SCALARS: dict[Any, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
     datetime.date: ("date", datetime.date.isoformat, datetime.date.fromisoformat),
     datetime.time: ("time", datetime.time.isoformat, datetime.time.fromisoformat),
     datetime.datetime: ("datetime", datetime.datetime.isoformat, datetime.datetime.fromisoformat),
-    datetime.timedelta: ("seconds", _duration, lambda it: datetime.timedelta(microseconds=int(Decimal(str(it)) * 10**6))),
+    datetime.timedelta: (
+        "seconds",
+        _duration,
+        lambda it: datetime.timedelta(microseconds=int(Decimal(str(it)) * 10**6)),
+    ),
     uuid.UUID: ("uuid", str, uuid.UUID),
     bytes: ("hex", bytes.hex, bytes.fromhex),
     PosixPath: ("path", str, PosixPath),
@@ -84,6 +93,7 @@ class Flattener:
         if library == "numpy" and _is_numpy_number(kind.__name__):
             return self.flatten(value.item())[0], ["numpy", kind.__name__]
         if isinstance(value, enum.Enum):
+            classes_met.add(kind)
             plain, tag = self.flatten(value.value)
             return plain, ["enum", kind.__name__, tag]
         if isinstance(value, dict):
@@ -100,6 +110,7 @@ class Flattener:
         names = _fields_of(kind)
         if names is None or not set(getattr(value, "__dict__", ())) <= set(names):
             raise Unwritable(f"a record cannot hold a {kind.__name__}")
+        classes_met.add(kind)
         plain, tag = self.flatten_fields({name: getattr(value, name) for name in names})
         return plain, ["namedtuple" if isinstance(value, tuple) else "dataclass", kind.__name__, tag]
 
@@ -216,7 +227,8 @@ def _class_named(family: str, name: str, fields: tuple[str, ...] | None) -> Any:
 
 
 def _subclasses(base: type, seen: set[int]) -> Iterator[type]:
-    for kind in type.__subclasses__(base):
+    direct: list[type] = type.__subclasses__(base)
+    for kind in direct:
         if id(kind) not in seen:
             seen.add(id(kind))
             yield kind

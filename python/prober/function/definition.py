@@ -13,8 +13,6 @@ from typing import Any, TypedDict
 from prober import values
 from prober.function import shapes, tables
 
-_is_name = re.compile(r"[\w.:-]{1,128}").fullmatch
-
 
 class Keys(TypedDict, total=False):
     """Those of an operator in a pipeline file. docs/pipeline-file.md says what they mean."""
@@ -57,8 +55,7 @@ class Definition:
             raise TypeError(f"{self.name} takes no input: give it a parameter for each dataset that it reads")
         self._inputs = self._declared(keys["inputs"]) if "inputs" in keys else None
         for name in [*self.datasets, *(self._inputs or {}).values()]:
-            if not _is_name(name):
-                raise ValueError(f"{name!r} cannot name a dataset: give a `name` of letters, digits, _ and -")
+            check_name(name)
         if repeated := set(self.datasets) & set((self._inputs or {}).values()):
             raise ValueError(f"{min(repeated)} names both an input and an output: rename one")
         self._flags = self._make_flags()
@@ -108,6 +105,11 @@ class Definition:
         }
         given = [f"--{flag}={value}" for flag, listed in flags.items() for value in listed]
         return given + [switch for switch, is_on in switches.items() if is_on]
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[\w.:-]{1,128}", name):
+        raise ValueError(f"{name!r} cannot be a name in a pipeline: give one of letters, digits, _ and -")
 
 
 def _listed(given: Iterable[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import datetime
 import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from prober import programs
@@ -21,7 +21,7 @@ def name_by_time() -> str:
 
 
 class Destination:
-    def __init__(self, variables: Mapping[str, str], remembers: bool) -> None:
+    def __init__(self, variables: dict[str, str], remembers: bool) -> None:
         self.variables, self._remembers = variables, remembers
         # What the process needs to serve replays of its own calls.
         self.definitions: dict[tuple[str, ...], Definition] = {}
@@ -41,9 +41,10 @@ class Destination:
         """Keeps an argument that is not stored, and gives a name for it. That is empty if nothing is kept."""
         if not self._remembers:
             return ""
-        held = self.held[id(argument)] = self.held.pop(id(argument), None) or (secrets.token_hex(8), argument)
+        held = self.held.pop(id(argument), (secrets.token_hex(8), argument))
+        self.held[id(argument)] = held
         for oldest in list(self.held)[:-MOST_HELD]:
-            self.held.pop(oldest, None)
+            self.held.pop(oldest, held)
         return held[0]
 
 

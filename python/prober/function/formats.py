@@ -105,7 +105,9 @@ def _column(name: str, cells: list[Any], known: Any, is_text: bool, kind: str) -
 def write(items: Iterable[Any], format: str, out: BinaryIO) -> None:
     if format == "parquet":
         return _write_parquet(list(items), out)
-    records = (row for item in items for row in ([item] if shapes.kind_of(item) == shapes.RECORD else tables.rows_of(item)))
+    records = (
+        row for item in items for row in ([item] if shapes.kind_of(item) == shapes.RECORD else tables.rows_of(item))
+    )
     if format in ("csv", "tsv"):
         return _write_cells([_plain(record) for record in records], "," if format == "csv" else "\t", out)
     if format == "json":

@@ -168,8 +168,10 @@ def flush(timeout: float = 60) -> bool:
 
 
 def close(destination: Hashable) -> None:
+    deadline = time.monotonic() + WAIT_AT_EXIT
     for key in [key for key in list(links) if key[0] == destination]:
         if link := links.pop(key, None):
+            link.flush(deadline)
             link.close()
 
 

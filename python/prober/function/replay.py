@@ -21,6 +21,9 @@ from prober.function.call import describe_failure
 from prober.function.definition import code_digest, defined
 from prober.function.serving import Served
 
+# A class that nothing refers to is collected.
+_loaded_classes: list[type | None] = []
+
 
 def main(arguments: list[str]) -> int:
     return worker.serve(prepare)
@@ -33,6 +36,9 @@ def prepare() -> Callable[[BinaryIO], int]:
     if not envelope:
         sys.exit("this call was not captured, so it cannot be replayed")
     function = load_function(served)
+    for kind in served.classes:
+        with suppress(Exception):
+            _loaded_classes.append(pickle.loads(kind) if isinstance(kind, bytes) else None)
     arguments = {name: held_argument(served, name, token) for name, token in envelope["held"].items()}
     arguments |= {name: values.decode(record.encode()) for name, record in envelope["stored"].items()}
     tables.preload([described["kind"] for described in envelope["inputs"]])
@@ -74,10 +80,12 @@ def read_input(described: Mapping[str, Any], kinds: list[str]) -> Any:
     return shapes.contain(items, described["container"])
 
 
-def replay(served: Served, function: Any, others: dict[str, Any], inputs: list[dict[str, Any]], stdout: BinaryIO) -> int:
+def replay(
+    served: Served, function: Any, others: dict[str, Any], inputs: list[dict[str, Any]], stdout: BinaryIO
+) -> int:
     kinds = [described["kind"] for described in inputs]
     arguments = others | {described["parameter"]: read_input(described, kinds) for described in inputs}
-    bound = inspect.BoundArguments(inspect.signature(function), arguments)  # type: ignore[arg-type]
+    bound = inspect.BoundArguments(inspect.signature(function), arguments)
     try:
         result = function(*bound.args, **bound.kwargs)
         if served.outputs:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from prober import programs
+from prober import programs, values
 from prober.errors import Error, UsageError
 from prober.function.decorator import ATTRIBUTE
 from prober.function.definition import Definition, address_of
@@ -37,6 +37,8 @@ class Served:
     # Pickled arguments, by parameter and by `Destination.hold`. A string says why one could not be pickled.
     supplied: dict[str, bytes | str]
     held: dict[str, bytes | str]
+    # As `values.classes_met`, pickled.
+    classes: list[bytes | str]
 
 
 def pickled(value: Any) -> bytes | str:
@@ -78,9 +80,11 @@ def serving(
 ) -> Iterator[None]:
     """Begins once the collector has accepted them all."""
     held = {token: pickled(value) for token, value in list(destination.held.values())}
+    classes = [pickled(kind) for kind in sorted(values.classes_met, key=repr)]
     path = [os.path.abspath(folder) for folder in sys.path]
     with ExitStack() as stack:
-        folder, connections = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="prober-"))), []
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="prober-")))
+        connections: list[Connection] = []
         for definition, arguments in operators:
             if not definition.keys.get("replay", True):
                 continue
@@ -90,7 +94,7 @@ def serving(
                 continue
             supplied = {name: pickled(value) for name, value in arguments.items()}
             for dataset in definition.datasets:
-                served = Served(path, function, definition.code, dataset, definition.outputs, supplied, held)
+                served = Served(path, function, definition.code, dataset, definition.outputs, supplied, held, classes)
                 connection = _start(definition, served, folder / str(len(connections)), destination)
                 connections.append(stack.enter_context(closing(connection)))
         deadline = time.monotonic() + ATTACH_SECONDS

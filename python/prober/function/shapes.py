@@ -15,7 +15,7 @@ COLLECTIONS: dict[str, Any] = {
     "frozenset": frozenset,
     "deque": collections.deque,
 }
-_LIKE_LISTS = (list, range, type({}.keys()), type({}.values()), type({}.items()))
+_LIKE_LISTS: tuple[type, ...] = (list, range, type({}.keys()), type({}.values()), type({}.items()))
 
 
 def container_of(value: Any) -> str | None:
@@ -40,7 +40,7 @@ def items_of(value: Any) -> Iterable[Any]:
     """The records or the tables in what a function gave."""
     if value is None:
         return ()
-    return [value] if container_of(value) in (TABLE, None) else value  # type: ignore[no-any-return]
+    return [value] if container_of(value) in (TABLE, None) else value
 
 
 def kind_of(item: Any) -> str:

@@ -14,7 +14,14 @@ from typing import Any
 # The column for a pandas index of unnamed integers. Those are positions, so no comparison of records counts it.
 POSITIONS = "$index"
 
-KINDS = ("pandas.DataFrame", "pandas.Series", "polars.DataFrame", "polars.Series", "pyarrow.Table", "pyarrow.RecordBatch")
+KINDS = (
+    "pandas.DataFrame",
+    "pandas.Series",
+    "polars.DataFrame",
+    "polars.Series",
+    "pyarrow.Table",
+    "pyarrow.RecordBatch",
+)
 # They are stored with every block of records. Beyond this, a subset has only the categories that it uses.
 MOST_CATEGORY_BYTES = 16 << 10
 CATEGORIES = b"prober.dictionaries"
@@ -130,6 +137,8 @@ def _with_dictionary(column: Any, categories: Any, is_ordered: bool) -> Any:
 
 
 def from_parquet(parquet: bytes, kind: str, keeps_positions: bool = True) -> Any:
+    # That also tells Arrow of pandas' own types.
+    preload([kind])
     if not kind.startswith("polars"):
         return from_arrow(read_arrow(parquet), kind, keeps_positions)
     import polars as pl
@@ -157,9 +166,24 @@ def from_arrow(table: Any, kind: str, keeps_positions: bool = True) -> Any:
 
 def _to_pandas(table: Any, kind: str) -> Any:
     import pandas as pd
+    import pyarrow as pa
 
     described = table.schema.pandas_metadata or {}
+    labels = {}
+    for at, field in enumerate(table.schema):
+        # Arrow cannot convert categories of pandas' own types, such as the intervals of `cut`, so numbers stand in.
+        if pa.types.is_dictionary(field.type) and isinstance(field.type.value_type, pa.BaseExtensionType):
+            coded = table.column(at).chunk(0)
+            labels[field.name] = pd.Index(pa.table({"category": coded.dictionary}).to_pandas()["category"].array)
+            numbers = pa.array(range(len(coded.dictionary)), pa.int64())
+            coded = pa.DictionaryArray.from_arrays(coded.indices, numbers, ordered=field.type.ordered)
+            table = table.set_column(at, field.name, coded)
     frame = table.to_pandas(use_threads=False)
+    for name in labels.keys() & set(frame.columns):
+        frame[name] = frame[name].cat.rename_categories(labels[name])
+    if labels.keys() & set(frame.index.names):
+        levels = [frame.index.get_level_values(at) for at in range(frame.index.nlevels)]
+        frame = frame.set_index([it.rename_categories(labels[it.name]) if it.name in labels else it for it in levels])
     columns = [it for it in described.get("columns", []) if it["field_name"] not in described["index_columns"]]
     for at, column in enumerate(columns if len(columns) == len(frame.columns) else []):
         # Arrow would turn these into floats, arrays or its own strings.
@@ -185,7 +209,11 @@ def rows_of(table: Any) -> list[dict[str, Any]]:
 def preload(kinds: Collection[str | None]) -> None:
     """Imports what reading and writing such tables would, so that the forks of a resident need not."""
     libraries = {kind.partition(".")[0] for kind in kinds if kind in KINDS}
-    modules = {"pandas": ["pandas", "pyarrow.pandas_compat", "pyarrow.parquet"], "pyarrow": ["pyarrow.parquet"]}
     for library in libraries:
-        for module in modules.get(library, [library]):
-            __import__(module)
+        __import__(library)
+    if libraries - {"polars"}:
+        __import__("pyarrow.parquet")
+    if "pandas" in libraries:
+        __import__("pyarrow.pandas_compat")
+        with suppress(ImportError):
+            __import__("pandas.core.arrays.arrow.extension_types")

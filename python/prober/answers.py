@@ -1,0 +1,469 @@
+"""Records and answers. Their fields are those of docs/json.md, and `json` has whatever a later release adds."""
+
+import dataclasses
+import functools
+import json
+import types
+import typing
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, Generic, Literal, TypeVar
+
+from prober import drawing, values
+
+T = TypeVar("T")
+Kind = Literal["any", "all", "union", "intersection", "impact", "unique"]
+
+
+class Tabular:
+    """What has rows, and so can become a DataFrame and draw itself in a notebook."""
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        raise NotImplementedError
+
+    def _columns(self) -> dict[str, list[Any]]:
+        rows = list(self.rows())
+        return {name: [row.get(name) for row in rows] for name in dict.fromkeys(it for row in rows for it in row)}
+
+    def to_pandas(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def to_polars(self) -> Any:
+        import polars as pl
+
+        return pl.DataFrame(self._columns(), strict=False)
+
+    def to_arrow(self) -> Any:
+        """A column whose values fit no one type is given as text."""
+        import pyarrow as pa
+
+        def array(cells: list[Any]) -> Any:
+            try:
+                return pa.array(cells)
+            except (pa.ArrowException, OverflowError):
+                return pa.array([None if cell is None else drawing.as_text(cell) for cell in cells], pa.string())
+
+        return pa.table({name: array(cells) for name, cells in self._columns().items()})
+
+    def _repr_html_(self) -> str:
+        return drawing.box(drawing.table(self.rows()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Item(Tabular):
+    """One object that `prober --json` printed."""
+
+    json: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        fields = ((it.name, getattr(self, it.name)) for it in dataclasses.fields(self) if it.repr)
+        return [{name: self.json.get(name, value) for name, value in fields}]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Place(Item):
+    """Where a record is. Positions count from 1."""
+
+    dataset: str
+    position: int
+    read_by: str | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.dataset}:{self.position}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record(Place):
+    # A dict if it has fields, and otherwise its text. None if it is `missing`.
+    value: Any = field(default=None, hash=False)
+    file: str | None = field(default=None, repr=False)
+    line: int | None = field(default=None, repr=False)
+    trace_id: str | None = field(default=None, repr=False)
+    missing: bool = field(default=False, repr=False)
+    filler: bool = field(default=False, repr=False)
+    copies: int | None = field(default=None, repr=False)
+    count: int | None = field(default=None, repr=False)
+    change: Literal["added", "removed"] | None = field(default=None, repr=False)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.value[name]
+
+    def row(self, **first: Any) -> dict[str, Any]:
+        """A field with the name of another column is given as `value.NAME`."""
+        marks = {name: getattr(self, name) for name in ("change", "count", "filler", "missing")}
+        row = {**first, "dataset": self.dataset, "position": self.position, **{k: v for k, v in marks.items() if v}}
+        taken = {*row, *marks}
+        fields = self.value if isinstance(self.value, dict) else {"value": self.value}
+        return row | {f"value.{name}" if name in taken else str(name): value for name, value in fields.items()}
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        return [self.row()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldChange(Item):
+    field: str
+    old: Any = None
+    new: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change(Record):
+    """A record that only one of two runs has. An edit is two, each with the other's position."""
+
+    run: str
+    edited_to: int | None = None
+    edited_from: int | None = None
+    fields: tuple[FieldChange, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumption(Item):
+    code: str
+    operator: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Caveat(Item):
+    """A warning. docs/warnings.md explains each `code`."""
+
+    code: str
+    message: str
+    operator: str | None = None
+    incidental: bool = False
+    next: str | None = None
+    ignore: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Item):
+    operator: str
+    method: str
+    executions: int = 0
+    warm: int = 0
+    records_fed: int = 0
+    remembered: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis(Item):
+    """What every answer rests on. Read `complete` and `warnings` before you trust one."""
+
+    complete: bool
+    warnings: tuple[Caveat, ...] = ()
+    assumes: tuple[Assumption, ...] = ()
+    steps: tuple[Step, ...] = field(default=(), repr=False)
+    run: str = field(default="", repr=False)
+    elapsed_ms: float = field(default=0, repr=False)
+    trace_id: str | None = field(default=None, repr=False)
+
+    def _draw(self, *parts: str, verdict: str = "") -> str:
+        notes = [("Complete" if self.complete else "Not complete") + verdict]
+        notes += [f"{it.operator}: {it.method}, {it.executions:,} executions" for it in self.steps]
+        notes += [f"assumes {it.operator}: {it.code}" for it in self.assumes]
+        warnings = (drawing.warning(f"{it.code}: {it.message}") for it in self.warnings)
+        return drawing.box(*parts, *warnings, drawing.note(" · ".join(notes)))
+
+    def _repr_html_(self) -> str:
+        return self._draw(drawing.table(self.rows()))
+
+
+def _draw_records(title: str, records: Iterable[Record]) -> str:
+    """Each dataset has columns of its own."""
+    by_dataset: dict[str, list[Record]] = {}
+    for record in records:
+        by_dataset.setdefault(record.dataset, []).append(record)
+    tables = (drawing.table(map(Record.row, its), len(its)) for its in by_dataset.values())
+    return drawing.heading(title) + "".join(tables)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hop(Item):
+    operator: str
+    method: str
+    outputs: tuple[Place, ...] = ()
+    inputs: tuple[Place, ...] = ()
+    filler: tuple[Place, ...] = ()
+    how: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Path(Item):
+    hops: tuple[Hop, ...] = ()
+    records: tuple[Record, ...] = ()
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        def named(places: tuple[Place, ...]) -> str:
+            return " ".join(map(str, places))
+
+        for hop in self.hops:
+            row = {"outputs": named(hop.outputs), "operator": hop.operator, "method": hop.method}
+            yield row | {"inputs": named(hop.inputs)} | ({"how": hop.how} if hop.how else {})
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedValue(Item):
+    value: str
+    field: str | None = None
+    column: int | None = None
+    truncated: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shared(Item):
+    """What many records of one dataset have in common."""
+
+    dataset: str
+    records: int
+    values: tuple[SharedValue, ...] = ()
+    set: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Failure(Item):
+    operator: str
+    status: int
+    stderr: str = ""
+    hung: bool = False
+    telling_lines: tuple[str, ...] = ()
+    patience_ms: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preview(Item):
+    """A set that yields the target, and is not yet minimised."""
+
+    target: Place | None = None
+    records: tuple[Record, ...] = ()
+    shared: tuple[Shared, ...] = ()
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        return map(Record.row, self.records)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Why(Basis):
+    """Its rows are the records of its sets, with the number of each one's `set`, or else its `records`."""
+
+    target: Record | None = None
+    kind: Kind = "any"
+    minimal: bool = False
+    sets: tuple[tuple[Record, ...], ...] = ()
+    records: tuple[Record, ...] = ()
+    unique: bool | None = None
+    paths: tuple[Path, ...] = field(default=(), repr=False)
+    partial_path: Path | None = field(default=None, repr=False)
+    shared: tuple[Shared, ...] = field(default=(), repr=False)
+    failure: Failure | None = field(default=None, repr=False)
+    with_: Record | None = field(default=None, repr=False)
+    since: str | None = field(default=None, repr=False)
+    changed_operators: tuple[str, ...] = field(default=(), repr=False)
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        yield from (record.row(set=number) for number, found in enumerate(self.sets, 1) for record in found)
+        yield from map(Record.row, self.records)
+
+    def _repr_html_(self) -> str:
+        asked = [record for record in (self.target, self.with_) if record]
+        if self.failure:
+            parts = [drawing.heading(f"Why does {self.failure.operator} fail?"), drawing.block(self.failure.stderr)]
+        else:
+            since = f" since {self.since}" if self.since else ""
+            parts = [_draw_records(f"Why {' with '.join(map(str, asked))}{since}?", asked)]
+        for number, found in enumerate(self.sets[: drawing.MOST_SETS], 1):
+            which = f"Set {number} of {len(self.sets):,}" if self.sets[1:] else "It comes from"
+            parts.append(_draw_records(f"{which}: {drawing.count(len(found), 'record')}", found))
+        if self.kind in ("any", "all"):
+            parts += [] if self.sets else [drawing.heading("No set was found")]
+        elif self.kind == "unique":
+            said = {True: "There is one minimal set", False: "There are several minimal sets", None: "Not settled"}
+            parts.append(drawing.heading(said[self.unique]))
+        else:
+            parts.append(_draw_records(f"The {self.kind}: {drawing.count(len(self.records), 'record')}", self.records))
+        if self.changed_operators:
+            parts.append(drawing.heading(f"Changed operators: {', '.join(self.changed_operators)}"))
+        if path := next(iter(self.paths), self.partial_path):
+            parts.append(drawing.folded("Path", drawing.table(path.rows(), len(path.hops))))
+        return self._draw(*parts, verdict=", minimal" if self.minimal else ", not shown to be minimal")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fate(Item):
+    """What becomes of one record. Its rows are the records that vanish without it."""
+
+    record: Record | None = None
+    lost: tuple[Record, ...] = ()
+    stops_at: tuple[str, ...] = ()
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        return map(Record.row, self.lost)
+
+    def _parts(self) -> str:
+        stops = drawing.heading(f"Its effect stops at {', '.join(self.stops_at)}") if self.stops_at else ""
+        lost = _draw_records(f"Found to vanish without it: {drawing.count(len(self.lost), 'record')}", self.lost)
+        return _draw_records(f"What depends on {self.record}?", filter(None, [self.record])) + lost + stops
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trace(Fate, Basis):
+    def _repr_html_(self) -> str:
+        return self._draw(self._parts())
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhyNot(Basis):
+    """Its rows are the records of its `blockers`, with the number of each one's `set`."""
+
+    blockers: tuple[tuple[Record, ...], ...] = ()
+    nearest: tuple[Fate, ...] = ()
+    stops_at: tuple[str, ...] = ()
+    displacers: tuple[Record, ...] = ()
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        return (record.row(set=number) for number, found in enumerate(self.blockers, 1) for record in found)
+
+    def _repr_html_(self) -> str:
+        shown = self.blockers[: drawing.MOST_SETS]
+        parts = [_draw_records("It would appear without" if it else "It is there", it) for it in shown]
+        parts = parts or [drawing.heading("No record was found that blocks it")]
+        parts += [drawing.heading(f"It stops at {', '.join(self.stops_at)}")] if self.stops_at else []
+        parts += [_draw_records("It is displaced by", self.displacers)] if self.displacers else []
+        return self._draw(*parts, *(drawing.folded(f"Nearest: {it.record}", it._parts()) for it in self.nearest))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CounterExample(Item):
+    property: str
+    message: str
+    inputs: tuple[Record, ...] = ()
+    input_count: int = 0
+    output: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile(Basis):
+    operator: str
+    shape: str = ""
+    samples: int = 0
+    monotonic: bool | None = None
+    deterministic: bool | None = None
+    counter_examples: tuple[CounterExample, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Index(Basis):
+    operator: str
+    outputs: int = 0
+    attributed: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Difference(Item):
+    """How one dataset differs between two runs."""
+
+    dataset: str
+    added: int
+    removed: int
+    operator_changed: bool
+    operator_changes: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
+    old_records: int | None = None
+    new_records: int | None = None
+    reordered: bool = False
+    header_changed: bool = False
+    parts_here: bool = False
+    complete: bool = False
+    warnings: tuple[Caveat, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dataset(Item):
+    dataset: str
+    source: bool = False
+    inputs: tuple[str, ...] = ()
+    state: str = ""
+    records: int = 0
+    executions: int = 0
+    gaps: int = 0
+    expired: int = 0
+    specs: tuple[str, ...] = ()
+    file: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Item):
+    """Its rows are its datasets, if it came with them."""
+
+    pipeline: str
+    run: str
+    state: str = ""
+    started: str | None = None
+    updated: str | None = None
+    records: int = 0
+    gaps: int = 0
+    stored_bytes: int = 0
+    trace_id: str | None = field(default=None, repr=False)
+    datasets: tuple[Dataset, ...] = field(default=(), repr=False)
+
+    def __getitem__(self, dataset: str) -> Dataset:
+        return {it.dataset: it for it in self.datasets}[dataset]
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        return [row for dataset in self.datasets for row in dataset.rows()] or super().rows()
+
+
+Listed = TypeVar("Listed", bound=Item)
+
+
+class Listing(Tabular, list[Listed]):
+    def rows(self) -> Iterable[dict[str, Any]]:
+        return (row for item in self for row in item.rows())
+
+
+class Stream(Tabular, Generic[Listed]):
+    """Items as they arrive. Nothing is kept, so each pass asks anew, and leaving one early stops the work."""
+
+    def __init__(self, start: Callable[[], Iterator[Listed]]) -> None:
+        self._start = start
+
+    def __iter__(self) -> Iterator[Listed]:
+        return self._start()
+
+    def rows(self) -> Iterable[dict[str, Any]]:
+        for item in self:
+            about = {"target": str(item.target)} if isinstance(item, Why) else {}
+            yield from (about | row | about for row in item.rows())
+
+
+def parse(line: bytes) -> dict[str, Any]:
+    return dict(json.loads(line, parse_float=_number))
+
+
+def _number(text: str) -> float | Decimal:
+    """A float, unless that would lose digits."""
+    return float(text) if len(text) < 16 or Decimal(repr(float(text))) == Decimal(text) else Decimal(text)
+
+
+def load(kind: type[T], printed: Any) -> T:
+    return typing.cast(T, _loader(typing.cast(Any, kind))(printed))
+
+
+@functools.cache
+def _loader(kind: Any) -> Callable[[Any], Any]:
+    if typing.get_origin(kind) in (tuple, types.UnionType):
+        inner = _loader(typing.get_args(kind)[0])
+        return (lambda items: tuple(map(inner, items))) if typing.get_origin(kind) is tuple else inner
+    if not (isinstance(kind, type) and issubclass(kind, Item)):
+        return lambda value: value
+    fields = {name.rstrip("_"): (name, _loader(hint)) for name, hint in typing.get_type_hints(kind).items()}
+
+    def load_item(printed: dict[str, Any]) -> Any:
+        known = {fields[key][0]: fields[key][1](it) for key, it in printed.items() if key in fields and it is not None}
+        if isinstance(value := known.get("value"), dict) and values.TYPES in value:
+            known["value"] = values.restore(value, makes_classes=False)
+        return kind(**known, json=printed)
+
+    return load_item
