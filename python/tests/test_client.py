@@ -5,10 +5,9 @@ from decimal import Decimal
 from html.parser import HTMLParser
 from pathlib import Path
 
+import prober
 import pytest
 from servers import Collector
-
-import prober
 
 MARKUP = '<img src=x onerror="alert(1)">'
 ORDERS = '{"id":1,"who":"ada","total":40}\n{"id":2,"who":"bob","total":-5}\n{"id":3,"who":"ada","total":7}\n'

@@ -15,11 +15,10 @@ from pathlib import Path
 
 import pandas as pd
 import polars as pl
+import prober
 import pyarrow as pa
 import pytest
 from servers import sidecars
-
-import prober
 
 ORDERS = [{"who": who, "total": total} for who, total in [("ada", 30), ("bob", -5), ("ada", 45), ("cy", 9)]]
 

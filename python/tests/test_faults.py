@@ -7,11 +7,10 @@ import time
 from pathlib import Path
 
 import pandas as pd
-import pytest
-from servers import sidecars
-
 import prober
+import pytest
 from prober.function import link
+from servers import sidecars
 
 
 @prober.operator

@@ -3,9 +3,8 @@
 import subprocess
 from pathlib import Path
 
-import pytest
-
 import prober
+import pytest
 
 STEPS = """
 from __future__ import annotations

@@ -11,7 +11,6 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-
 from prober import values
 
 Point = collections.namedtuple("Point", "x y")

@@ -8,6 +8,19 @@ from pathlib import Path
 
 import pytest
 
+STEPS = """
+import datetime, prober
+
+@prober.operator
+def years(days):
+    return [day.year for day in days]
+
+def ask():
+    with prober.capture("days") as run:
+        years([datetime.date(2023, 1, 1), datetime.date(2024, 1, 1)])
+    print(*run.why("years:2").sets[0])
+"""
+
 
 def python_of(version: str) -> str | None:
     pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
@@ -23,12 +36,13 @@ def test_a_fresh_environment_with_no_rust_answers_a_question(version: str, folde
     pip = [sys.executable, "-m", "pip", "--python", "venv/bin/python"]
     subprocess.run([*pip, "install", "--quiet", "--no-index", os.environ["WHEEL"]], check=True)
     Path("app.log").write_text("INFO up\nERROR disk\n")
+    Path("steps.py").write_text(STEPS)
     script = """
-        prober-collector --version && prober-sidecar --version && python -c 'import prober' &&
+        prober-collector --version && prober-sidecar --version && python -c 'import steps; steps.ask()' &&
         prober init 'grep ERROR app.log' && prober run && prober why grep:1 --json
     """
     said = subprocess.check_output(["sh", "-c", script], env={"PATH": f"{folder}/venv/bin:/usr/bin:/bin"}, text=True)
-    assert '"sets":[[{"dataset":"app","position":2,' in said
+    assert "days:2" in said.splitlines() and '"sets":[[{"dataset":"app","position":2,' in said
 
 
 def test_importing_loads_no_dataframe_library() -> None:
@@ -40,3 +54,8 @@ def test_code_generated_from_the_protos_is_still_found() -> None:
     Path("generated/prober/v1").mkdir(parents=True)
     Path("generated/prober/v1/record_pb2.py").touch()
     subprocess.run([sys.executable, "-c", "import prober.v1.record_pb2"], env={"PYTHONPATH": "generated"}, check=True)
+
+
+def test_the_first_example_of_the_manual_runs() -> None:
+    manual = Path(os.environ["CHECKOUT"], "docs/python.md").read_text()
+    subprocess.run([sys.executable, "-c", manual.split("```python\n")[1].split("```")[0]], check=True)

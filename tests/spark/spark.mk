@@ -7,6 +7,8 @@ $(SPARK_VENV)/ready:
 	touch $@
 
 .PHONY: spark
-spark: build $(SPARK_VENV)/ready ## Test the Spark example on two executor processes
+spark: wheel $(SPARK_VENV)/ready ## Test the Spark example on two executor processes
 	@command -v java >/dev/null || { echo "make spark needs Java 17: apt-get install default-jre-headless" >&2; exit 1; }
 	PATH="$(BIN):$(SPARK_VENV)/bin:$$PATH" PYTHONPATH="$(CURDIR)/examples/spark" python3 tests/spark/test_spark.py -v
+	$(SPARK_VENV)/bin/pip $(INSTALL_WHEEL)
+	PATH="$(SPARK_VENV)/bin:$$PATH" PYTHONPATH="$(CURDIR)/examples/spark" python3 tests/spark/test_frames.py -v

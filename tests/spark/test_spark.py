@@ -71,7 +71,7 @@ def piped_in_the_jvm(rdd, url, run, partition, log):
     return output
 
 
-def local_cluster(folder):
+def local_cluster(folder, more=None):
     home = str(Path(pyspark.__file__).parent)
     os.environ.update(SPARK_HOME=home, SPARK_SCALA_VERSION="2.13", PYSPARK_PYTHON=sys.executable)
     os.environ.update(SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="127.0.0.1", SPARK_LOCAL_DIRS=str(folder))
@@ -87,7 +87,7 @@ def local_cluster(folder):
         "spark.scheduler.minRegisteredResourcesRatio": "1",
         "spark.scheduler.maxRegisteredResourcesWaitingTime": "300s",
     }
-    conf = pyspark.SparkConf().setAll(settings.items())
+    conf = pyspark.SparkConf().setAll((settings | (more or {})).items())
     return pyspark.SparkContext("local-cluster[2,1,512]", "shops", conf=conf)
 
 

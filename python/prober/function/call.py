@@ -58,7 +58,11 @@ class Call:
         self.statements = Statements(definition.name, list(datasets.values()))
         self._links = [destination.link_for(definition, it.dataset, datasets.values()) for it in self.outputs]
         self._others = _describe({k: v for k, v in arguments.items() if k not in datasets}, definition, destination)
-        self._partition = definition.partition()
+        try:
+            self._partition = definition.partition()
+        except Exception as error:  # noqa: BLE001
+            self._partition = ""
+            link.warn(definition.name, "is captured with no partition key", repr(error))
         self._lock, self._has_begun, self._has_ended = threading.RLock(), False, False
         self._unsent_specs: list[bytes] = []
         self._unsent_bytes, self._due = 0, 0.0

@@ -3,6 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from prober.function import destination, lazy, link, shapes, specs
@@ -48,11 +49,14 @@ def operator(function: Any = None, /, **keys: "Unpack[Keys]") -> Any:
 
 
 def _call(definition: Definition, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    outer, target, call = specs.current.get(), destination.current(), None
+    outer, target, call, bound = specs.current.get(), destination.current(), None, None
     # A function that calls itself is still one execution.
     if target and not (outer and outer.operator == definition.name):
-        try:
+        # The function itself says best what is wrong with its arguments.
+        with suppress(TypeError):
             bound = definition.signature.bind(*args, **kwargs)
+    if target and bound:
+        try:
             call = Call(definition, target, bound.arguments)
             call.read_inputs(bound.arguments)
             for parameter in [it for it, container in call.containers.items() if shapes.is_lazy(container)]:

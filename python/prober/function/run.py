@@ -70,7 +70,9 @@ def load(reference: str) -> Any:
     definition = getattr(function, ATTRIBUTE, None)
     if definition is None or getattr(function, "__wrapped__", None) is not definition.function:
         return function
-    return functools.partial(definition.function, function.__self__) if inspect.ismethod(function) else definition.function
+    return (
+        functools.partial(definition.function, function.__self__) if inspect.ismethod(function) else definition.function
+    )
 
 
 def annotation_of(function: Any, parameter: inspect.Parameter) -> str:
