@@ -7,7 +7,7 @@ $(CACHE)/bench/venv/bin/python3:
 
 # They take a while to install, so only the rows that need them do.
 WARM_TOOLS := $(CACHE)/bench/warm-$(firstword $(shell cksum tests/bench/warm/requirements.txt))
-NEEDED_WARM_TOOLS = $(if $(filter pandas splink spacy merges displaced,$(or $(ROWS),pandas)),$(WARM_TOOLS)/ready)
+NEEDED_WARM_TOOLS = $(if $(filter decorator pandas splink spacy merges displaced,$(or $(ROWS),pandas)),$(WARM_TOOLS)/ready)
 
 $(WARM_TOOLS)/ready:
 	@scripts/ensure-tools.sh test

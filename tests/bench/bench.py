@@ -13,6 +13,7 @@ import containment_rows
 import diff_rows
 import everyday_rows
 import example_rows
+import function_rows
 import proxy_rows
 import question_rows
 import replica_rows
@@ -33,6 +34,7 @@ ROWS = {
     "pandas": warm_rows.pandas,
     "splink": warm_rows.splink,
     "spacy": warm_rows.spacy,
+    "decorator": function_rows.decorator,
     "merges": everyday_rows.merges,
     "displaced": everyday_rows.displaced,
     "diff": diff_rows.diff,
