@@ -164,13 +164,17 @@ impl Reader {
 
     /// For a pass over everything, which would only push out what questions are using.
     pub(crate) fn block_uncached(&self, entry: Arc<BlockEntry>) -> Result<Option<Block>> {
-        let Some(records) = self.packed(&entry)? else { return Ok(None) };
+        self.packed(&entry)?.map(|records| Self::unpack(entry, &records)).transpose()
+    }
+
+    /// The block that [`Reader::packed`] gave.
+    pub(crate) fn unpack(entry: Arc<BlockEntry>, records: &v1::Records) -> Result<Block> {
         let damaged = |cause: &dyn Display| damaged(&entry, cause);
         let records = records.unpack().map_err(|error| damaged(&error))?;
         if records.len() != entry.count as usize {
             return Err(damaged(&format!("a block that was sent as {} records holds {}", entry.count, records.len())));
         }
-        Ok(Some(Block { entry, records: Arc::new(records) }))
+        Ok(Block { entry, records: Arc::new(records) })
     }
 
     /// A block as it is stored.

@@ -1,5 +1,7 @@
 //! Looking for terms in compressed blocks, on all cores, with only a block for each core in memory.
 
+mod filter;
+
 use std::{
     collections::BTreeMap,
     ops::Range,
@@ -17,12 +19,16 @@ use memchr::{
     memmem::{Finder, FinderBuilder},
 };
 use prober_provenance::Stop;
+use prost::Message;
 
+use self::filter::Filter;
 use super::super::asking::Result;
 use crate::store::{BlockEntry, Reader};
 
 /// So many blocks are scanned between looks at the clock, and at whether every term has been found often enough.
 const BLOCKS_AT_ONCE: usize = 256;
+/// Making filters takes longer than a scan does, so it is spread over so many scans, and no question waits for it all.
+const SCANS_TO_FILTER: usize = 3;
 /// Up to so many spellings, a pass for each is quicker than one pass for all.
 const SEARCHED_APART: usize = 16;
 
@@ -33,8 +39,12 @@ pub(super) struct Scanner {
     searcher: Searcher,
     /// For each spelling that is searched for, the number of its term.
     terms: Vec<usize>,
-    count: usize,
+    /// For each term, the words that a block must have for it.
+    words: Vec<Vec<u64>>,
 }
+
+/// What some threads found, and the filters that they made, each with its block's number.
+type Findings = (Vec<Hit>, Vec<(usize, Filter)>);
 
 enum Searcher {
     Each(Vec<Finder<'static>>),
@@ -93,7 +103,11 @@ impl Scanner {
             spellings.insert(term.to_vec(), number);
         }
         let searcher = Searcher::new(spellings.keys().collect(), sample)?;
-        Ok(Self { searcher, terms: spellings.into_values().collect(), count: terms.len() })
+        Ok(Self {
+            searcher,
+            terms: spellings.into_values().collect(),
+            words: terms.iter().map(|term| filter::words_of(term)).collect(),
+        })
     }
 
     /// The positions, within their capture, of the first `most` records that hold each term.
@@ -104,10 +118,11 @@ impl Scanner {
         most: usize,
         check: impl Fn() -> Result<()>,
     ) -> Result<Vec<u64>> {
-        let (mut room, mut positions) = (vec![most; self.count], Vec::new());
+        let (mut room, mut positions) = (vec![most; self.words.len()], Vec::new());
+        let mut to_filter = blocks.len().div_ceil(SCANS_TO_FILTER);
         for blocks in blocks.chunks(BLOCKS_AT_ONCE) {
             check()?;
-            let mut hits = self.scan_side_by_side(reader, blocks, &room)?;
+            let mut hits = self.scan_some(reader, blocks, &room, &mut to_filter)?;
             hits.sort_unstable_by_key(|&(_, position)| position);
             for (term, position) in hits {
                 positions.extend((room[term] > 0).then_some(position));
@@ -121,14 +136,46 @@ impl Scanner {
         Ok(positions)
     }
 
+    /// Skips the blocks that their filters rule out, or makes those filters while blocks are left `to_filter`.
+    fn scan_some(
+        &self,
+        reader: &Reader,
+        blocks: &[Arc<BlockEntry>],
+        room: &[usize],
+        to_filter: &mut usize,
+    ) -> Result<Vec<Hit>> {
+        let Some(filters) = filter::recall(reader, blocks) else {
+            let (hits, mut filters) = self.scan_side_by_side(reader, blocks, room, *to_filter > 0)?;
+            *to_filter = to_filter.saturating_sub(blocks.len());
+            if filters.len() == blocks.len() {
+                filters.sort_unstable_by_key(|(number, _)| *number);
+                filter::keep(reader, blocks, filters.into_iter().map(|(_, filter)| filter));
+            }
+            return Ok(hits);
+        };
+        let sought = || self.words.iter().zip(room).filter(|(_, room)| **room > 0);
+        let likely = blocks.iter().zip(filters).filter(|(_, filter)| sought().any(|(words, _)| filter.may_hold(words)));
+        Ok(self.scan_side_by_side(reader, &Vec::from_iter(likely.map(|(entry, _)| entry.clone())), room, false)?.0)
+    }
+
     /// Each thread takes blocks in order, so the first hits of all of them hold the first hits there are.
-    fn scan_side_by_side(&self, reader: &Reader, blocks: &[Arc<BlockEntry>], room: &[usize]) -> Result<Vec<Hit>> {
+    fn scan_side_by_side(
+        &self,
+        reader: &Reader,
+        blocks: &[Arc<BlockEntry>],
+        room: &[usize],
+        makes_filters: bool,
+    ) -> Result<Findings> {
         let next = AtomicUsize::new(0);
-        let work = || -> Result<Vec<Hit>> {
-            let (mut room, mut hits) = (room.to_vec(), Vec::new());
-            while let Some(entry) = blocks.get(next.fetch_add(1, Ordering::Relaxed)) {
-                let Some(block) = reader.block_uncached(entry.clone())? else { continue };
+        let work = || -> Result<Findings> {
+            let (mut room, mut hits, mut filters) = (room.to_vec(), Vec::new(), Vec::new());
+            while let number = next.fetch_add(1, Ordering::Relaxed)
+                && let Some(entry) = blocks.get(number)
+            {
+                let Some(packed) = reader.packed(entry)? else { continue };
+                let block = Reader::unpack(entry.clone(), &packed)?;
                 let records = block.records();
+                filters.extend(makes_filters.then(|| (number, Filter::of(records.iter(), packed.encoded_len()))));
                 self.searcher.search(records.as_bytes(), |spelling, found| {
                     let term = self.terms[spelling];
                     if room[term] > 0
@@ -145,18 +192,20 @@ impl Scanner {
                     }
                 });
             }
-            Ok(hits)
+            Ok((hits, filters))
         };
         let threads = thread::available_parallelism().map_or(1, usize::from).min(blocks.len());
         thread::scope(|scope| {
             // Fewer threads only make it slower.
             let others =
                 Vec::from_iter((1..threads).filter_map(|_| thread::Builder::new().spawn_scoped(scope, work).ok()));
-            let mut hits = work()?;
+            let (mut hits, mut filters) = work()?;
             for other in others {
-                hits.extend(other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+                let more = other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+                hits.extend(more.0);
+                filters.extend(more.1);
             }
-            Ok(hits)
+            Ok((hits, filters))
         })
     }
 }
@@ -183,5 +232,32 @@ mod tests {
         };
         assert!(holds("u77", "u77") && holds(r#"{"a":"x\nu77,"}"#, "u77") && holds("2020-01-20T10:00", "2020-01-20"));
         assert!(!holds("u777 au77 u77a", "u77") && !holds("2020-01-201", "2020-01-20"));
+    }
+
+    #[test]
+    fn a_filter_admits_whatever_a_scan_would_find() {
+        let (mut random, letters) = (fastrand::Rng::with_seed(0), "abnT01 -\\é".as_bytes());
+        for length in 1..600 {
+            let record = Vec::from_iter((0..length).map(|_| letters[random.usize(..letters.len())]));
+            let filter = Filter::of([&record[..]].into_iter(), 1 << 16);
+            let parts = (0..length).flat_map(|start| (start + 1..=length.min(start + 6)).map(move |end| start..end));
+            for part in parts.filter(|part| stands_alone(&record, part.clone())) {
+                let term = record[part].to_ascii_uppercase();
+                assert!(
+                    filter.may_hold(&filter::words_of(&term)),
+                    "{} in {}",
+                    term.escape_ascii(),
+                    record.escape_ascii()
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_filter_rules_out_most_other_words() {
+        let name = |number: u32| format!("u{number:08}").into_bytes();
+        let held = Vec::from_iter((0..1000).map(|number| name(number * 100)));
+        let filter = Filter::of(held.iter().map(Vec::as_slice), 4000);
+        assert!((0..100_000).filter(|&number| filter.may_hold(&filter::words_of(&name(number)))).count() < 6000);
     }
 }
