@@ -86,6 +86,13 @@ fn with_no_hint_the_whole_input_is_halved() {
 }
 
 #[test]
+fn a_copy_that_was_sorted_by_what_it_does_not_show_is_said_to_be_unknown() {
+    let rows = "seq 5000 | awk '{ print $1 % 97 ? \"ok\" : \"bad\", $1 % 50, $1 }'";
+    let here = chain(rows, &[("moved", "sort -s -k2,2n | cut -d' ' -f1", "")]);
+    assert_eq!(warnings(&why(&here, "moved:1234")), ["route_untold"]);
+}
+
+#[test]
 fn a_record_that_needs_more_than_can_be_loaded_gets_no_set_and_a_reason() {
     let site = cramped();
     site.sh("seq 3000 | wrap op --input in -- wc -l");

@@ -195,9 +195,16 @@ impl Sweep<'_, '_> {
         let (captured, is_other) = (self.monitor.captured.clone(), |output: &&Digest| **output != self.digest);
         let Some(outputs) = self.monitor.outputs(&[captured.all() - left_out])?.swap_remove(0) else { return Ok(None) };
         let slots = |outputs: &[Digest]| Vec::from_iter(outputs.split(|output| is_other(&output)).map(<[_]>::len));
-        let (now, earlier) = (slots(&outputs), slots(&captured.outputs[..copy as usize]));
+        let (now, was, earlier) =
+            (slots(&outputs), slots(&captured.outputs), slots(&captured.outputs[..copy as usize]));
         let is_alike = outputs.iter().filter(is_other).eq(captured.outputs.iter().filter(is_other))
-            && now.iter().zip(slots(&captured.outputs)).all(|(now, was)| *now <= was);
+            && now.iter().zip(&was).all(|(now, was)| now <= was);
+        // If late inputs gave early copies, it has moved them by something that they do not show, also within a slot.
+        let mut after_a_loss = now.iter().zip(&was).skip_while(|(now, was)| now == was).skip(1);
+        if is_alike && captured.ports.len() == 1 && was[earlier.len() - 1] > 1 && after_a_loss.any(|(&now, _)| now > 0)
+        {
+            self.monitor.doubt(Doubt::RouteUntold);
+        }
         Ok(is_alike.then(|| now[earlier.len() - 1] > earlier[earlier.len() - 1]))
     }
 
