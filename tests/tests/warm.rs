@@ -175,7 +175,7 @@ while read -r replay trace; do work <"$replay/stdin" >"$replay/stdout" 2>"$repla
 
 #[test]
 fn an_operator_that_one_replay_explained_begins_cold_in_the_next_question() {
-    let here = pipeline("python3 op.py", "for line in sys.stdin: print('n', line.strip())", "");
+    let here = pipeline("python3 op.py", "for line in sys.stdin: int(line) > 1 and print('n', line.strip())", "");
     let cost = |target| {
         let step = why(&here, target)["steps"][0].clone();
         [&step["executions"], &step["warm"]].map(|count| count.as_u64().unwrap())

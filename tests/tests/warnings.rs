@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 33] = [
+const CASES: [Case; 35] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("attempt_guessed", false, || {
         let site = Site::new();
@@ -60,6 +60,12 @@ const CASES: [Case; 33] = [
     ("replay_failed", false, || ask("seq 3", &[("op", r#"[ -z "$PROBER_REPLAY" ] || exit 3; cat"#, "")], "why op:1")),
     ("replay_unavailable", false, || ask("seq 3", &[("op", "cat", "replay = false")], "why op:1")),
     ("route_untold", true, || ask("{ seq 100000; echo 7; }", &[("op", "sort -nu", "")], "why op:7")),
+    ("sampled", true, || {
+        let site = Site { collector: Collector::start(&["--max-search-input", "220kB"]), folder: Scratch::new() };
+        site.sh("seq 3000 | wrap op --input in -- cat >/dev/null");
+        let _replica = site.serve("op", "-- cat");
+        serde_json::from_str(&site.sh("prober profile op --json")).unwrap()
+    }),
     ("shared_copies", false, || {
         let site = Site::new();
         site.sh("printf 'a 1\\na 2\\n' | wrap key --input in -- cut -c1; for part in 1 2; do echo a | wrap op --input key -- cat; done");
@@ -98,6 +104,12 @@ const CASES: [Case; 33] = [
         }
         let _replica = site.serve("op", "-- cat");
         site.why("op:1 --since old --run r")
+    }),
+    ("unwrapped_step", false, || {
+        let site = Site::new();
+        site.sh("printf 'a\\nb\\nb\\n' | wrap count --input in -- uniq -c | sort -r | wrap op --input count -- cat");
+        let _replicas = [site.serve("count", "-- uniq -c"), site.serve("op", "-- cat")];
+        serde_json::from_str(&site.sh("prober trace in:2 --json")).unwrap()
     }),
     ("window", false, || {
         let site = Site { collector: Collector::start(&["--window", "1000"]), folder: Scratch::new() };

@@ -337,7 +337,8 @@ impl Wording<'_> {
                 "route_untold",
                 format!(
                     "several inputs of {name} could each have given this record, and its input is too large to find \
-                     out which did. The set yields the record, but may not be the one that the run used"
+                     out which did, or it sorts by something that its output does not show. The set yields the \
+                     record, but may not be the one that the run used"
                 ),
             ),
             Doubt::ManyExecutions => (

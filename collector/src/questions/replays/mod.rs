@@ -358,7 +358,7 @@ impl<'a> Replays<'a> {
 
     /// Runs what was not recalled, and gives the outcomes by key.
     fn make(&self, id: ExecutionId, venue: &Venue, needed: &[Needed], mut tasks: Vec<Task>) -> Result<Outcomes> {
-        let warm_group = if self.may_be_warm(id.dataset, venue) { self.warm_group } else { 0 };
+        let warm_group = if self.may_be_warm(id, venue) { self.warm_group } else { 0 };
         // A streamed replay has no feed by which a cold one could repeat it.
         tasks.iter_mut().filter(|task| task.streamed.is_none()).for_each(|task| task.begin.warm_group = warm_group);
         let hurried = Vec::from_iter(tasks.iter_mut().map(|task| self.adapt(id, task, task.begin.warm_group != 0)));

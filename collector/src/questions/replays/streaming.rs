@@ -11,6 +11,7 @@ use super::{
     super::{asking::Result, stored::digest_of},
     Replays,
     tally::fill,
+    traffic::salt_of,
 };
 use crate::{
     replicas::{Ended, Task},
@@ -51,9 +52,7 @@ impl Replays<'_> {
     fn replayed(&self, Spilled(number): Spilled) -> Digests<'_> {
         let Kept { execution, spill, output } = &self.kept.borrow()[number];
         let (dataset, spill) = (self.stored.run.graph().get(execution.dataset), spill.clone());
-        // The same cells under other columns are another record.
-        let own = self.stored.execution(*execution).capture.ports[0].header.clone();
-        let salt = u128::from(own.zip(output.header.as_ref()).is_some_and(|(own, now)| own.columns != now.columns));
+        let salt = salt_of(&self.stored.execution(*execution), output);
         let blocks = (0..spill.blocks()).map(move |block| {
             self.allowance.check()?;
             let (records, _) = spill.block(block).map_err(Stop::Broken)?;

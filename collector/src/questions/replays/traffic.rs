@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::super::{
     asking::Result,
-    stored::{Stored, digest_of},
+    stored::{Execution, Stored, digest_of},
 };
 use crate::{replicas::Task, store::Replayed};
 
@@ -38,6 +38,16 @@ fn is_alike(left: &v1::Header, right: &v1::Header) -> bool {
     left.columns.iter().map(|name| as_indexed(name)).eq(right.columns.iter().map(|name| as_indexed(name)))
 }
 
+fn other_header<'o>(execution: &Execution, output: &'o Replayed) -> Option<&'o v1::Header> {
+    let own = execution.capture.ports[0].header.as_ref();
+    output.header.as_ref().filter(|header| own.is_some_and(|own| !is_alike(own, header)))
+}
+
+/// A pivot's columns depend on its input, and the same cells under other columns are another record.
+pub(super) fn salt_of(execution: &Execution, output: &Replayed) -> u128 {
+    other_header(execution, output).map_or(0, |header| xxh3_128(&header.raw))
+}
+
 impl Traffic {
     /// The digests of what a replay wrote, or why they cannot be read.
     pub(super) fn digests(
@@ -48,10 +58,8 @@ impl Traffic {
     ) -> Result<std::result::Result<Rc<[Digest]>, String>> {
         let (outline, execution) = (stored.outline(id, None)?, stored.execution(id));
         let captured = self.captured.entry(id).or_insert_with(|| outline.outputs.iter().copied().collect());
-        // A pivot's columns depend on its input, and the same cells under other columns are another record.
-        let own = execution.capture.ports[0].header.as_ref();
-        let header = output.header.clone().filter(|header| own.is_some_and(|own| !is_alike(own, header))).map(Rc::new);
-        let (salt, mut digests) = (header.as_ref().map_or(0, |header| xxh3_128(&header.raw)), Vec::new());
+        let header = other_header(&execution, output).cloned().map(Rc::new);
+        let (salt, mut digests) = (salt_of(&execution, output), Vec::new());
         for block in &output.blocks {
             let block = match block.unpack() {
                 Ok(block) => block,

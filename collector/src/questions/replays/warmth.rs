@@ -5,7 +5,10 @@
 //! - Once the two disagree, or the operator seems not to repeat itself, it is never warm again in that run. Its warm
 //!   replays are forgotten, and the answer starts again without them.
 
-use std::cmp::Reverse;
+use std::{
+    cmp::Reverse,
+    time::{Duration, SystemTime},
+};
 
 use foldhash::HashMap;
 use prober_provenance::{
@@ -14,6 +17,7 @@ use prober_provenance::{
 };
 
 use super::{Replays, Result, Venue};
+use crate::store::CaptureMeta;
 
 /// With fewer executions left, confirming would take too large a share of them.
 const FEWEST_EXECUTIONS: u64 = 16;
@@ -22,6 +26,19 @@ const RESERVED: u64 = 2;
 /// A resident and a cold check are two starts. So an operator that a question ran no more often than this begins cold
 /// in the next.
 pub(super) const BRIEF: u64 = 3;
+
+/// If a whole execution took less than this, two more starts cost little.
+const QUICK: Duration = Duration::from_secs(1);
+/// An input up to this size is also replayed whole and probed, so that a resident pays.
+const SMALL: u64 = 200;
+
+/// An operator that wrote an output for each input mostly needs two replays: of nothing, and of the input in that place.
+fn is_quick_map(capture: &CaptureMeta) -> bool {
+    let times = [capture.open.start_time, capture.end.as_ref().and_then(|end| end.time)];
+    let [Some(start), Some(end)] = times.map(|time| SystemTime::try_from(time?).ok()) else { return false };
+    matches!(&capture.ports[..], [output, input] if output.seen == input.seen && input.seen > SMALL)
+        && end.duration_since(start).is_ok_and(|taken| taken < QUICK)
+}
 
 /// What an outcome holds, in any order. `None` for a failure.
 type Summary = Option<u128>;
@@ -46,15 +63,16 @@ pub(super) struct Warmth {
 }
 
 impl Replays<'_> {
-    pub(super) fn may_be_warm(&self, dataset: DatasetId, venue: &Venue) -> bool {
+    pub(super) fn may_be_warm(&self, id: ExecutionId, venue: &Venue) -> bool {
+        let (dataset, limits) = (id.dataset, self.allowance.asking.limits);
+        let begins_cold =
+            || !limits.fresh && (venue.memory.was_brief() || is_quick_map(&self.stored.execution(id).capture));
         !(self.allowance.is_confirming()
             || venue.memory.is_cold()
             || self.allowance.asking.restart.is_cold(self.name(dataset))
             || self.stored.graph()[dataset.0 as usize].properties.nondeterministic)
-            && self.allowance.asking.limits.executions >= FEWEST_EXECUTIONS
-            && (self.allowance.asking.limits.fresh
-                || self.cost(dataset, |cost| cost.spent.executions) + 1 >= BRIEF
-                || !venue.memory.was_brief())
+            && limits.executions >= FEWEST_EXECUTIONS
+            && (self.cost(dataset, |cost| cost.spent.executions) + 1 >= BRIEF || !begins_cold())
     }
 
     pub(super) fn is_unconfirmed(&self, dataset: DatasetId, key: u128) -> bool {
