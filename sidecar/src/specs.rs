@@ -126,7 +126,7 @@ struct Line<'a> {
     #[serde(borrow)]
     inputs: Option<Positions<'a>>,
     #[serde(borrow)]
-    derived: Option<Vec<Positions<'a>>>,
+    derived: Option<Positions<'a>>,
     how: Option<String>,
 }
 
@@ -146,7 +146,7 @@ fn parse(text: &[u8], datasets: &[String]) -> Result<Spec, String> {
     let derived = line.derived.is_some();
     let (exact, ways) = match (line.any_of, line.inputs) {
         _ if line.output == 0 => return Err("its output is 0, but positions start at 1".into()),
-        _ if derived => (false, line.derived.unwrap_or_default()),
+        _ if derived => (false, Vec::from_iter(line.derived)),
         (Some(ways), _) if ways.is_empty() => return Err("its `any_of` is empty: list at least one way".into()),
         (Some(ways), _) => (true, ways),
         (None, Some(used)) => (false, vec![used]),

@@ -56,8 +56,9 @@ fn commands_print_what_the_manual_shows() {
         let script: String =
             steps.iter().map(|step| format!("{}\nprintf '{SEPARATOR}%s{SEPARATOR}' $?\n", step.command)).collect();
         let here = Scratch::new();
-        let output =
-            here.command("bash").args(["-c", &format!("exec 2>&1\n{script}")]).env("CHECKOUT", checkout()).output();
+        let mut shell = here.command("bash");
+        shell.env("CHECKOUT", checkout()).env("PYTHONPATH", checkout().join("python"));
+        let output = shell.args(["-c", &format!("exec 2>&1\n{script}")]).output();
         let output = String::from_utf8_lossy(&output.unwrap().stdout).into_owned();
         let mut parts = output.split(SEPARATOR);
         for Step { command, shown } in steps {

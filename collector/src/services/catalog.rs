@@ -139,6 +139,7 @@ fn describe(shared: &Shared, run: &RunState, dataset: &Dataset) -> Result<v1::Da
         learned: if source { None } else { shared.store.profile(run.meta.id, dataset.stream)? },
         header: dataset.header.clone(),
         schema: dataset.schema.clone(),
+        column_types: own().find_map(|it| it.end.as_ref()).map(|end| end.column_types.clone()).unwrap_or_default(),
         uncaptured_files: own().map(CaptureMeta::uncaptured_files).find(|it| !it.is_empty()).unwrap_or_default().into(),
     })
 }

@@ -272,7 +272,7 @@ impl Transaction<'_> {
         let (_, capture) = self.existing(key.run)?.capture_mut(key.number);
         let mut buckets: BTreeMap<u64, SpecList> = BTreeMap::new();
         for spec in specs {
-            *if spec.exact { &mut capture.has_exact_specs } else { &mut capture.has_io_specs } = true;
+            *if spec.exact { &mut capture.has_exact_specs } else { &mut capture.has_io_specs } |= !spec.derived;
             capture.last_specified = capture.last_specified.max(spec.output);
             buckets.entry(spec.output / SPEC_BUCKET).or_default().specs.push(spec);
         }

@@ -22,7 +22,7 @@ impl Simulation {
             if index % 1024 == 1023 {
                 host.budget.check()?;
             }
-            let spec = host.records.spec(Written { execution, position })?.spec;
+            let spec = host.records.spec(Written { execution, position })?.believed();
             simulation.method = simulation.method.max(spec.as_ref().map_or(Method::None, |spec| spec.method));
             let ways = spec.iter().flat_map(|spec| &spec.ways);
             let ways = ways.filter_map(|way| way.iter().map(|&input| captured.index_of(input)).collect());

@@ -1,7 +1,8 @@
 //! Cutting from a large execution the few inputs that a question needs, so that it is never loaded whole.
 //!
-//! - The inputs are first sought by their place, then by scanning for rare terms and following joins, then in an index,
-//!   and at last by halving the whole input. Each stage ends in an execution that shows whether the outputs arise.
+//! - The inputs are first sought by a derived specification or their place, then by scanning for rare terms and following
+//!   joins, then in an index, and at last by halving the whole input. Each stage ends in an execution that shows whether
+//!   the outputs arise.
 //! - An excerpt only grows. It is searched like any small input.
 //! - Only a replay of the whole input can show that there is no way outside it: [`Excerpter::meets_without`].
 
@@ -10,7 +11,7 @@ use std::{collections::BTreeMap, rc::Rc};
 use bytes::Bytes;
 use foldhash::HashSet;
 
-use super::captured::every;
+use super::{captured::every, derived};
 use crate::{
     attribution::Layout,
     host::{Bulk, Extent, Host, Readiness, Shard},
@@ -198,7 +199,10 @@ impl<'a> Excerpter<'a> {
                 return Ok(());
             }
         }
-        if self.extent.is_in_step() && !places.is_empty() && places.is_disjoint(removal) {
+        if removal.is_empty() {
+            self.try_derived(&mut sought)?;
+        }
+        if self.extent.is_in_step() && !sought.is_empty() && !places.is_empty() && places.is_disjoint(removal) {
             self.try_inputs(&places, &mut sought)?;
         }
         self.scan(&mut sought, removal)?;
@@ -214,6 +218,15 @@ impl<'a> Excerpter<'a> {
         }
         self.take_all_if_it_fits();
         Ok(())
+    }
+
+    /// What a row depends on without being made from it, such as an average that it exceeds, most other rows can give.
+    fn try_derived(&mut self, sought: &mut Vec<Sought>) -> Result<()> {
+        let written = Vec::from_iter(sought.iter().flat_map(|it| &it.written).copied());
+        let Some(inputs) = derived::inputs(self.host, &written)?.filter(|_| !sought.is_empty()) else { return Ok(()) };
+        self.take_inputs(&inputs);
+        self.try_inputs(&self.indexes(&inputs), sought)?;
+        if sought.is_empty() { Ok(()) } else { self.try_inputs(&self.inputs.clone(), sought) }
     }
 
     pub(super) fn take_all_if_it_fits(&mut self) {

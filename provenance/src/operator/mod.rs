@@ -3,11 +3,12 @@
 //! The [`Explainer`] alone chooses among the three methods, output by output:
 //!
 //! - **declared**: a specification says what an output needs. Only the records that it names are read.
-//! - **replayed**: the operator is run on subsets, under the eye of the `monitor`.
+//! - **replayed**: the operator is run on subsets, under the eye of the `monitor`. A `derived` specification says which.
 //! - **opaque**: it can do neither, so an output needs the whole input.
 
 mod captured;
 mod declared;
+mod derived;
 mod emptiness;
 mod excerpt;
 mod filler;
@@ -170,9 +171,10 @@ impl<'a> Explainer<'a> {
         let declared = self.host.records.spec(output)?;
         declared
             .fault
-            .into_iter()
+            .iter()
+            .cloned()
             .for_each(|fault| self.host.ledger.doubt(output.execution.dataset, Doubt::BadSpec(fault)));
-        Ok(declared.spec)
+        Ok(declared.believed())
     }
 
     /// The specification that stands in for the operator for one output, if any does.
@@ -223,11 +225,13 @@ impl<'a> Explainer<'a> {
             if trail == Trail::Rough && way.len() > LARGEST_UNSEARCHED as u64 {
                 (trail, way) = (Trail::Broken, Subset::new());
             }
+            let derived = derived::inputs(self.host, &want.copies).ok().flatten().filter(|_| trail == Trail::Exact);
+            let named = derived.map(|inputs| Subset::from_iter(inputs.iter().filter_map(|&at| captured.index_of(at))));
             Step {
                 method: if trail == Trail::Broken { Method::None } else { method },
                 outputs: want.copies.iter().map(|copy| copy.position).collect(),
                 inputs: way.iter().map(|index| (captured.input(index), filler.contains(index))).collect(),
-                how: String::new(),
+                how: if named.is_some_and(|named| way.is_subset(&named)) { derived::HOW } else { "" }.into(),
                 trail,
             }
         });
@@ -297,7 +301,7 @@ impl<'a> Explainer<'a> {
             self.captured(None)?.output_positions.first().copied().filter(|_| !is_erratic && self.goes_by_specs());
         let Some(position) = first else { return Ok(None) };
         // Most operators specify all or nothing, and one look spares reading the rest.
-        if self.host.records.spec(Written { execution: self.execution, position })?.spec.is_none() {
+        if self.host.records.spec(Written { execution: self.execution, position })?.believed().is_none() {
             return Ok(None);
         }
         Ok(Some(self.simulation()?.method).filter(|&method| method != Method::None))
@@ -397,7 +401,7 @@ impl<'a> Explainer<'a> {
         let output = position.map(|position| Written { execution: self.execution, position });
         let spec = output.filter(|_| self.goes_by_specs()).map(|output| self.host.records.spec(output)).transpose()?;
         let is_declared =
-            spec.and_then(|declared| declared.spec).is_some_and(|spec| !(is_join && spec.method.is_loose()));
+            spec.and_then(|declared| declared.believed()).is_some_and(|spec| !(is_join && spec.method.is_loose()));
         if is_declared || !self.can_run() { Ok(false) } else { self.loader.load(position)?.probe() }
     }
 

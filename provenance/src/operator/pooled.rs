@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// Fewer goals than these are not worth one execution together, or a run for each bit.
-const FEWEST_JOINT: usize = 3;
+pub(super) const FEWEST_JOINT: usize = 3;
 const FEWEST_POOLED: usize = 24;
 /// A word that so many guesses hold tells none of them apart.
 const COMMON: usize = 64;

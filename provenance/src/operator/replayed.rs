@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
+    derived,
     filler::Masking,
     guesses::{Guess, Guesser},
     happened,
@@ -83,14 +84,21 @@ impl<'a> Replayed<'a> {
 
     /// For each want, the way that the captured run took. `declared` gives what a specification says, to be tested.
     pub(super) fn taken(&mut self, wants: &[Want], declared: &[Option<Subset>]) -> Result<Vec<Finding>> {
+        let guesses = derived::guesses(&self.monitor, wants)?;
         let pooled = match self.monitor.is_verifying() {
             true => None,
+            false if guesses.iter().any(Option::is_some) => {
+                self.monitor.host.ledger.within_budget(derived::pool(&mut self.monitor, wants, &guesses))?
+            }
             false => self.monitor.host.ledger.within_budget(pool(&mut self.monitor, &mut self.guesser, wants))?,
         };
         let findings = wants.iter().zip(declared).enumerate().map(|(at, (want, declared))| {
             match pooled.as_ref().and_then(|ways| ways[at].clone()) {
                 _ if want.rough => Ok(Finding::Unsearched),
-                None => self.search(want, declared.as_ref()),
+                None => match guesses[at].as_ref().map(|guess| self.search_from(want, guess)).transpose()?.flatten() {
+                    Some(finding) => Ok(finding),
+                    None => self.search(want, declared.as_ref()),
+                },
                 Some(Pooled { way, is_certain }) => {
                     match is_certain {
                         true => self.add(want.goal, want.copies[0], &way),
@@ -101,6 +109,24 @@ impl<'a> Replayed<'a> {
             }
         });
         findings.collect()
+    }
+
+    /// The query has told which route the run took, and that none of these inputs only holds a place.
+    fn search_from(&mut self, want: &Want, made_from: &Subset) -> Result<Option<Finding>> {
+        let (all, ledger) = (self.monitor.captured.all(), self.monitor.host.ledger);
+        let is_hasty = !self.monitor.is_verifying();
+        let mut search = Search::new(&mut self.monitor, &mut self.guesser, want.goal, want.copies[0]);
+        (search.impatient, search.is_hasty) = (want.impatient, is_hasty);
+        let way = match search.find_from(made_from, &all) {
+            Err(Stop::Budget) if search.has_given_up() => return Ok(Some(Finding::Unsearched)),
+            found => match ledger.within_budget(found)? {
+                Some(Some(way)) => way,
+                Some(None) => return Ok(None),
+                None => return Ok(Some(search.best_so_far.map_or(Finding::Unsearched, Finding::Rough))),
+            },
+        };
+        self.add(want.goal, want.copies[0], &way);
+        Ok(Some(Finding::Way { way, filler: Subset::new() }))
     }
 
     fn search(&mut self, want: &Want, declared: Option<&Subset>) -> Result<Finding> {

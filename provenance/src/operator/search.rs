@@ -120,6 +120,22 @@ impl<'m, 'a> Search<'m, 'a> {
         })
     }
 
+    /// A way that starts from the inputs that an output was made from. If they do not suffice, as many of the `others`
+    /// are added as it takes. `None` if even all of those do not help.
+    pub(super) fn find_from(&mut self, made_from: &Subset, others: &Subset) -> Result<Option<Subset>> {
+        let mut set = made_from.clone();
+        if self.monitor.test(self.goal, std::slice::from_ref(&set), true)? != [Verdict::Yes] {
+            set |= others;
+            if self.monitor.test(self.goal, std::slice::from_ref(&set), true)? != [Verdict::Yes] {
+                return Ok(None);
+            }
+            let halved = halve(self, &mut set, &Vec::from_iter(others - made_from));
+            self.best_so_far = Some(set.clone());
+            halved?;
+        }
+        self.shrink_group(set).map(Some)
+    }
+
     /// Tries the cheapest guesses without each input of a way. An answer that rests on "without this record it fails"
     /// is wrong for an operator such as `comm`, and a guess that works all the same shows the monitor that.
     pub(super) fn challenge(&mut self, way: &Subset) -> Result<()> {

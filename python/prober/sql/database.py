@@ -25,6 +25,7 @@ def connect(folder: str, readable: Sequence[str] = ()) -> Connection:
         config={
             # With more, `first`, `list` and LIMIT could give other rows each time.
             "threads": 1,
+            "async_threads": 0,
             "autoinstall_known_extensions": False,
             "autoload_known_extensions": False,
             "python_enable_replacements": False,

@@ -17,6 +17,8 @@ from .database import Connection, Mistake, one, quoted, type_named
 NO_TYPE = '"NULL"'
 # DuckDB writes these to JSON as text, and does not read them back.
 CAST_FROM_TEXT = {"BIT", "BIGNUM"}
+# Parquet has no integer as wide as these, and DuckDB would write a float.
+WIDE = {"HUGEINT", "UHUGEINT"}
 DELIMITERS = ",;\t|"
 DIALECT = """quote = '"', escape = '"', header = true, null_padding = true, strict_mode = false, comment = ''"""
 
@@ -27,7 +29,7 @@ class Reading(TypedDict):
     format: str
     delimiter: str | None
     header_row: int | None
-    # Empty for Parquet, which has its own, and for an input that had no records.
+    # Empty for an input that had no records. For Parquet, only those that are to be cast.
     columns: dict[str, str]
     # By type, for a table whose dates or timestamps are not written as in ISO 8601.
     patterns: dict[str, str]
@@ -47,11 +49,13 @@ def file_of(dataset: str) -> str:
 def detect(connection: Connection, reading: Reading, known: dict[str, str]) -> Reading:
     """Completes a reading from the whole input. The columns that it has already, and those `known`, keep their types."""
     if reading["format"] == "parquet":
-        return {**reading, "columns": known}
-    detected = reading.copy()
+        # A query's widest integers were written as decimals.
+        return {**reading, "columns": {it: kind for it, kind in reading["columns"].items() if kind in WIDE} | known}
+    detected, is_table = reading.copy(), reading["format"] in ("csv", "tsv")
     if not reading["columns"]:
-        (_detect_table if reading["format"] in ("csv", "tsv") else _detect_records)(connection, detected)
-    if detected["columns"] and (unknown := [name for name in known if name not in detected["columns"]]):
+        (_detect_table if is_table else _detect_records)(connection, detected)
+    # JSON may have a field that none of these records shows.
+    if is_table and detected["columns"] and (unknown := [name for name in known if name not in detected["columns"]]):
         columns = ", ".join(detected["columns"])
         raise Mistake(f"`types` names the column {unknown[0]!r} of {reading['name']}, which has only these: {columns}")
     detected["columns"] = detected["columns"] | known

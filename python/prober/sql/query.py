@@ -119,8 +119,7 @@ class Query:
         if kept_as:
             self.connection.execute(f"CREATE TEMP TABLE {quoted(kept_as)} AS {rows}")
             rows = f"SELECT * FROM {quoted(kept_as)}"
-        # Parquet has no integer as wide as a sum's, and DuckDB would write a float.
-        wide = [quoted(name) for name, kind in self.columns.items() if kind in ("HUGEINT", "UHUGEINT")]
+        wide = [quoted(name) for name, kind in self.columns.items() if kind in inputs.WIDE]
         if wide and format == "parquet":
             rows = rows.replace("*", f"* REPLACE ({', '.join(f'{it}::DECIMAL(38) AS {it}' for it in wide)})", 1)
         self.connection.execute(f"COPY ({rows}) TO '{OUTPUT}' ({WRITERS[format]}, USE_TMP_FILE false)")

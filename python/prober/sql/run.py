@@ -6,14 +6,17 @@ import shutil
 import signal
 import sys
 import tempfile
+from collections.abc import Callable
 from typing import Any
 
 import duckdb
 
-from . import inputs
+from . import afterwork, inputs, specification
 from .database import Connection, Mistake, connect, explained
 from .inputs import Reading
 from .query import OUTPUT, ColumnTypes, Query, Settings, Views, relation_of, text_of
+
+RESULT = "__prober_result"
 
 
 def main(arguments: list[str]) -> int:
@@ -22,26 +25,29 @@ def main(arguments: list[str]) -> int:
     # The sidecar removes the folder of the specifications, even if this process is killed.
     beside = None if spec == os.devnull else os.path.dirname(spec)
     with tempfile.TemporaryDirectory(dir=beside) as folder:
-        try:
-            _run(json.loads(arguments[0]), json.loads(os.environ["PROBER_SQL_LAYOUTS"]), folder, beside)
-        except (Mistake, duckdb.Error, OSError) as error:
-            print(explained(error), file=sys.stderr)
-            return 1
-    return 0
+        settings, layouts = json.loads(arguments[0]), json.loads(os.environ["PROBER_SQL_LAYOUTS"])
+
+        def work() -> Callable[[], None]:
+            try:
+                return _run(settings, layouts, folder, beside)
+            except (Mistake, duckdb.Error, OSError) as error:
+                sys.exit(explained(error))
+
+        return afterwork.run(work)
 
 
-def _run(settings: Settings, layouts: dict[str, Any], folder: str, beside: str | None) -> None:
+def _run(settings: Settings, layouts: dict[str, Any], folder: str, beside: str | None) -> Callable[[], None]:
+    """Writes the query's rows, and gives what writes their specification."""
     text = text_of(settings, ".")
-    if len({tuple(map(str.lower, relation_of(settings, it["name"]))) for it in layouts["inputs"]}) < len(
-        layouts["inputs"]
-    ):
+    relations = {layout["name"]: relation_of(settings, layout["name"]) for layout in layouts["inputs"]}
+    if len({tuple(map(str.lower, relation)) for relation in relations.values()}) < len(relations):
         raise Mistake("two inputs have the same name in SQL, which ignores case: rename one, or set `relations`")
     connection = connect(folder, [_bring(layout, folder) for layout in layouts["inputs"]])
     views, readings = Views(connection), [_reading(connection, settings, layout) for layout in layouts["inputs"]]
     types: ColumnTypes = {"inputs": readings, "format": layouts["format"], "output": {}}
     try:
         for reading in readings:
-            views.show(reading, relation_of(settings, reading["name"]))
+            views.show(reading, relations[reading["name"]])
         query = _checked(connection, text, readings)
         types["output"] = query.columns
     finally:
@@ -49,10 +55,11 @@ def _run(settings: Settings, layouts: dict[str, Any], folder: str, beside: str |
         if beside:
             with open(os.path.join(beside, "column-types"), "w", encoding="utf-8") as file:
                 json.dump(types, file)
-    query.write(layouts["format"])
+    query.write(layouts["format"], kept_as=RESULT)
     with open(OUTPUT, "rb") as rows:
         shutil.copyfileobj(rows, sys.stdout.buffer)
     sys.stdout.flush()
+    return lambda: specification.write(query, RESULT, relations, os.environ["PROBER_SPEC"]) if beside else None
 
 
 def _bring(layout: dict[str, Any], folder: str) -> str:

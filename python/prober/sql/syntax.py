@@ -1,6 +1,7 @@
 """Queries as the trees that DuckDB's own parser gives, so that no second parser can disagree with it."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -62,7 +63,7 @@ def expression(connection: Connection, text: str, *parts: Node) -> Node:
             return [filled(item) for item in value]
         if not isinstance(value, dict):
             return value
-        if value.get("class") == "COLUMN_REF" and value["column_names"][0][1:].isdigit():
+        if value.get("class") == "COLUMN_REF" and re.fullmatch(r"_\d+", ".".join(value["column_names"])) and parts:
             return {**parts[int(value["column_names"][0][1:])], "alias": value["alias"]}
         return {key: filled(item) for key, item in value.items()}
 

@@ -104,7 +104,9 @@ pub async fn serve_replays(
     if operator.steps().any(|step| step.never_replay) {
         return Err(Error::Settings(format!("{} has side effects, so it is never replayed", operator.name)));
     }
-    serve_all(Process::all(&operator), settings, attached, cancel).await
+    let processes = Process::all(&operator);
+    processes.iter().for_each(Process::get_ready);
+    serve_all(processes, settings, attached, cancel).await
 }
 
 /// For a sidecar whose first job is capture: a refusal is only a warning.

@@ -125,6 +125,13 @@ impl Process {
         Ok(Job { view, subsets, folder, layout, resident: None, column_types: begin.column_types.clone() })
     }
 
+    /// Starts what every question would otherwise wait for.
+    pub(super) fn get_ready(&self) {
+        if self.sql().is_some() {
+            self.engines.get_ready();
+        }
+    }
+
     fn sql(&self) -> Option<&Sql> {
         if let Command::Sql(sql) = &self.operator.command { Some(sql) } else { None }
     }

@@ -126,12 +126,21 @@ impl Engines {
     fn queue(&self) -> Waiting<'_> {
         let demand = &mut *self.demand.lock();
         demand.waiting += 1;
-        if demand.waiting > demand.spare {
+        self.start_up_to(demand.waiting, demand);
+        Waiting(self)
+    }
+
+    /// Has an engine start ahead of the first replay.
+    pub(super) fn get_ready(&self) {
+        self.start_up_to(1, &mut self.demand.lock());
+    }
+
+    fn start_up_to(&self, wanted: usize, demand: &mut Demand) {
+        if wanted > demand.spare {
             demand.spare += 1;
             let (returned, watchdog) = (self.returned.clone(), self.watchdog.get_or_init(Watchdog::start).clone());
             tokio::spawn(async move { drop(returned.send(Engine::start(watchdog).await)) });
         }
-        Waiting(self)
     }
 }
 

@@ -84,6 +84,8 @@ pub(super) async fn write(
             table.remove("sql_file");
             table.insert("sql".into(), sql.into());
         }
+        let captured = graph.datasets.iter().find(|dataset| dataset.name == operator.name());
+        table.extend(captured.and_then(types_read).map(|types| ("types".into(), types.into())));
         (operator.name().to_owned(), Value::from(table))
     });
     tables.insert("operators".into(), operator_tables.collect::<Table>().into());
@@ -133,6 +135,13 @@ pub(super) async fn write(
     let (count, file) = (words::count(records.len() as u64, "source record"), path.join(DEFAULT_FILE));
     terminal::note(&format!("Wrote {count}{with}. Try it: prober run -f {}", file.display()));
     Ok(())
+}
+
+/// For a query, the key `types` as its run settled it. A few records would not show the same.
+fn types_read(dataset: &Dataset) -> Option<Table> {
+    let types: serde_json::Value = serde_json::from_str(&dataset.column_types).ok()?;
+    let input = |it: &serde_json::Value| Some((it["name"].as_str()?.into(), Value::try_from(&it["columns"]).ok()?));
+    types["inputs"].as_array()?.iter().map(input).collect()
 }
 
 /// By dataset and position, which is the order in which they were captured.

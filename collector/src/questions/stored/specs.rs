@@ -1,4 +1,5 @@
-//! Choosing an output's best specification: exact, then IO, then keys. One that is unusable gives way to the next.
+//! Choosing an output's best specification: exact, then IO, then keys, and last one that was derived from a query.
+//! One that is unusable gives way to the next.
 
 use std::{collections::BTreeSet, rc::Rc};
 
@@ -50,12 +51,14 @@ impl Specs {
         let lines = self.lines(catalog, capture, local)?;
 
         let mut declared = Declared { spec: None, fault: lines.bad.first().map(|bad| bad.message.clone()) };
-        for source in 0..4 {
+        for source in 0..5 {
             let reading = match source {
                 0 => written(catalog, capture, &lines.specs, Method::Exact),
                 1 => written(catalog, capture, &lines.specs, Method::Io),
                 2 => Ok(of_call(catalog, &execution, &mut self.long_calls)?),
-                _ => by_keys(catalog, output)?,
+                3 => by_keys(catalog, output)?,
+                // The operator's author did not write it, so a fault in it is nothing to tell them.
+                _ => written(catalog, capture, &lines.specs, Method::Replay).or(Ok(None)),
             };
             match reading {
                 Ok(spec) => declared.spec = spec.map(Rc::new),
@@ -92,14 +95,15 @@ impl Specs {
 
 /// What the operator wrote itself. Several exact lines give more ways; several IO lines, more inputs.
 fn written(catalog: &Catalog, capture: &CaptureMeta, lines: &[v1::Spec], method: Method) -> Reading {
-    let lines: Vec<&v1::Spec> = lines.iter().filter(|line| line.exact == (method == Method::Exact)).collect();
+    let kind = (method == Method::Exact, method == Method::Replay);
+    let lines: Vec<&v1::Spec> = lines.iter().filter(|line| (line.exact, line.derived) == kind).collect();
     let Some(first) = lines.first() else { return Ok(None) };
     let ways = lines.iter().flat_map(|line| &line.ways).map(|way| inputs_of(catalog, capture, way));
     let mut ways = ways.collect::<std::result::Result<Vec<_>, _>>()?;
     if ways.is_empty() {
         return Err("it lists no way".into());
     }
-    if method == Method::Io {
+    if method != Method::Exact {
         ways = vec![ways.into_iter().flatten().collect()];
     }
     ways.sort_by_key(BTreeSet::len);
