@@ -141,7 +141,7 @@ impl Traffic {
             inputs,
             output_format: operator.format,
             fingerprint: operator.fingerprint.clone(),
-            envelope: execution.call.as_ref().map(|call| call.envelope.clone()).unwrap_or_default(),
+            envelope: execution.call.as_ref().map_or(&capture.open.envelope, |call| &call.envelope).clone(),
             redacted: operator.redacted.clone(),
             column_types: capture.end.as_ref().map(|end| end.column_types.clone()).unwrap_or_default(),
             ..v1::Begin::default()
