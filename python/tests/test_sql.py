@@ -44,6 +44,21 @@ def test_every_kind_of_input_is_a_table_with_the_types_of_the_whole() -> None:
     assert explained("q:1") == {("a", 1), ("b", 1), ("c", 2), ("d", 2), ("e", 3)}
 
 
+def test_untidy_and_empty_inputs_have_the_records_that_prober_shows() -> None:
+    Path("t.csv").write_text('item,n\n5" nail, 7\n  ,  \n"x ""y""",8\n#c\n')
+    write_pipeline(
+        {"t": "t.csv"},
+        none={"inputs": ["t"], "command": "printf '[\\n]\\n'", "format": "json"},
+        series={"inputs": ["t"], "command": """printf '{\\n"m": 1}\\n{"m": 2}'""", "format": "json"},
+        q={
+            "inputs": ["t", "none", "series"],
+            "sql": "select item, n + m as n from t, series where m > (select count(*) + 1 from none)",
+        },
+    )
+    assert objects("run") == [{"item": "#c", "n": None}, {"item": '5" nail', "n": 9}, {"item": 'x "y"', "n": 10}]
+    assert [record["position"] for record in why("q:3")["sets"][0]] == [2]
+
+
 @pytest.mark.parametrize("format", ["jsonl", "parquet"])
 def test_values_keep_their_types_from_one_query_to_the_next(format: str) -> None:
     kinds = {

@@ -5,9 +5,10 @@ Text has no types, so they are detected once, on the whole input. A replay is gi
 
 import csv
 import hashlib
+import itertools
 import mmap
+import os
 import re
-from collections.abc import Iterator
 from typing import NamedTuple, TypedDict
 
 import duckdb
@@ -25,7 +26,7 @@ DIALECT = """quote = '"', escape = '"', header = true, null_padding = true, stri
 
 class Reading(TypedDict):
     name: str
-    # As the sidecar names it.
+    # As the sidecar names it, or else "text" for lines that are not JSON, or "series" for JSON that is no array.
     format: str
     delimiter: str | None
     header_row: int | None
@@ -73,6 +74,8 @@ def rows(connection: Connection, reading: Reading) -> str:
     reading = reading if reading["columns"] else detect(connection, reading, {})
     if reading["format"] in ("csv", "tsv"):
         return _table_rows(connection, reading)
+    if not reading["columns"] and reading["format"] != "lines":
+        return "SELECT NULL AS line WHERE false"
     if reading["format"] == "text" or not reading["columns"]:
         lines = "unnest(string_split(regexp_replace(content, '\\n$', ''), chr(10)))"
         line = _cast(connection, "regexp_replace(line, '\\r$', '')", reading["columns"].get("line", "VARCHAR"))
@@ -100,14 +103,12 @@ def _header(reading: Reading) -> Header:
                 delimiter = delimiter or named[1]
             elif above + 1 >= (reading["header_row"] or 0) and line.strip((delimiter or DELIMITERS) + " \t\r\n"):
                 delimiter = delimiter or max(DELIMITERS, key="".join(line.split('"')[::2]).count)
-                cells = next(csv.reader(_starting_with(line, file), delimiter=delimiter))
+                try:
+                    cells = next(csv.reader(itertools.chain([line], file), delimiter=delimiter))
+                except csv.Error as error:
+                    raise Mistake(f"the header of {reading['name']} cannot be read: {error}") from None
                 return Header(above, delimiter, _distinct([cell.strip() for cell in cells]))
     raise Mistake(f"{reading['name']} has no header, so its columns are not known: have its writer always write one")
-
-
-def _starting_with(first: str, rest: Iterator[str]) -> Iterator[str]:
-    yield first
-    yield from rest
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -131,11 +132,14 @@ def _cells(connection: Connection, reading: Reading, header: Header) -> str:
 
 def _detect_table(connection: Connection, reading: Reading) -> None:
     header = _header(reading)
-    if not one(connection, f"SELECT EXISTS ({_cells(connection, reading, header)})"):
+    # A tidy copy, because empty rows, ragged rows and stray quotes would mislead the detection.
+    cells = f"SELECT nullif(COLUMNS(*), '') FROM ({_cells(connection, reading, header)})"
+    if not one(connection, f"COPY ({cells}) TO 'tidy' (FORMAT csv, HEADER true, USE_TMP_FILE false)"):
         return
-    options = f"delim = ?, skip = {header.lines_above}, {DIALECT}, sample_size = -1"
-    sniff = f"SELECT Columns, DateFormat, TimestampFormat FROM sniff_csv('{file_of(reading['name'])}', {options})"
-    [(columns, dates, timestamps)] = connection.execute(sniff, [header.delimiter]).fetchall()
+    options = f"delim = ',', skip = 0, {DIALECT}, sample_size = -1"
+    sniff = f"SELECT Columns, DateFormat, TimestampFormat FROM sniff_csv('tidy', {options})"
+    [(columns, dates, timestamps)] = connection.execute(sniff).fetchall()
+    os.remove("tidy")
     reading["columns"] = {name: column["type"] for name, column in zip(header.names, columns)}
     patterns = {"DATE": dates, "TIMESTAMP": timestamps}
     reading["patterns"] = {kind: it for kind, it in patterns.items() if it and not it.startswith("%Y-%m-%d")}
@@ -153,21 +157,24 @@ def _table_rows(connection: Connection, reading: Reading) -> str:
 
 
 def _json_source(reading: Reading) -> str:
-    layout = "auto" if reading["format"] == "json" else "newline_delimited"
+    layout = {"json": "array", "series": "unstructured"}.get(reading["format"], "newline_delimited")
     return f"'{file_of(reading['name'])}', format = '{layout}', records = true"
 
 
 def _detect_records(connection: Connection, reading: Reading) -> None:
     file = file_of(reading["name"])
     with open(file, "rb") as opened:
-        if not opened.read(4096).strip(b"[] \t\r\n") and not opened.read(1):
+        start = opened.read(4096).strip()
+        if not start.strip(b"[] \t\r\n" if reading["format"] == "json" else b"") and not opened.read(1):
             return
+    if reading["format"] == "json" and not start.startswith(b"["):
+        reading["format"] = "series"
     # With fewer limits, objects that have many or rare fields would become one column.
     options = "sample_size = -1, map_inference_threshold = -1, field_appearance_threshold = 0"
     try:
         described = connection.execute(f"DESCRIBE FROM read_json({_json_source(reading)}, {options})").fetchall()
     except duckdb.Error as error:
-        if reading["format"] == "json":
+        if reading["format"] in ("json", "series"):
             raise Mistake(f"the records of {reading['name']} must be JSON objects: {error}") from None
         if reading["format"] == "jsonl":
             remedy = 'mend it, or set format = "lines" to query its lines as text'
