@@ -178,13 +178,16 @@ impl Words {
 
 fn layouts(operator: &Operator) -> String {
     let inputs = operator.inputs.iter().map(|input| {
+        // A variable holds at most 128 KiB, so what the writer itself read is left out.
+        let types = serde_json::from_str::<serde_json::Value>(&input.column_types).ok();
+        let types = types.map(|types| json!({"output": types["output"]}).to_string());
         json!({
             "name": input.dataset,
             "variable": input_variable(&input.dataset),
             "format": input.layout.format.name(),
             "delimiter": input.layout.delimiter.map(char::from),
             "header_row": input.layout.header_row,
-            "column_types": input.column_types,
+            "column_types": types,
         })
     });
     let outputs = operator.outputs.iter().map(|output| {
