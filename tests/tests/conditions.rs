@@ -28,5 +28,10 @@ fn a_condition_that_fails_everywhere_says_so() {
             assert!(said.contains(words), "{command} {condition}: {said}");
         }
     }
-    assert!(!stderr_of(&here, "prober records src --where 'r.m > 5'").contains("warning"));
+    for (condition, words) in [("r.k > 0", "failed on every record of copy"), ("r.n == 1", "does not equal a number")] {
+        let said = stderr_of(&here, &format!("prober why-not copy --where '{condition}'"));
+        assert!(said.contains(words), "{condition}: {said}");
+    }
+    let sound = "prober records src --where 'r.m > 5'; prober why-not copy --where 'r.m > 5'";
+    assert!(!stderr_of(&here, sound).contains("failed on"));
 }

@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 35] = [
+const CASES: [Case; 36] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("attempt_guessed", false, || {
         let site = Site::new();
@@ -32,6 +32,7 @@ const CASES: [Case; 35] = [
         ask("seq 3", &[("op", r#"cat; echo '{"output":1,"inputs":{"src":[9]}}' >>"$PROBER_SPEC""#, "")], "why op:1")
     }),
     ("budget", false, || ask("seq 3", &[("op", "cat", "")], "why op:1 --max-executions 0")),
+    ("condition_failed", true, || ask(ROWS, &[("op", "cat", "")], "why-not op --where 'r.di > 1'")),
     ("declared_only", true, || ask(ROWS, &[("op", "cat", KEY)], "why op:1 --kind all")),
     ("environment_differs", true, || ask("export MODE=a; seq 3", &[("op", "cat; : $MODE", "")], "why op:1")),
     ("equal_records_differ", false, || {

@@ -129,3 +129,31 @@ pub(crate) fn absence(lacking: &str, record: &[u8], header: Option<&v1::Header>)
         None => format!("it lacks {lacking}: check the names, and count the items of a list from 0"),
     }
 }
+
+/// What went wrong when a condition was tried on a dataset's records.
+#[derive(Default)]
+pub(crate) struct Mishaps {
+    was_judged: bool,
+    failure: Option<String>,
+    absence: Option<String>,
+}
+
+impl Mishaps {
+    /// Tells whether the record matches.
+    pub(crate) fn note(&mut self, verdict: Verdict, record: &[u8], header: Option<&v1::Header>) -> bool {
+        let matches = matches!(verdict, Verdict::Judged(true));
+        match verdict {
+            Verdict::Judged(_) => self.was_judged = true,
+            Verdict::Lacks(what) => _ = self.absence.get_or_insert_with(|| absence(&what, record, header)),
+            Verdict::Failed(cause) => _ = self.failure.get_or_insert(cause),
+        }
+        matches
+    }
+
+    /// An absent field is worth a word only if no record could be judged.
+    pub(crate) fn in_words(self, dataset: &str) -> Option<String> {
+        let cause = self.failure.or(self.absence.filter(|_| !self.was_judged))?;
+        let extent = if self.was_judged { "some records" } else { "every record" };
+        Some(format!("the condition failed on {extent} of {dataset}. For one of them, {cause}"))
+    }
+}

@@ -50,7 +50,7 @@ pub(super) fn number_of(value: &dyn Val) -> Option<Number> {
         .or_else(|| value.downcast_ref::<Wide>().map(|it| it.0))
 }
 
-pub(super) fn text_in<'a>(value: &'a dyn Val) -> Option<&'a str> {
+pub(super) fn text_in(value: &dyn Val) -> Option<&str> {
     value.downcast_ref::<CelString>().map(CelString::inner)
 }
 

@@ -1,5 +1,7 @@
 //! The `WhyNot` and `Trace` calls.
 
+use std::{cell::RefCell, rc::Rc};
+
 use prober_proto::{
     Equality, ErrorCode, fields_of,
     v1::{self, trace_response, why_not_request::Wanted, why_not_response},
@@ -16,7 +18,7 @@ use super::{
     stored::{self, Reach, Stored},
 };
 use crate::{
-    condition::Condition,
+    condition::{Condition, Mishaps},
     errors::invalid,
     store::{Dataset, Reader, StoreError},
     view::View,
@@ -67,6 +69,7 @@ impl Answer for v1::WhyNotRequest {
         let (mut reader, mut view) =
             (Reader::new(asking.shared.store.clone(), asking.run.clone()), View::new(self.view));
         let mut stored = Stored::new(&allowance, &asking.run).map_err(failure)?;
+        let mishaps = Rc::new(RefCell::new(Mishaps::default()));
         let (clue, condition) = match self
             .wanted
             .ok_or_else(|| invalid("say what is missing: give its `value`, `where` or `from`"))?
@@ -75,13 +78,17 @@ impl Answer for v1::WhyNotRequest {
             Wanted::Where(source) => {
                 let condition = Condition::parse(&source)?;
                 let text = Clue::Text(condition.literals());
-                let meets =
-                    move |record: &[u8], header: Option<&v1::Header>| condition.matches(record, header) == Ok(true);
+                let mishaps = mishaps.clone();
+                let meets = move |record: &[u8], header: Option<&v1::Header>| {
+                    mishaps.borrow_mut().note(condition.judge(record, header), record, header)
+                };
                 (text, Some((dataset, Box::new(meets) as _)))
             }
             Wanted::Value(value) => (Clue::Text(value.clone()), Some(equal_to(&value, dataset, graph.get(dataset)))),
         };
         let present = condition.as_ref().map(|it| first_wanted(&reader, &allowance, it)).transpose()?.flatten();
+        // Only the run's own records tell whether the condition is sound. A replay's may be fragments.
+        let mishap = mishaps.take().in_words(name).filter(|_| present.is_none());
         stored.condition = condition;
         let inquiry = Inquiry::new(&allowance, &stored, &ledger);
         asking.begin();
@@ -113,7 +120,13 @@ impl Answer for v1::WhyNotRequest {
             summary.nearest.push(show(&mut reader, &mut view, *record, loss)?);
         }
         let reach = if present.is_some() { Reach::SomeWays { is_drawn: true } } else { Reach::Upstream(dataset) };
-        summary.basis = Some(inquiry.conclude(absence.claim, &reach).0);
+        let basis = summary.basis.insert(inquiry.conclude(absence.claim, &reach).0);
+        basis.warnings.extend(mishap.map(|message| v1::Warning {
+            code: "condition_failed".into(),
+            operator: name.clone(),
+            message,
+            ..v1::Warning::default()
+        }));
         Ok(v1::WhyNotResponse { event: Some(why_not_response::Event::Summary(summary)) })
     }
 }
