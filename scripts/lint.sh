@@ -7,7 +7,8 @@ ruff check --no-cache .
 ruff format --no-cache --check .
 # Each folder is a set of programs of its own, whose modules may share names with another's.
 for folder in $(find examples deploy -name '*.py' -printf '%h\n' | sort -u); do
-  mypy --strict --ignore-missing-imports --no-error-summary --cache-dir "$cache/mypy/$folder" "$folder"/*.py
+  MYPYPATH=python mypy --strict --ignore-missing-imports --follow-imports silent --no-error-summary \
+    --cache-dir "$cache/mypy/$folder" "$folder"/*.py
 done
 mypy --strict --ignore-missing-imports --no-error-summary --cache-dir "$cache/mypy/python" --python-executable "$python" python/prober
 buf lint proto

@@ -189,6 +189,17 @@ def test_frames_link_across_a_new_index_and_a_change_in_place() -> None:
     assert "replay_failed" not in [warning.code for warning in answer.warnings]
 
 
+def test_a_large_table_is_captured_whole_and_in_order() -> None:
+    @prober.operator
+    def last(table):
+        return table.tail(1)
+
+    count = 10_000
+    with prober.capture("large") as run:
+        last(pd.DataFrame({"n": range(1, count + 1), "text": "x" * 1000}))
+    assert [record["n"] for record in run.records("table")] == list(range(1, count + 1))
+
+
 def test_batches_several_outputs_and_a_reader() -> None:
     @prober.operator(outputs=["kept", "rejected"])
     def split(batches):

@@ -9,7 +9,7 @@ import pytest
 STEPS = """
 from __future__ import annotations
 from collections.abc import Iterator
-import pandas as pd, polars, pyarrow as pa, prober
+import prober
 
 print("loading")
 
@@ -19,15 +19,6 @@ def shout(lines: Iterator[str]):
 
 def cells(orders):
     return [order for order in orders if order["note"]]
-
-def shown(orders: pd.DataFrame):
-    return [f"{row.zip!r} {row.total!r}" for row in orders.itertuples()]
-
-def dated(orders: polars.DataFrame):
-    return orders.select(polars.col("day").str.to_date(), "total")
-
-def years(dated: pa.Table):
-    return [{"year": day.year, "day": day} for day in dated["day"].to_pylist()]
 
 def split(words, orders):
     return {"short": [word for word in words if len(word) < 4], "noted": cells(orders)}
@@ -41,17 +32,40 @@ def stated(words):
 def broken(words):
     raise ValueError("no such tree")
 """
+# Each has a module of its own, so that its worker imports only one library.
+TABLES = {
+    "shown": """
+import pandas as pd
+def shown(orders: pd.DataFrame):
+    return [f"{row.zip!r} {row.total!r}" for row in orders.itertuples()]
+""",
+    "dated": """
+import polars
+def dated(orders: polars.DataFrame):
+    return orders.select(polars.col("day").str.to_date(), "total")
+""",
+    "years": """
+import pyarrow as pa
+def years(dated: "pa.Table"):
+    return [{"year": day.year, "day": day} for day in dated["day"].to_pylist()]
+""",
+}
 SOURCES = 'name = "shop"\n[sources.orders]\npath = "orders.csv"\n[sources.words]\npath = "words.txt"\n'
 
 
 def pipeline(**operators: str) -> prober.Client:
-    rows = ['01234;1;"two\r\nlines";2024-02-29', "AB1;;;2023-01-01", "7;2;x;2022-01-01"]
+    rows = ['01234;1;"two\r\nlines";2024-02-29', "AB1;;;2023-01-01", " ;;;", "7;2;x;2022-01-01;"]
     Path("orders.csv").write_text("\r\n".join(["Orders in March", "", "zip;total; note;day", *rows]), "utf-8-sig")
     Path("words.txt").write_text("birch\nash\n")
-    Path("steps.py").write_text(STEPS)
+    for module, text in {"steps": STEPS, **TABLES}.items():
+        Path(f"{module}.py").write_text(text)
     tables = (f"[operators.{name}]\n{keys}\n" for name, keys in operators.items())
     Path("pipeline.toml").write_text(SOURCES + "".join(tables))
     return prober.Client()
+
+
+def keys(function: str, input: str) -> str:
+    return f'inputs = ["{input}"]\nfunction = "{function if function in TABLES else "steps"}:{function}"'
 
 
 def explained(client: prober.Client, target: str) -> tuple[object, list[str]]:
@@ -63,8 +77,8 @@ def explained(client: prober.Client, target: str) -> tuple[object, list[str]]:
 def test_records_tables_and_files() -> None:
     reads = {"shout": "words", "cells": "orders", "shown": "orders", "years": "dated", "stated": "words"}
     client = pipeline(
-        **{name: f'inputs = ["{input}"]\nfunction = "steps:{name}"' for name, input in reads.items()},
-        dated='inputs = ["orders"]\nfunction = "steps:dated"\nformat = "parquet"',
+        **{name: keys(name, input) for name, input in reads.items()},
+        dated=keys("dated", "orders") + '\nformat = "parquet"',
         split='inputs = ["orders", "words"]\nfunction = "steps:split"\noutputs = {short = "s.txt", noted = "n.csv"}',
     )
     client.run()
@@ -95,6 +109,18 @@ def test_records_tables_and_files() -> None:
 def test_a_mistake_is_named(reference: str, said: str) -> None:
     with pytest.raises(prober.Error, match=said):
         pipeline(only=f'inputs = ["words"]\nfunction = "{reference}"').run()
+
+
+def test_a_query_feeds_a_function_that_feeds_a_query() -> None:
+    client = pipeline(
+        report='inputs = ["sales"]\nsql = "select zip, total, note from sales"',
+        noted='inputs = ["report"]\nfunction = "steps:cells"',
+        large='inputs = ["noted"]\nsql = "select zip from noted where total > 1"',
+    )
+    Path("sales.csv").write_text("zip,total,note\nAB1,1,x\nAB7,2,y\nAB9,3,\n")
+    Path("pipeline.toml").write_text(Path("pipeline.toml").read_text() + '[sources.sales]\npath = "sales.csv"\n')
+    client.run()
+    assert explained(client, "large:1") == ({"zip": "AB7"}, ["sales:2"])
 
 
 def test_the_key_is_a_flag_of_wrap(collector) -> None:

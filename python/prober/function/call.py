@@ -123,8 +123,9 @@ class Call:
             if is_table != (port.kind != shapes.RECORD):
                 raise values.Unwritable("it has both tables and single records")
             if is_table:
-                parquet = tables.to_parquet([item], port.has_positions, _secret(self._definition))
-                self._send(port, "table", parquet, count)
+                for rows, parquet in tables.parquet_pieces(item, port.has_positions, _secret(self._definition)):
+                    self._send(port, "table", parquet, rows)
+                    port.count, count = port.count + rows, count - rows
             else:
                 port.unsent.append(values.encode(item))
                 self._unsent_bytes += len(port.unsent[-1]) + 1

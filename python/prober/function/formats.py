@@ -25,8 +25,8 @@ def read_records(file: BinaryIO, layout: Layout) -> Iterator[Any]:
         case "csv" | "tsv":
             names, rows = _read_cells(file, layout)
             for row in rows:
-                extra = [f"column{number}" for number in range(len(names) + 1, len(row) + 1)]
-                yield dict(zip(names + extra, row, strict=False))
+                cells = zip(itertools.chain(names, itertools.repeat("")), row, strict=False)
+                yield {name or f"column{at}": cell for at, (name, cell) in enumerate(cells, 1) if name or cell}
         case "json":
             text, end = file.read().decode("utf-8-sig").strip(), 0
             while text := text[end:].lstrip():
@@ -47,17 +47,20 @@ def _read_line(line: bytes, format: str) -> Any:
 
 
 def _read_cells(file: BinaryIO, layout: Layout) -> tuple[list[str], Iterator[list[str]]]:
+    """The rows are those that the sidecar takes for records. A name that is taken is given as empty."""
     text = io.TextIOWrapper(file, "utf-8-sig", "surrogateescape", newline="")
     lines = itertools.islice(text, (layout["header_row"] or 1) - 1, None)
-    header = next((line for line in lines if line.strip()), "")
+    header = next((line for line in lines if line.strip(",;| \t\r\n")), "")
     if header.lower().startswith("sep=") and len(header.rstrip("\r\n")) == 5:
         layout["delimiter"], header = header[4], next(lines, "")
     delimiter = layout["delimiter"] or ("\t" if layout["format"] == "tsv" else max(",;\t|", key=header.count))
     csv.field_size_limit(sys.maxsize)
-    rows = filter(None, csv.reader(itertools.chain([header], lines), delimiter=delimiter))
+    last = ""
+    cells = csv.reader((last := line for line in itertools.chain([header], lines)), delimiter=delimiter)
+    rows = (row for row in cells if last.strip(f"{delimiter} \t\r\n"))
     names: list[str] = []
-    for number, name in enumerate(next(rows, []), 1):
-        names.append(name.strip() if name.strip() and name.strip() not in names else f"column{number}")
+    for name in map(str.strip, next(rows, [])):
+        names.append("" if name in names else name)
     return names, rows
 
 
@@ -73,7 +76,7 @@ def read_table(file: BinaryIO, layout: Layout, kind: str) -> Any:
         types = {}
     if is_text := layout["format"] in ("csv", "tsv"):
         names, rows = _read_cells(file, layout)
-        cells = list(rows)
+        names, cells = [name or f"column{at}" for at, name in enumerate(names, 1)], list(rows)
         columns = {name: [row[at] or None if at < len(row) else None for row in cells] for at, name in enumerate(names)}
     else:
         records = [it if isinstance(it, dict) else {"line": it} for it in read_records(file, layout)]

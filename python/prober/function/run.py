@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import traceback
+import types
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO
@@ -60,19 +61,17 @@ def load(reference: str) -> Any:
         if not f"{module}.".startswith(f"{error.name}."):
             raise
         sys.exit(f"there is no module {module}: put it beside the pipeline file, or install it for {sys.executable}")
-    try:
+    function: Any = None
+    with suppress(AttributeError):
         function = worker.look_up(module, name)
-    except AttributeError:
-        function = None
     if not callable(function):
         sys.exit(f"{sys.modules[module].__file__ or module} has no function {name}: check the key `function`")
     # Its statements are then heard here, and the keys that count are those of the pipeline file.
-    definition = getattr(function, ATTRIBUTE, None)
-    if definition is None or getattr(function, "__wrapped__", None) is not definition.function:
+    if not hasattr(function, ATTRIBUTE):
         return function
-    return (
-        functools.partial(definition.function, function.__self__) if inspect.ismethod(function) else definition.function
-    )
+    inner = getattr(function, ATTRIBUTE).function
+    own = types.MethodType(inner, function.__self__) if inspect.ismethod(function) else inner
+    return own if getattr(function, "__wrapped__", None) is inner else function
 
 
 def annotation_of(function: Any, parameter: inspect.Parameter) -> str:
@@ -105,7 +104,8 @@ def execute(function: Any, annotations: dict[str, str], layouts: dict[str, Any],
             for (name, annotation), layout in zip(annotations.items(), layouts["inputs"], strict=True)
         }
         if "PROBER_REPLAY" not in os.environ:
-            saved = {**layouts, "formats": {output["name"]: output["format"] for output in outputs}}
+            # A query that reads this operator looks in `output` for the types of its columns.
+            saved = {**layouts, "output": {}, "formats": {output["name"]: output["format"] for output in outputs}}
             with suppress(OSError):
                 worker.beside_specs("column-types").write_text(json.dumps(saved))
         statements = specs.Statements("", [layout["name"] for layout in layouts["inputs"]])

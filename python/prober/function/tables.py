@@ -7,7 +7,7 @@ import base64
 import io
 import json
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -26,6 +26,8 @@ KINDS = (
 MOST_CATEGORY_BYTES = 16 << 10
 CATEGORIES = b"prober.dictionaries"
 UNNAMED = "value"
+# Pieces that reuse their memory take less than half the time of one large file.
+PIECE_BYTES = 3 << 20
 
 
 def kind_of(value: Any) -> str | None:
@@ -68,20 +70,45 @@ def to_arrow(table: Any, keeps_positions: bool = False) -> Any:
     return pa.Table.from_pandas(table, preserve_index=keeps_positions or not is_positions, nthreads=1)
 
 
-def to_parquet(tables: Sequence[Any], keeps_positions: bool, secret: Collection[str] = ()) -> memoryview:
-    """The rows of some tables of one kind. The file is read once and at once, so nothing is spent on making it small."""
-    if (kind_of(tables[0]) or "").startswith("polars"):
-        frames = [it.to_frame(it.name or UNNAMED) if kind_of(it) == "polars.Series" else it for it in tables]
+def to_parquet(tables: Sequence[Any], keeps_positions: bool) -> memoryview:
+    """One file with the rows of some tables of one kind."""
+    parts = [_writable(table, keeps_positions, ()) for table in tables]
+    if not parts[1:]:
+        return _write(parts[0])
+    if kind_of(parts[0]) == "polars.DataFrame":
+        return _write(sys.modules["polars"].concat(parts, how="diagonal_relaxed"))
+    return _write(sys.modules["pyarrow"].concat_tables(parts, promote_options="permissive"))
+
+
+def parquet_pieces(table: Any, keeps_positions: bool, secret: Collection[str]) -> Iterator[tuple[int, memoryview]]:
+    """Files that hold a table's rows between them, each with the number of its rows."""
+    whole = _writable(table, keeps_positions, secret)
+    size = whole.estimated_size() if kind_of(whole) == "polars.DataFrame" else whole.nbytes
+    rows = max(1, len(whole) * PIECE_BYTES // max(size, 1))
+    for start in range(0, max(len(whole), 1), rows):
+        piece = whole.slice(start, rows)
+        yield len(piece), _write(piece)
+
+
+def _writable(table: Any, keeps_positions: bool, secret: Collection[str]) -> Any:
+    if kind_of(table) == "polars.Series":
+        return table.to_frame(table.name or UNNAMED)
+    if kind_of(table) == "polars.DataFrame":
+        return table
+    return _without_dictionaries(to_arrow(table, keeps_positions), secret)
+
+
+def _write(table: Any) -> memoryview:
+    """The file is read once and at once, so nothing is spent on making it small."""
+    if kind_of(table) == "polars.DataFrame":
         file = io.BytesIO()
-        frame = sys.modules["polars"].concat(frames, how="diagonal_relaxed") if frames[1:] else frames[0]
-        frame.write_parquet(file, compression="uncompressed", statistics=False)
+        table.write_parquet(file, compression="uncompressed", statistics=False)
         return file.getbuffer()
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    parts = [_without_dictionaries(to_arrow(table, keeps_positions), secret) for table in tables]
-    whole, sink = pa.concat_tables(parts, promote_options="permissive"), pa.BufferOutputStream()
-    pq.write_table(whole, sink, compression="none", use_dictionary=False, write_statistics=False)
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="none", use_dictionary=False, write_statistics=False)
     return memoryview(sink.getvalue()).cast("B")
 
 
