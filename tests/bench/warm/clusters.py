@@ -1,4 +1,4 @@
-"""Writes the cluster in which Splink, untrained and weighing rare cities more, puts each record of people.csv."""
+"""Writes the cluster in which Splink, untrained, puts each record of people.csv."""
 
 import pandas as pd
 import splink.comparison_library as cl
@@ -9,7 +9,7 @@ COMPARED = ["first_name", "surname", "dob", "city", "email"]
 people = pd.read_csv("people.csv", dtype=dict.fromkeys(COMPARED, "string"))
 settings = SettingsCreator(
     link_type="dedupe_only",
-    comparisons=[cl.ExactMatch(column).configure(term_frequency_adjustments=column == "city") for column in COMPARED],
+    comparisons=[cl.ExactMatch(column) for column in COMPARED],
     blocking_rules_to_generate_predictions=[block_on("first_name"), block_on("surname")],
 )
 linker = Linker(DuckDBAPI().register(people), settings, log_level="ERROR")
