@@ -28,20 +28,28 @@ pub(crate) struct Streamed {
     pub(crate) pieces: Vec<Piece>,
     /// The ports that get the outputs of other replays.
     pub(crate) piped: Vec<(u32, Arc<Spill>)>,
+    /// Records that the capture lacks, each with how many pieces go before it, and its port.
+    pub(crate) inserted: Vec<(usize, u32, Bytes)>,
     pub(crate) sink: Sink,
 }
 
 impl Streamed {
     pub(crate) fn records(&self) -> u64 {
         let piped = self.piped.iter().map(|(_, spill)| spill.records());
-        self.pieces.iter().map(|piece| u64::from(piece.len())).chain(piped).sum()
+        self.pieces.iter().map(|piece| u64::from(piece.len())).chain(piped).sum::<u64>() + self.inserted.len() as u64
     }
 
     /// Each replaces the records that the replica holds.
     pub(crate) fn feeds(&self) -> impl Iterator<Item = Result<v1::Feed, String>> {
-        let captured = self.pieces.iter().map(|piece| {
-            let records = self.records_of(piece).map_err(|error| error.to_string())?;
-            Ok((piece.entry.port, (records.ok_or("its input expired while it was being sent")?, piece.len())))
+        let captured = (0..=self.pieces.len()).flat_map(move |at| {
+            let later = &self.inserted[self.inserted.partition_point(|(before, ..)| *before < at)..];
+            let inserted = later.iter().take_while(move |(before, ..)| *before == at);
+            let inserted =
+                inserted.map(|(_, port, record)| Ok((*port, (RecordsBuilder::from_iter([&record[..]]).pack(), 1))));
+            inserted.chain(self.pieces.get(at).into_iter().map(|piece| {
+                let records = self.records_of(piece).map_err(|error| error.to_string())?;
+                Ok((piece.entry.port, (records.ok_or("its input expired while it was being sent")?, piece.len())))
+            }))
         });
         let piped =
             self.piped.iter().flat_map(|(port, spill)| (0..spill.blocks()).map(|at| Ok((*port, spill.block(at)?))));

@@ -8,7 +8,9 @@ use crate::{
     attribution::Attribution,
     evidence::Ledger,
     model::copies_in,
-    model::{DatasetId, Declared, Digest, ExecutionId, Fed, Goal, Input, Outcome, Port, RecordId, Result, Written},
+    model::{
+        DatasetId, Declared, Digest, ExecutionId, Fed, Goal, Input, Outcome, Port, RecordId, Restored, Result, Written,
+    },
     sets::{Subset, Verdict},
 };
 
@@ -237,6 +239,8 @@ pub struct Portion {
     pub captured: Vec<Range<u32>>,
     /// The ports, by number, that get the output of another replay in place of those.
     pub piped: Vec<(usize, Spilled)>,
+    /// Records that the run lacked, each after the index before which it goes. Those indexes rise.
+    pub restored: Vec<(u32, Restored)>,
 }
 
 /// One of so many parts into which the outputs of an execution are divided by their digests.
@@ -260,10 +264,13 @@ pub trait Streams {
     /// A finished execution of any size. The other methods need it to have been opened.
     fn open(&self, execution: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>>;
 
-    /// Runs its operator on each portion. `None` for a replay that showed nothing. Its outline is empty afterwards.
+    /// Runs its operator on each portion. `None` for a replay that showed nothing.
     fn stream(&self, execution: ExecutionId, portions: &[Portion]) -> Result<Vec<Option<Spilled>>>;
 
     fn read(&self, tape: Tape) -> Digests<'_>;
+
+    /// Lets [`Executor::is_wanted`] know some of the records that an execution wrote, in the run or in a replay.
+    fn examine(&self, execution: ExecutionId, replay: Spilled, is_sought: &dyn Fn(Digest) -> bool) -> Result<()>;
 
     /// The position in its dataset of the output with an index.
     fn position(&self, execution: ExecutionId, output: u32) -> Result<u64>;

@@ -1,7 +1,10 @@
 //! `why --with`, `why --since` and `why-not --from`, on real runs.
 
-use prober_tests::{Scratch, chain, ids, warnings, why};
+mod stored;
+
+use prober_tests::{Collector, Scratch, chain, ids, warnings, why};
 use serde_json::{Value, json};
+use stored::Site;
 
 /// Gives each `name a b` the number of the last line that it is linked to by `a` or `b`, which changes with the input.
 const CLUSTER: &str = r#"awk 'function top(n) { while (n in up) n = up[n]; return n }
@@ -201,4 +204,31 @@ fn the_nearest_records_outlast_the_budget() {
         (&nearest["record"]["position"], &nearest["stops_at"], warnings(&answer)),
         (&json!(124), &json!(["odd"]), vec!["budget"])
     );
+}
+
+const FIRST: &str = "-- awk '!seen[$1]++'";
+const TOTAL: &str = "-- awk '{ sum[$2] += $3 } END { for (key in sum) print key, sum[key] }'";
+
+/// The collector has room for far fewer records than these operators read.
+#[test]
+fn inputs_that_are_too_large_to_load_are_searched_whole() {
+    let site = Site { collector: Collector::start(&["--max-search-input", "300kB"]), folder: Scratch::new() };
+    for (run, edit) in [("old", ""), ("r", "5s/ 6$/ 7/; 9000d; 17003s/ 4$/ 900/")] {
+        let rows = r#"seq 20000 | awk '{ print "k" ($1 == 15000 ? 40 : $1), "s" $1 % 500, $1 % 10 + 1 }'"#;
+        let first = format!("wrap first --input in --run {run} {FIRST}");
+        site.sh(&format!("{rows} | sed '{edit}' | {first} | wrap op --input first --run {run} {TOTAL} >/dev/null"));
+    }
+    let _replicas = [site.serve("first", FIRST), site.serve("op", TOTAL)];
+    let ask = |question: &str| serde_json::from_str::<Value>(&site.sh(&format!("ask {question}"))).unwrap();
+
+    let edit = "removed 17003:k17003 s3 4, added 17002:k17003 s3 900";
+    assert_eq!(changes(&ask("why op 's3 ' --since old")), edit);
+    // The old row would come first, and so would displace the new one.
+    assert_eq!(changes(&ask("why op 's3 ' --since old --holds 'r.split()[1] > 900'")), edit);
+    let displaced = (vec!["in:40".to_owned()], &json!(["first"]), &json!(true));
+    assert_eq!(fate(&ask("why-not first --from in:14999")), displaced);
+    let summed = ask("why-not op --from in:14999");
+    assert_eq!(fate(&summed), displaced, "{summed}");
+    let absent = ask("why-not first --value 'k40 s0 1'");
+    assert_eq!((fate(&absent).0, &absent["complete"]), (displaced.0, &json!(true)), "{absent}");
 }

@@ -34,7 +34,8 @@ pub(super) struct Since {
     edits: Vec<[usize; 2]>,
     /// For each change: the record in the run that has it.
     records: Vec<RecordId>,
-    doubts: Vec<(DatasetId, Doubt)>,
+    /// The datasets of which the older run holds only a part.
+    partial: Vec<DatasetId>,
     is_reordered: bool,
     pub(super) changed_operators: Vec<String>,
 }
@@ -50,8 +51,8 @@ impl Since {
     ) -> std::result::Result<Self, Status> {
         let (shared, new) = (allowance.asking.shared, stored.run.clone());
         let comparison = Comparison { store: shared.store.clone(), old: allowance.asking.older_run(older)?, new };
-        let (changes, texts, edits, records, doubts, is_reordered, changed_operators) = Default::default();
-        let mut since = Self { comparison, changes, texts, edits, records, doubts, is_reordered, changed_operators };
+        let (changes, texts, edits, records, partial, is_reordered, changed_operators) = Default::default();
+        let mut since = Self { comparison, changes, texts, edits, records, partial, is_reordered, changed_operators };
         let (graph, mut crossed) = (stored.run.graph(), vec![target]);
         for id in graph.upstream(target).into_iter().rev() {
             let (dataset, is_end) = (graph.get(id), Some(id) == back_to || graph.get(id).inputs.is_empty());
@@ -60,13 +61,13 @@ impl Since {
                 continue;
             } else if is_end {
                 if older.is_some_and(|older| !shortfalls(shared, &since.comparison.old, older).is_empty()) {
-                    since.doubts.push((id, Doubt::OlderRunPartial));
+                    since.partial.push(id);
                 }
                 match since.add_changes(allowance, id, stored) {
-                    Err(Refusal::Stop(Stop::Budget)) => since.doubts.push((id, Doubt::OutOfBudget)),
+                    // `find` sees that time has run out.
+                    Ok(()) | Err(Refusal::Stop(Stop::Budget)) => {}
                     Err(Refusal::Stop(stop)) => return Err(failure(stop)),
                     Err(Refusal::Because(cause)) => return Err(invalid(cause)),
-                    Ok(()) => {}
                 }
             } else {
                 crossed.extend(&dataset.inputs);
@@ -139,12 +140,17 @@ impl Since {
         target: RecordId,
         question: Option<&Question>,
     ) -> Result<Cause> {
-        self.doubts.iter().for_each(|(dataset, doubt)| host.ledger.doubt(*dataset, doubt.clone()));
-        if self.doubts.iter().any(|(_, doubt)| *doubt == Doubt::OutOfBudget) {
+        self.partial.iter().for_each(|&dataset| host.ledger.doubt(dataset, Doubt::OlderRunPartial));
+        let is_plain = stored.condition.is_none() && stored.recast_of(target.dataset).is_none();
+        let mut new_copies =
+            if is_plain { self.new_copies(stored, target)? } else { u64::from(stored.condition.is_none()) };
+        stored.each_wanted(|_| {
+            new_copies += 1;
+            true
+        })?;
+        if host.ledger.within_budget(host.budget.check())?.is_none() {
             return Ok(Cause::default());
         }
-        let is_plain = stored.condition.is_none() && stored.recast_of(target.dataset).is_none();
-        let new_copies = if is_plain { self.new_copies(stored, target)? } else { 1 };
         let Some(question) = question.filter(|_| new_copies > 0) else {
             let (digest, _) = stored.record(target)?;
             let is_copy = |&at: &usize| {

@@ -6,14 +6,14 @@
 
 use super::{
     trace::trace_in,
-    why_not::{Absence, Nearest, likely_seeds, without_blockers},
+    why_not::{Absence, Nearest, likely_seeds, searched_sources, without_blockers},
 };
 use crate::{
     evidence::{Assumption, Claim, Doubt},
     host::Host,
     limits::{EXHAUSTIBLE_FOR_BLOCKERS, MOST_DISPLACEMENTS, PROVEN_AMONG},
     model::{DatasetId, Digest, Goal, RecordId, Result},
-    operator::{Terms, Trail},
+    operator::Trail,
     pipeline::{Effect, Flow, Pipeline, Sources, Target, derive},
     sets::{Oracle, Subset, Unit, Verdict, exhaust, shrink},
 };
@@ -25,8 +25,7 @@ const MOST_WIDE_SEARCHES: usize = 4;
 
 /// Why did `record` not get to `dataset`? `listener` hears where it stops before the search for blockers begins.
 pub fn why_not_from(host: Host, dataset: DatasetId, record: RecordId, listener: &mut Nearest) -> Result<Absence> {
-    let terms = Terms { distrust_specs: true, ..Terms::default() };
-    let (mut pipeline, mut absence) = (Pipeline::new(host, terms), Absence::default());
+    let (mut pipeline, mut absence) = (Pipeline::for_effects(host, None, dataset)?, Absence::default());
     let claim = explain(&mut pipeline, dataset, record, listener, &mut absence);
     Ok(Absence { claim: host.ledger.within_budget(claim)?.unwrap_or_default(), ..absence })
 }
@@ -43,6 +42,8 @@ fn explain(
     if loss.claim != Claim::Loss {
         return Ok(Claim::Partial);
     }
+    let (digest, text) = host.records.record(record)?;
+    pipeline.gather(dataset, &text, Some(record))?;
     let (image, equal) = image(pipeline, dataset, record)?;
     let mut causes = Vec::new();
     let has_arrived = match first_lost.or(equal) {
@@ -69,15 +70,16 @@ fn explain(
         return Ok(Claim::Tried);
     }
 
-    let sources = Sources::of(pipeline, dataset)?;
-    sources.doubts.iter().for_each(|(dataset, doubt)| host.ledger.doubt(*dataset, doubt.clone()));
-    let mut hinted = sources.rank(host, &host.records.record(record)?.1)?.order;
+    let sources = searched_sources(pipeline, dataset)?;
+    let mut hinted = sources.rank(host, &text)?.order;
     let own = sources.units(&[record]);
     hinted.retain(|&unit| !own.contains(unit));
     let kept_instead = causes.last().copied().filter(|_| first_lost.is_none());
     let image = if equal.is_some() { Vec::new() } else { image };
-    let mut journey = Journey { pipeline, sources: &sources, dataset, record, own, image, only_holds_a_place };
-    let sure = if sources.records.len() <= EXHAUSTIBLE_FOR_BLOCKERS {
+    let passes_unchanged = image == [digest];
+    let mut journey =
+        Journey { pipeline, sources: &sources, dataset, record, own, image, passes_unchanged, only_holds_a_place };
+    let sure = if sources.records.len() <= EXHAUSTIBLE_FOR_BLOCKERS && journey.sees_all() {
         journey.exhaust_blockers(absence)?
     } else {
         let Some(seed) = journey.seed(&hinted)? else { return without_blockers(pipeline, dataset) };
@@ -149,6 +151,8 @@ struct Journey<'p, 'a> {
     own: Subset,
     /// What it gives on its own, and the run lacks. Seeing that spares running the pipeline again without the record.
     image: Vec<Digest>,
+    /// That is the record itself, so not seeing it settles the matter too.
+    passes_unchanged: bool,
     /// Taking it away changes other records, so only their number tells whether it got there.
     only_holds_a_place: bool,
 }
@@ -180,16 +184,39 @@ impl<'p, 'a> Journey<'p, 'a> {
         Trial { journey: self, others, goal }
     }
 
+    /// Otherwise the units are only those of the excerpts.
+    fn sees_all(&self) -> bool {
+        !self.pipeline.terms.excerpts
+    }
+
     fn gets_there(&mut self, others: &Subset) -> Result<Verdict> {
-        let is_large = others.len() > self.sources.records.len() as u64 / 2;
+        self.verdict(others, self.sees_all() && others.len() > self.sources.records.len() as u64 / 2)
+    }
+
+    /// Beside all the other source records, those that are no units included.
+    fn gets_there_without(&mut self, removal: &Subset) -> Result<Verdict> {
+        let (others, mut verdict) = (self.others() - removal, Verdict::Unknown);
+        // It would have to be run cold in the end, and is too dear to run twice.
+        self.pipeline.host.executor.cold(&mut || {
+            verdict = if self.sees_all() { self.gets_there(&others) } else { self.verdict(&others, true) }?;
+            Ok(())
+        })?;
+        Ok(verdict)
+    }
+
+    /// With `all_but`, whatever is no unit is there too.
+    fn verdict(&mut self, others: &Subset, all_but: bool) -> Result<Verdict> {
         let mut effect = |present: &Subset| {
-            let named = self.sources.named(&if is_large { self.sources.all() - present } else { present.clone() });
-            let flow = if is_large { Flow::without } else { Flow::of };
+            let named = self.sources.named(&if all_but { self.sources.all() - present } else { present.clone() });
+            let flow = if all_but { Flow::without } else { Flow::of };
             Effect::on(flow(self.pipeline, &named), self.dataset)
         };
         let Ok(with) = effect(&(others | &self.own))? else { return Ok(Verdict::Unknown) };
         if !self.image.is_empty() && self.image.iter().all(|&digest| with.surplus_of(digest) > 0) {
             return Ok(Verdict::Yes);
+        }
+        if self.passes_unchanged {
+            return Ok(Verdict::No);
         }
         let Ok(without) = effect(others)? else { return Ok(Verdict::Unknown) };
         Ok(Verdict::of(match self.only_holds_a_place {
@@ -226,7 +253,7 @@ impl<'p, 'a> Journey<'p, 'a> {
     /// Tells whether every verdict was sure.
     fn find_blockers(&mut self, seed: &Subset, hinted: &[Unit], absence: &mut Absence) -> Result<bool> {
         let (host, others) = (self.pipeline.host, self.others());
-        let is_small = others.len() <= PROVEN_AMONG;
+        let is_small = others.len() <= PROVEN_AMONG && self.sees_all();
         let near = NEIGHBOURHOODS.map(|size| Subset::from_iter(hinted.iter().take(size)) | seed);
         let (mut removal, mut rounds) = (Subset::new(), 0);
         for among in &near {
@@ -234,14 +261,20 @@ impl<'p, 'a> Journey<'p, 'a> {
                 rounds += 1;
             }
         }
+        let mut verdict = if removal.is_empty() { Verdict::No } else { self.gets_there_without(&removal)? };
         for _ in 0..if rounds < MOST_DISPLACEMENTS { MOST_WIDE_SEARCHES } else { 0 } {
-            if !self.displace(seed, &others, hinted, &mut removal, absence)? {
+            if verdict != Verdict::No || !self.displace(seed, &others, hinted, &mut removal, absence)? {
                 break;
             }
+            verdict = self.gets_there_without(&removal)?;
         }
-        match self.gets_there(&(&others - &removal))? {
+        match verdict {
             Verdict::Yes => {}
             _ if is_small => removal = &others - seed,
+            Verdict::No if removal.is_empty() => {
+                host.ledger.doubt(self.dataset, Doubt::Excerpt);
+                return Ok(true);
+            }
             verdict => {
                 host.ledger
                     .doubt(self.dataset, if verdict == Verdict::No { Doubt::ManyBlockers } else { Doubt::Undecided });
@@ -252,13 +285,17 @@ impl<'p, 'a> Journey<'p, 'a> {
         let among = if is_small || removal.len() == 1 { others.clone() } else { &near[near.len() - 1] | &removal };
         let mut fewer = removal.clone();
         let mut sure = shrink(&mut self.trial(Verdict::Yes, |removal: &Subset| &among - removal), &mut fewer, hinted)?;
-        if self.gets_there(&(&others - &fewer))? != Verdict::Yes {
+        if fewer != removal && self.gets_there_without(&fewer)? != Verdict::Yes {
             fewer = removal;
-            sure = shrink(&mut self.trial(Verdict::Yes, |removal: &Subset| &others - removal), &mut fewer, hinted)?;
+            sure = self.sees_all()
+                && shrink(&mut self.trial(Verdict::Yes, |removal: &Subset| &others - removal), &mut fewer, hinted)?;
         } else if among != others {
             self.pipeline.assume(self.dataset, Assumption::Blocking);
         }
-        host.executor.cold(&mut || self.gets_there(&(&others - &fewer)).map(drop))?;
+        // Whatever was run last may have been warm, which a streamed replay never is.
+        if self.sees_all() {
+            self.gets_there_without(&fewer)?;
+        }
         absence.blockers.push(self.sources.named(&fewer));
         Ok(sure)
     }

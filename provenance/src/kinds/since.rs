@@ -10,7 +10,7 @@ use crate::{
     evidence::{Claim, Doubt},
     host::Host,
     model::{Goal, RecordId, Restored, Result, Written},
-    operator::{Terms, every},
+    operator::every,
     pipeline::{Certainty, Effect, Flow, Pipeline},
     sets::{Oracle, Ranker, Sought, Subset, Unit, Verdict, exhaust, polish, shrink},
 };
@@ -37,7 +37,7 @@ pub struct History<'h> {
     pub texts: &'h [Bytes],
     /// The pairs of changes that look like one edit. No change is in two.
     pub edits: &'h [[usize; 2]],
-    /// How many more copies of the target there are than there were.
+    /// How many more copies of the target there are than there were. For a condition: how many records meet it now.
     pub new_copies: u64,
 }
 
@@ -50,9 +50,9 @@ pub struct Cause {
 
 pub fn since(host: Host, question: &Question, history: &History) -> Result<Cause> {
     let (digest, text) = host.records.record(question.target.record())?;
-    let terms = Terms { boundary: question.back_to, distrust_specs: true, ..Terms::default() };
     let mut mixture = Mixture {
-        pipeline: Pipeline::new(host, terms),
+        pipeline: Pipeline::for_effects(host, question.back_to, question.target.execution.dataset)?,
+        verdicts: Vec::new(),
         history,
         units: Vec::new(),
         target: question.target,
@@ -138,11 +138,21 @@ struct Mixture<'h, 'a> {
     units: Vec<Vec<Unit>>,
     target: Written,
     goal: Goal,
+    /// Those of streamed replays, which nothing else remembers.
+    verdicts: Vec<(Subset, Verdict)>,
 }
 
 impl Oracle for Mixture<'_, '_> {
     fn test_each(&mut self, subsets: &[Subset], _: bool) -> Result<Vec<Verdict>> {
-        self.pipeline.host.each_verdict(subsets, |made| self.verdict(&self.changes_in(made)))
+        self.pipeline.host.each_verdict(subsets, |units| {
+            let made = self.changes_in(units);
+            if let Some(&(_, known)) = self.verdicts.iter().find(|(tried, _)| *tried == made) {
+                return Ok(known);
+            }
+            let verdict = self.verdict(&made)?;
+            self.verdicts.extend(self.pipeline.terms.excerpts.then_some((made, verdict)));
+            Ok(verdict)
+        })
     }
 
     fn batch(&self) -> usize {
@@ -173,13 +183,10 @@ impl Mixture<'_, '_> {
         }
         absent.sort_unstable();
         let flow = Flow::without(&mut self.pipeline, &absent).restoring(&restored);
+        let remains = |surplus: i64| Verdict::of(surplus.saturating_add_unsigned(self.history.new_copies) > 0);
         Ok(match (Effect::on(flow, dataset)?, self.goal) {
-            (Ok(effect), Goal::Copies(digest, _)) => {
-                Verdict::of(effect.surplus_of(digest).saturating_add_unsigned(self.history.new_copies) > 0)
-            }
-            (Ok(effect), Goal::Wanted) => {
-                Verdict::of(effect.has_wanted || !effect.executions.contains(&self.target.execution))
-            }
+            (Ok(effect), Goal::Copies(digest, _)) => remains(effect.surplus_of(digest)),
+            (Ok(effect), Goal::Wanted) => remains(effect.wanted(self.pipeline.host)),
             (Err(certainty), _) => {
                 let doubt = if certainty == Certainty::Guessed { Doubt::Unplaced } else { Doubt::Undecided };
                 self.pipeline.host.ledger.doubt(dataset, doubt);

@@ -51,7 +51,12 @@ fn follow(flow: &mut Flow, from: DatasetId, later: &[DatasetId], loss: &mut Loss
             if captured.is_all(&feed) {
                 continue;
             }
-            let (before, now) = (flow.baseline(execution)?, flow.yielded(execution)?);
+            let now = flow.yielded(execution)?;
+            if captured.whole && now.doubt.is_none() && now.outputs == captured.outputs {
+                reached = true;
+                continue;
+            }
+            let before = flow.baseline(execution)?;
             // What vanishes says nothing of the record if the operator no longer does what it did.
             if before.strays_from(&captured) {
                 return Ok(Claim::Partial);

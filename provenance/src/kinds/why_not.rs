@@ -3,14 +3,15 @@
 //! First some subset of the sources must be found that yields the record, and only guessing can do that. Then the rest
 //! is put back, all but a minimal set of blockers.
 
+use bytes::Bytes;
+
 use super::trace::{Loss, trace_in};
 use crate::{
-    evidence::{Claim, Doubt},
+    evidence::{Assumption, Claim, Doubt},
     host::Host,
     limits::{EXHAUSTIBLE_FOR_BLOCKERS, MOST_BLOCKERS},
     model::{DatasetId, Goal, RecordId, Result},
-    operator::Terms,
-    pipeline::{Pipeline, Sources, Target, Whole},
+    pipeline::{Effect, Flow, Pipeline, Sources, Target, Whole},
     sets::{Dualizer, Oracle, Ranking, Subset, Unit, Verdict, exhaust, shrink},
 };
 
@@ -37,8 +38,7 @@ pub(super) type Nearest<'a> = dyn FnMut(RecordId, &Loss) -> Result<()> + 'a;
 
 /// Why does `dataset` hold no record that meets the question's condition? `text` describes one.
 pub fn why_not(host: Host, dataset: DatasetId, text: &[u8], listener: &mut Nearest) -> Result<Absence> {
-    let (mut pipeline, mut absence) =
-        (Pipeline::new(host, Terms { distrust_specs: true, ..Terms::default() }), Absence::default());
+    let (mut pipeline, mut absence) = (Pipeline::for_effects(host, None, dataset)?, Absence::default());
     let claim =
         explain(&mut pipeline, Target { dataset, goal: Goal::Wanted, example: None }, text, listener, &mut absence);
     Ok(Absence { claim: host.ledger.within_budget(claim)?.unwrap_or_default(), ..absence })
@@ -51,8 +51,8 @@ fn explain(
     listener: &mut Nearest,
     absence: &mut Absence,
 ) -> Result<Claim> {
-    let (host, sources) = (pipeline.host, Sources::of(pipeline, target.dataset)?);
-    sources.doubts.iter().for_each(|(dataset, doubt)| host.ledger.doubt(*dataset, doubt.clone()));
+    pipeline.gather(target.dataset, &Bytes::copy_from_slice(text), None)?;
+    let (host, sources) = (pipeline.host, searched_sources(pipeline, target.dataset)?);
     let Ranking { order: hinted, cover, .. } = sources.rank(host, text)?;
     for record in hinted.iter().take(cover.min(NEAREST)).map(|&unit| sources.records[unit as usize]) {
         let loss = trace_in(pipeline, record, None)?;
@@ -64,17 +64,29 @@ fn explain(
         return Ok(Claim::Partial);
     }
 
-    let is_exhaustive = sources.records.len() <= EXHAUSTIBLE_FOR_BLOCKERS;
+    let sees_all = !pipeline.terms.excerpts;
+    let is_exhaustive = sees_all && sources.records.len() <= EXHAUSTIBLE_FOR_BLOCKERS;
     let twins = sources.twins(pipeline, TRIED_HINTS)?;
-    let mut whole = Whole::over(pipeline, target, &sources);
+    let mut whole = if sees_all {
+        Whole::over(pipeline, target, &sources)
+    } else {
+        Whole::within(pipeline, target, &sources.records)
+    };
     let sure = if is_exhaustive {
         let all = whole.all();
         exhaust(&mut Removals(&mut whole), &all, |removals, removal, _| {
             absence.blockers.push(removals.0.named(&removal));
             Ok(true)
         })?
-    } else {
+    } else if sees_all {
         guess_blockers(&mut whole, seeds(&sources, &hinted, twins), &hinted, &mut absence.blockers)?
+    } else {
+        let mut near = Vec::new();
+        let sure = guess_blockers(&mut whole, likely_seeds(&sources, &hinted, twins), &hinted, &mut near)?;
+        if !confirm_on_all(pipeline, target.dataset, near, &mut absence.blockers)? {
+            return Ok(Claim::Partial);
+        }
+        sure
     };
     if !sure {
         host.ledger.doubt(
@@ -87,6 +99,35 @@ fn explain(
     } else {
         without_blockers(pipeline, target.dataset)
     }
+}
+
+/// The source records to search. That excerpts lack most of them is no doubt yet, since blockers are confirmed on all.
+pub(super) fn searched_sources(pipeline: &mut Pipeline, dataset: DatasetId) -> Result<Sources> {
+    let sources = Sources::of(pipeline, dataset)?;
+    let doubts = sources.doubts.iter().filter(|(_, doubt)| *doubt != Doubt::Excerpt);
+    doubts.for_each(|(dataset, doubt)| pipeline.host.ledger.doubt(*dataset, doubt.clone()));
+    Ok(sources)
+}
+
+/// Keeps the sets that block among the excerpts, if the whole input gives the record without them. Tells whether all did.
+fn confirm_on_all(
+    pipeline: &mut Pipeline,
+    dataset: DatasetId,
+    near: Vec<Vec<RecordId>>,
+    blockers: &mut Vec<Vec<RecordId>>,
+) -> Result<bool> {
+    let (host, sets) = (pipeline.host, near.len());
+    for set in near {
+        if Effect::on(Flow::without(pipeline, &set), dataset)?.is_ok_and(|effect| effect.wanted(host) > 0) {
+            if set.len() > 1 {
+                pipeline.assume(dataset, Assumption::Blocking);
+            }
+            blockers.push(set);
+        } else {
+            host.ledger.doubt(dataset, Doubt::Excerpt);
+        }
+    }
+    Ok(blockers.len() == sets)
 }
 
 /// Under monotonic operators no subset gives more than the whole. Under others, guessing in vain proves nothing.

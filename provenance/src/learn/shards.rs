@@ -70,7 +70,7 @@ impl<'a> Indexer<'a> {
     fn run(&mut self, attribution: &Attribution, tests: &[Test]) -> Result<bool> {
         for batch in tests.chunks(self.host.budget.batch()) {
             let portion =
-                |&test| Portion { captured: self.layout.inputs_in(&attribution.subset(test)), piped: Vec::new() };
+                |&test| Portion { captured: self.layout.inputs_in(&attribution.subset(test)), ..Portion::default() };
             let outputs = self.streams.stream(self.execution, &Vec::from_iter(batch.iter().map(portion)))?;
             let Some(outputs) = outputs.into_iter().collect::<Option<Vec<_>>>() else { return Ok(false) };
             self.host.ledger.used(self.execution.dataset, Method::Replay);

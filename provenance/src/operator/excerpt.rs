@@ -146,6 +146,27 @@ impl<'a> Excerpter<'a> {
         Ok(())
     }
 
+    /// Takes in the inputs that share rare words with a text, and those that may matter without sharing any.
+    pub(super) fn take_like(&mut self, text: &Bytes) -> Result<()> {
+        let vocabulary = Vocabulary::of(std::slice::from_ref(text), &self.sample);
+        let mut terms = vocabulary.up_to(KEY_SAMPLED);
+        terms.extend(Vec::from_iter(vocabulary.rarest().into_iter().filter(|term| !terms.contains(term))));
+        self.inputs |=
+            self.holders(&terms, NARROW.min(self.extent.most as usize / 2), &Subset::new())? | self.wordless();
+        Ok(())
+    }
+
+    /// The headers, and the small inputs beside a large one.
+    fn wordless(&self) -> Subset {
+        let (ports, mut found) = (&self.extent.ports, Subset::new());
+        for port in ports {
+            let is_side = ports.len() > 1 && port.indexes.len() <= SIDE_INPUT;
+            let end = if is_side { port.indexes.end } else { port.indexes.end.min(port.indexes.start + HEADER) };
+            found.insert_range(port.indexes.start..end);
+        }
+        found
+    }
+
     /// Takes in some outputs, and gives their indexes.
     pub(super) fn take_outputs(&mut self, outputs: &[Written]) -> Result<Subset> {
         let mut indexes = Subset::new();
@@ -250,12 +271,7 @@ impl<'a> Excerpter<'a> {
     }
 
     fn scan(&mut self, sought: &mut Vec<Sought>, removal: &Subset) -> Result<()> {
-        let (ports, mut found, mut tried) = (self.extent.ports.clone(), Subset::new(), None);
-        for port in &ports {
-            let is_side = ports.len() > 1 && port.indexes.len() <= SIDE_INPUT;
-            let end = if is_side { port.indexes.end } else { port.indexes.end.min(port.indexes.start + HEADER) };
-            found.insert_range(port.indexes.start..end);
-        }
+        let (ports, mut found, mut tried) = (self.extent.ports.clone(), self.wordless(), None);
         for most in [NARROW, BROAD].map(|most| most.min(self.extent.most as usize / 2)) {
             let text = |it: &Sought| Ok(self.host.records.record(it.written[0].record())?.1);
             let texts: Vec<Bytes> = sought.iter().map(text).collect::<Result<_>>()?;

@@ -105,6 +105,11 @@ impl<'a> Explainer<'a> {
         self.loader.change_excerpt(|excerpter| excerpter.take_reads(records))
     }
 
+    /// Has the excerpt hold the inputs that share rare words with a text.
+    pub(crate) fn take_in_like(&mut self, text: &bytes::Bytes) -> Result<bool> {
+        self.loader.change_excerpt(|excerpter| excerpter.take_like(text))
+    }
+
     /// Has the excerpt hold the run's copies of some records that a replay wrote.
     pub(crate) fn take_in_outputs(&mut self, digests: &[Digest]) -> Result<bool> {
         self.loader

@@ -6,11 +6,13 @@ use std::{
     rc::Rc,
 };
 
+use bytes::Bytes;
+
 use super::links::{Links, is_pipe};
 use crate::{
     evidence::{Assumption, Doubt},
     host::Host,
-    limits::MOST_PROBED,
+    limits::{MOST_EXECUTIONS, MOST_PROBED},
     model::{DatasetId, Digest, ExecutionId, Port, RecordId, Result, Written},
     operator::{Captured, Conduct, Explainer, MOST_COPIES, Terms, feed_of},
 };
@@ -27,6 +29,8 @@ pub(crate) struct Pipeline<'a> {
     conduct: Vec<Rc<Cell<Conduct>>>,
     /// The datasets whose order has been doubted.
     unordered: BTreeSet<DatasetId>,
+    /// The executions whose streamed replays were seen to write what the run did, and whether they did so in its order.
+    pub(super) steady: BTreeMap<ExecutionId, bool>,
 }
 
 impl<'a> Pipeline<'a> {
@@ -39,6 +43,7 @@ impl<'a> Pipeline<'a> {
             explainers: BTreeMap::new(),
             conduct,
             unordered: BTreeSet::new(),
+            steady: BTreeMap::new(),
         }
     }
 
@@ -76,6 +81,21 @@ impl<'a> Pipeline<'a> {
     pub(crate) fn load_whole(&mut self) -> Result<bool> {
         let mut excerpted = self.explainers.values_mut().filter(|explainer| explainer.is_excerpt());
         excerpted.try_fold(false, |any, explainer| Ok(explainer.load_whole()? || any))
+    }
+
+    /// Has the excerpts of the operators that read sources, up to `end`, hold a source record and those most like a text.
+    pub(crate) fn gather(&mut self, end: DatasetId, text: &Bytes, record: Option<RecordId>) -> Result<()> {
+        for dataset in if self.terms.excerpts { self.ancestry(end) } else { Vec::new() } {
+            let inputs = &self.host.node(dataset).inputs;
+            if inputs.iter().any(|&input| self.ends_at(input)) {
+                for execution in self.host.records.executions(dataset, MOST_EXECUTIONS)? {
+                    let own = Vec::from_iter(record.filter(|record| inputs.contains(&record.dataset)));
+                    self.explainer(execution).take_in(own)?;
+                    self.explainer(execution).take_in_like(text)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The copies of a record in an operator's output. Where one replay speaks for them all, a few stand for millions.
@@ -227,8 +247,9 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Whether some operator up to `end` no longer writes from its whole input what it wrote in the run.
+    /// A streamed replay sees to that itself, so excerpts are not looked at.
     pub(crate) fn strays(&mut self, end: DatasetId) -> Result<bool> {
-        for dataset in self.ancestry(end) {
+        for dataset in if self.terms.excerpts { Vec::new() } else { self.ancestry(end) } {
             for execution in self.host.records.executions(dataset, MOST_CHECKED)? {
                 let captured = self.captured(execution)?;
                 let needs_new_records = !self.descendants(&[dataset]).is_empty();

@@ -65,10 +65,10 @@ pub(crate) struct Flow<'p, 'a> {
     /// The worst so far. It is not part of `certainty`, because the crash is what the pipeline really does.
     pub(crate) lack: Option<Lack>,
     /// Sorted: the only records present or, if `all_but`, the only ones absent.
-    records: &'p [RecordId],
+    pub(super) records: &'p [RecordId],
     all_but: bool,
     /// Records that are present although the run lacked them.
-    restored: &'p [Restored],
+    pub(super) restored: &'p [Restored],
     /// The last dataset that matters. With none, every record that any operator would write does.
     end: Option<DatasetId>,
     known: Known,

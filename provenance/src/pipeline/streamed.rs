@@ -1,4 +1,4 @@
-//! What vanishes without a record, where some execution after it is too large to load.
+//! What changes without some records, or with others, where some execution after them is too large to load.
 //!
 //! As in `flow`, an execution reads through a pipe what was written, and otherwise its captured input less the copies
 //! that are no longer written. Here every replay is streamed, and only its difference from the run is in memory.
@@ -12,7 +12,7 @@ use crate::{
     evidence::{Assumption, Claim, Doubt},
     host::{Bulk, Extent, Portion, Readiness, Spilled, Streams, Tape},
     limits::{LOADED_FREELY, MOST_EXECUTIONS, MOST_LOST},
-    model::{DatasetId, Digest, ExecutionId, Method, RecordId, Result},
+    model::{DatasetId, Digest, ExecutionId, Method, RecordId, Restored, Result},
     operator::every,
     sets::{Subset, ranges},
     streams::{Difference, are_equal},
@@ -25,6 +25,9 @@ struct Change {
     /// It has records that the run did not write, or has lost more than are listed.
     is_untold: bool,
     is_reordered: bool,
+    /// The copies that each record has gained or lost, unless it `is_cut`.
+    surplus: Vec<(Digest, i64)>,
+    is_cut: bool,
     /// If it has one execution: all that this now writes, and the indexes of the outputs that it has lost.
     whole: Option<(ExecutionId, Spilled, Subset)>,
 }
@@ -43,6 +46,9 @@ pub(crate) struct Streamed<'p, 'a> {
     streams: &'a dyn Streams,
     bulks: BTreeMap<ExecutionId, Box<dyn Bulk + 'a>>,
     changes: BTreeMap<DatasetId, Change>,
+    restored: &'p [Restored],
+    /// The dataset whose changed records are held against the question's condition.
+    sought_in: Option<DatasetId>,
 }
 
 impl<'p, 'a> Streamed<'p, 'a> {
@@ -64,7 +70,14 @@ impl<'p, 'a> Streamed<'p, 'a> {
             }
         }
         let is_needed = bulks.values().any(|bulk| !bulk.extent().is_within(LOADED_FREELY));
-        Ok(is_needed.then_some(Self { pipeline, streams, bulks, changes: BTreeMap::new() }))
+        Ok(is_needed.then_some(Self {
+            pipeline,
+            streams,
+            bulks,
+            changes: BTreeMap::new(),
+            restored: &[],
+            sought_in: None,
+        }))
     }
 
     /// Adds the records that are lost without one, and the operators at which its effect stops.
@@ -75,6 +88,24 @@ impl<'p, 'a> Streamed<'p, 'a> {
         stops_at: &mut Vec<DatasetId>,
     ) -> Result<Claim> {
         self.changes.insert(record.dataset, Change { lost: vec![record], ..Change::default() });
+        self.pass_on(lost, stops_at)
+    }
+
+    /// The copies that each record of a dataset gains or loses. `None` if that is not known.
+    pub(super) fn surplus(
+        mut self,
+        absent: &[RecordId],
+        restored: &'p [Restored],
+        dataset: DatasetId,
+    ) -> Result<Option<Vec<(Digest, i64)>>> {
+        (self.restored, self.sought_in) = (restored, Some(dataset));
+        absent.iter().for_each(|&record| self.changes.entry(record.dataset).or_default().lost.push(record));
+        let is_known = self.pass_on(&mut Vec::new(), &mut Vec::new())? == Claim::Loss;
+        let change = self.changes.remove(&dataset).unwrap_or_default();
+        Ok((is_known && !change.is_cut).then_some(change.surplus))
+    }
+
+    fn pass_on(&mut self, lost: &mut Vec<RecordId>, stops_at: &mut Vec<DatasetId>) -> Result<Claim> {
         let executions = Vec::from_iter(self.bulks.keys().copied());
         for executions in executions.chunk_by(|left, right| left.dataset == right.dataset) {
             let (dataset, mut is_reached, mut changed) = (executions[0].dataset, false, None::<Change>);
@@ -87,6 +118,8 @@ impl<'p, 'a> Streamed<'p, 'a> {
                         let all = changed.get_or_insert_default();
                         all.lost.extend(change.lost);
                         all.is_untold |= change.is_untold;
+                        all.surplus.extend(change.surplus);
+                        all.is_cut |= change.is_cut;
                         all.is_reordered |= change.is_reordered;
                         all.whole = change.whole.filter(|_| executions.len() == 1);
                     }
@@ -108,8 +141,17 @@ impl<'p, 'a> Streamed<'p, 'a> {
     fn portion(&mut self, execution: ExecutionId) -> Result<Option<(Portion, Subset)>> {
         let (host, bulk) = (self.pipeline.host, &self.bulks[&execution]);
         let (extent, mut piped, mut gone) = (bulk.extent(), Vec::new(), Subset::new());
-        let mut captured = every(0..extent.inputs());
+        let (mut captured, mut restored) = (every(0..extent.inputs()), Vec::new());
         for (number, port) in extent.ports.iter().enumerate() {
+            for &record in self.restored.iter().filter(|record| record.before.dataset == port.dataset) {
+                if host.node(execution.dataset).executions > 1 {
+                    host.ledger.doubt(execution.dataset, Doubt::Unplaced);
+                    return Ok(None);
+                }
+                let is_last = record.before.position > port.indexes.len() as u64;
+                let next = if is_last { None } else { bulk.reads_of(record.before)?.pop() };
+                restored.push((next.and_then(|input| extent.index_of(input)).unwrap_or(port.indexes.end), record));
+            }
             let Some(change) = self.changes.get(&port.dataset) else { continue };
             if let Some((writer, spilled, lost)) = &change.whole
                 && host.node(execution.dataset).executions == 1
@@ -134,12 +176,12 @@ impl<'p, 'a> Streamed<'p, 'a> {
                 }
             }
         }
-        Ok(Some((Portion { captured: ranges(&(captured - &gone)), piped }, gone)))
+        Ok(Some((Portion { captured: ranges(&(captured - &gone)), piped, restored }, gone)))
     }
 
     fn effect_on(&mut self, execution: ExecutionId) -> Result<Effect> {
         let Some((portion, gone)) = self.portion(execution)? else { return Ok(Effect::Unknown) };
-        if gone.is_empty() && portion.piped.is_empty() {
+        if gone.is_empty() && portion.piped.is_empty() && portion.restored.is_empty() {
             return Ok(Effect::Unreached);
         }
         let (streams, ledger, dataset) = (self.streams, self.pipeline.host.ledger, execution.dataset);
@@ -155,13 +197,18 @@ impl<'p, 'a> Streamed<'p, 'a> {
         }
 
         // What vanishes says nothing of the record if the operator no longer does what it did.
-        let all = Portion { captured: ranges(&every(0..extent.inputs())), ..Portion::default() };
-        let [Some(before)] = streams.stream(execution, &[all])?[..] else { return Ok(Effect::Unknown) };
-        let keeps_order = is_as_run(before)?;
-        if !keeps_order && !difference(before, 1)?.is_empty() {
-            ledger.doubt(dataset, Doubt::Nondeterministic);
-            return Ok(Effect::Unknown);
-        } else if !keeps_order && !self.pipeline.descendants(&[dataset]).is_empty() {
+        if !self.pipeline.steady.contains_key(&execution) {
+            let all = Portion { captured: ranges(&every(0..extent.inputs())), ..Portion::default() };
+            let [Some(before)] = streams.stream(execution, &[all])?[..] else { return Ok(Effect::Unknown) };
+            let keeps_order = is_as_run(before)?;
+            if !keeps_order && !difference(before, 1)?.is_empty() {
+                ledger.doubt(dataset, Doubt::Nondeterministic);
+                return Ok(Effect::Unknown);
+            }
+            self.pipeline.steady.insert(execution, keeps_order);
+        }
+        let keeps_order = self.pipeline.steady[&execution];
+        if !keeps_order && !self.pipeline.descendants(&[dataset]).is_empty() {
             ledger.doubt(dataset, Doubt::UnknownOrder);
         }
         let difference = difference(now, MOST_LOST)?;
@@ -174,12 +221,23 @@ impl<'p, 'a> Streamed<'p, 'a> {
         if is_cut {
             ledger.doubt(dataset, Doubt::ManyOutputs);
         }
+        let signed = [(&difference.gained, 1), (&difference.lost, -1)].into_iter();
+        let surplus =
+            signed.flat_map(|(counts, sign)| counts.iter().map(move |(&digest, &count)| (digest, sign * count as i64)));
+        let surplus = surplus.collect();
+        if self.sought_in == Some(dataset) {
+            streams.examine(execution, now, &|it| {
+                difference.gained.contains_key(&it) || difference.lost.contains_key(&it)
+            })?;
+        }
         let (lost, is_reordered) = Aligner::new(streams, execution, &extent, &gone, difference)?.align(now)?;
         let record = |output| Ok(RecordId::new(dataset, streams.position(execution, output)?));
         Ok(Effect::Passed(Change {
             lost: lost.iter().map(record).collect::<Result<_>>()?,
             is_untold: has_gained || is_cut,
             is_reordered,
+            surplus,
+            is_cut,
             whole: Some((execution, now, lost)),
         }))
     }

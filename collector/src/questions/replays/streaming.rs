@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use prober_proto::{Unpacked, v1};
 use prober_provenance::{
     Attribution, DatasetId, ExecutionId, Stop,
     internal::{Attempt, Budget, Bulk, Digest, Digests, Portion, Shard, Spilled, Streams, Tape},
@@ -44,7 +45,7 @@ impl Replays<'_> {
                 execution.capture.end.iter().any(|end| end.unterminated_ports.contains(&(port as u32 + 1)));
             piped.push((port as u32 + 1, spill.clone()));
         }
-        fill(&mut task, self.stored, id, &portion.captured, piped, Sink::Spill(spill.clone()));
+        fill(&mut task, self.stored, id, &portion.captured, &portion.restored, piped, Sink::Spill(spill.clone()));
         Ok((task, spill))
     }
 
@@ -55,13 +56,16 @@ impl Replays<'_> {
         let salt = salt_of(&self.stored.execution(*execution), output);
         let blocks = (0..spill.blocks()).map(move |block| {
             self.allowance.check()?;
-            let (records, _) = spill.block(block).map_err(Stop::Broken)?;
-            let records =
-                records.unpack().map_err(|error| Stop::Broken(format!("a replay's output is damaged: {error}")))?;
+            let records = unpacked(&spill, block)?;
             Ok(records.iter().map(|record| Digest(digest_of(dataset, record).0 ^ salt)).collect())
         });
         flattened(blocks)
     }
+}
+
+fn unpacked(spill: &Spill, block: usize) -> Result<Unpacked> {
+    let (records, _) = spill.block(block).map_err(Stop::Broken)?;
+    records.unpack().map_err(|error| Stop::Broken(format!("a replay's output is damaged: {error}")))
 }
 
 fn flattened<'a>(blocks: impl Iterator<Item = Result<Vec<Digest>>> + 'a) -> Digests<'a> {
@@ -73,7 +77,8 @@ fn flattened<'a>(blocks: impl Iterator<Item = Result<Vec<Digest>>> + 'a) -> Dige
 
 impl Streams for Replays<'_> {
     fn has_large(&self, operator: DatasetId) -> bool {
-        self.stored.has_large(operator)
+        // A streamed replay is not recast.
+        self.stored.recast().is_none() && self.stored.has_large(operator)
     }
 
     fn open(&self, id: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
@@ -87,7 +92,6 @@ impl Streams for Replays<'_> {
             return Ok(outputs);
         }
         self.allowance.check()?;
-        self.stored.unload(id)?;
         let task = |portion| self.streamed_task(id, self.task(id, &venue, &[], Attempt::First)?.1, portion);
         let (mut tasks, spills): (Vec<_>, Vec<_>) = portions.iter().map(task).collect::<Result<_>>()?;
         let finished = self.run(id.dataset, &mut tasks);
@@ -119,6 +123,25 @@ impl Streams for Replays<'_> {
             Tape::Wrote(id) => flattened(self.stored.digests(id, None)),
             Tape::Replayed(spilled) => self.replayed(spilled),
         }
+    }
+
+    fn examine(&self, id: ExecutionId, Spilled(number): Spilled, is_sought: &dyn Fn(Digest) -> bool) -> Result<()> {
+        if self.stored.condition.is_none() {
+            return Ok(());
+        }
+        let (Kept { spill, output, .. }, dataset) =
+            (&self.kept.borrow()[number], self.stored.run.graph().get(id.dataset));
+        let see = |records: &Unpacked, header: Option<&v1::Header>| {
+            for (record, digest) in records.iter().map(|record| (record, digest_of(dataset, record))) {
+                is_sought(digest).then(|| self.stored.see_output(id.dataset, digest, record, header));
+            }
+            self.allowance.check()
+        };
+        let reader = self.stored.new_reader();
+        for entry in reader.local_entries(self.stored.execution(id).capture.number, 0)? {
+            reader.block_uncached(entry)?.map_or(Ok(()), |block| see(block.records(), dataset.header.as_ref()))?;
+        }
+        (0..spill.blocks()).try_for_each(|block| see(&unpacked(spill, block)?, output.header.as_ref()))
     }
 
     fn position(&self, id: ExecutionId, output: u32) -> Result<u64> {

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use foldhash::HashMap;
 use prober_provenance::{
     ExecutionId,
-    internal::{Digest, bag},
+    internal::{Digest, Restored, bag},
 };
 
 use super::super::{recast::Recast, stored::Stored};
@@ -39,7 +39,7 @@ impl Tally<'_> {
         let equality = stored.run.graph().get(id.dataset).equality.clone();
         let plain = || Sieve { digest: Arc::new(move |record| equality.digest(record)), room };
         let sieve = stored.recast_of(id.dataset).map_or_else(plain, Recast::sieve);
-        fill(task, stored, id, self.inputs, Vec::new(), Sink::Sieve(sieve));
+        fill(task, stored, id, self.inputs, &[], Vec::new(), Sink::Sieve(sieve));
     }
 
     pub(super) fn met(&self, outputs: &[Digest]) -> Vec<bool> {
@@ -51,16 +51,33 @@ impl Tally<'_> {
     }
 }
 
-/// Has a task with no records stream some of an execution's inputs, and the outputs of other replays.
+/// Has a task with no records stream some of an execution's inputs, some of an older run's, and the outputs of other replays.
 pub(super) fn fill(
     task: &mut Task,
     stored: &Stored,
     id: ExecutionId,
     inputs: &[Range<u32>],
+    restored: &[(u32, Restored)],
     piped: Vec<(u32, Arc<Spill>)>,
     sink: Sink,
 ) {
-    let (capture, pieces) = (stored.execution(id).capture.clone(), stored.pieces(id, inputs));
+    let (capture, mut pieces, mut inserted, mut start) =
+        (stored.execution(id).capture.clone(), Vec::new(), Vec::new(), 0);
+    let between = |start: u32, end: u32| {
+        let later = &inputs[inputs.partition_point(|range| range.end <= start)..];
+        let within =
+            later.iter().take_while(|range| range.start < end).map(|range| range.start.max(start)..range.end.min(end));
+        stored.pieces(id, &Vec::from_iter(within))
+    };
+    for &(index, Restored { before, digest }) in restored {
+        pieces.extend(between(std::mem::replace(&mut start, index), index));
+        let (port, record) = (
+            capture.port_of(stored.run.graph().get(before.dataset).name()),
+            stored.restored.get(&(before.dataset, digest)),
+        );
+        inserted.extend(port.zip(record).map(|(port, record)| (pieces.len(), port as u32, record.clone())));
+    }
+    pieces.extend(between(start, u32::MAX));
     for &port in capture.end.iter().flat_map(|end| &end.unterminated_ports) {
         let last = pieces.iter().rfind(|piece| piece.entry.port == port);
         let Some((last, input)) = last.zip(task.begin.inputs.get_mut((port as usize).wrapping_sub(1))) else {
@@ -69,5 +86,5 @@ pub(super) fn fill(
         let end = last.entry.first_local + last.records.last().map_or(0, |range| u64::from(range.end));
         input.unterminated = end > capture.ports[port as usize].seen;
     }
-    task.streamed = Some(Streamed { reader: stored.new_reader(), pieces, piped, sink });
+    task.streamed = Some(Streamed { reader: stored.new_reader(), pieces, piped, inserted, sink });
 }

@@ -99,7 +99,9 @@ impl Traffic {
 
     /// What to send a replica for a feed.
     pub(super) fn task(&self, stored: &Stored, id: ExecutionId, feed: &[Fed]) -> Result<Task> {
-        let (outline, execution) = (stored.outline(id, None)?, stored.execution(id));
+        // A streamed replay begins as an empty one, and must not make the execution be loaded.
+        let outline = if feed.is_empty() { Rc::default() } else { stored.outline(id, None)? };
+        let execution = stored.execution(id);
         let (capture, operator) = (&execution.capture, execution.capture.operator());
         let inputs = operator.inputs.iter().zip(&capture.ports[1..]).map(|(input, meta)| v1::ReplayInput {
             dataset: input.dataset.clone(),
@@ -115,9 +117,9 @@ impl Traffic {
                 None => meta.schema.clone(),
             },
         });
-        let (mut inputs, mut records) = (Vec::from_iter(inputs), vec![Vec::new(); outline.ports.len()]);
+        let (mut inputs, mut records) = (Vec::from_iter(inputs), vec![Vec::new(); operator.inputs.len()]);
         let captured = feed.iter().filter_map(|fed| if let Fed::Captured(index) = fed { Some(*index) } else { None });
-        let mut texts = stored.texts(id, captured)?.into_iter();
+        let mut texts = if feed.is_empty() { Vec::new() } else { stored.texts(id, captured)? }.into_iter();
         let unterminated = capture.end.as_ref().map_or(&[][..], |end| &end.unterminated_ports);
         for fed in feed {
             let port = outline.ports.iter().position(|port| match *fed {

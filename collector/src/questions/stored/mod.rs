@@ -286,6 +286,24 @@ impl<'a> Stored<'a> {
         }
     }
 
+    /// Shows the positions of the captured records that meet the condition, while `visit` returns true and time lasts.
+    pub(super) fn each_wanted(&self, mut visit: impl FnMut(u64) -> bool) -> Result<()> {
+        let Some((dataset, meets)) = &self.condition else { return Ok(()) };
+        let (Catalog { reader, allowance, graph, .. }, mut next) = (&*self.catalog.borrow(), 1);
+        while let Some(entry) =
+            reader.entry_from(graph.get(*dataset).stream, next)?.filter(|_| allowance.check().is_ok())
+        {
+            let header = self.run.header_of(&entry);
+            next = entry.last() + 1;
+            let block = if graph.counts(entry.capture) { reader.block_uncached(entry)? } else { None };
+            let mut wanted = block.iter().flat_map(|block| block.iter()).filter(|(_, record)| meets(record, header));
+            if !wanted.all(|(position, _)| visit(position)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn is_wanted(&self, output: Digest) -> bool {
         self.wanted.borrow().contains(&output)
     }
