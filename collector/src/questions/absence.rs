@@ -8,7 +8,7 @@ use prober_proto::{
 };
 use prober_provenance::{
     DatasetId, RecordId,
-    internal::{self as provenance, Absence, Budget, Claim, Doubt, Ledger, Loss},
+    internal::{self as provenance, Absence, Claim, Doubt, Ledger, Loss},
 };
 use tonic::Status;
 
@@ -86,10 +86,11 @@ impl Answer for v1::WhyNotRequest {
             }
             Wanted::Value(value) => (Clue::Text(value.clone()), Some(equal_to(&value, dataset, graph.get(dataset)))),
         };
-        let present = condition.as_ref().map(|it| first_wanted(&reader, &allowance, it)).transpose()?.flatten();
+        stored.condition = condition;
+        let mut present = None;
+        stored.each_wanted(|position| present.replace(position).is_some()).map_err(failure)?;
         // Only the run's own records tell whether the condition is sound. A replay's may be fragments.
         let mishap = mishaps.take().in_words(name).filter(|_| present.is_none());
-        stored.condition = condition;
         let inquiry = Inquiry::new(&allowance, &stored, &ledger);
         asking.begin();
         let mut listener = |record, loss: &Loss| {
@@ -129,26 +130,6 @@ impl Answer for v1::WhyNotRequest {
         }));
         Ok(v1::WhyNotResponse { event: Some(why_not_response::Event::Summary(summary)) })
     }
-}
-
-/// The position of a captured record that meets the condition.
-fn first_wanted(
-    reader: &Reader,
-    budget: &dyn Budget,
-    (dataset, meets): &stored::Condition,
-) -> Result<Option<u64>, Status> {
-    let (graph, mut next) = (reader.run.graph(), 1);
-    while let Some(entry) = reader.entry_from(graph.get(*dataset).stream, next)?.filter(|_| budget.check().is_ok()) {
-        let header = reader.run.header_of(&entry);
-        next = entry.last() + 1;
-        let block = if graph.counts(entry.capture) { reader.block_uncached(entry)? } else { None };
-        if let Some((position, _)) =
-            block.iter().flat_map(|block| block.iter()).find(|(_, record)| meets(record, header))
-        {
-            return Ok(Some(position));
-        }
-    }
-    Ok(None)
 }
 
 /// What is known of where the wanted record would come from.
