@@ -93,6 +93,17 @@ fn a_copy_that_was_sorted_by_what_it_does_not_show_is_said_to_be_unknown() {
 }
 
 #[test]
+fn a_group_whose_key_is_computed_is_found_from_one_of_its_inputs() {
+    let site = cramped();
+    let command = r#"-- awk '{ sum[2 * $2 + 1000000] += $1 } END { for (k in sum) printf "K%d=%d\n", k, sum[k] }'"#;
+    site.sh(&format!("seq 30000 | awk '{{ print 5000000 + $1, $1 % 1000 }}' | wrap op --input in {command}"));
+    let _replica = site.serve("op", command);
+    let answer = site.why("op K1000554=");
+    assert_exact(&answer, &[&Vec::from_iter((277..30_000).step_by(1000).map(|line| format!("in:{line}"))).join(" ")]);
+    assert!(answer["steps"][0]["executions"].as_u64().unwrap() < 120, "{}", answer["steps"]);
+}
+
+#[test]
 fn a_record_that_needs_more_than_can_be_loaded_gets_no_set_and_a_reason() {
     let site = cramped();
     site.sh("seq 3000 | wrap op --input in -- wc -l");

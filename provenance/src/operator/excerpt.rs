@@ -46,6 +46,8 @@ const SURVEYED_PLACES: u32 = 256;
 /// One round of halving divides its inputs into so many pieces, and the rounds end at so many inputs.
 const PIECES: u64 = 256;
 const HALVED: u64 = 4096;
+/// An output that needs this many parts of the input may be that of a group.
+const SCATTERED_PARTS: usize = 4;
 /// An output that needs this many parts of the input, with none to spare, needs about all of it.
 const DENSE_PARTS: usize = 64;
 
@@ -270,8 +272,19 @@ impl<'a> Excerpter<'a> {
         Ok(())
     }
 
+    /// The inputs that may matter without sharing a word: headers, and small side inputs.
+    fn always_taken(&self) -> Subset {
+        let (ports, mut taken) = (&self.extent.ports, Subset::new());
+        for port in ports {
+            let is_side = ports.len() > 1 && port.indexes.len() <= SIDE_INPUT;
+            let end = if is_side { port.indexes.end } else { port.indexes.end.min(port.indexes.start + HEADER) };
+            taken.insert_range(port.indexes.start..end);
+        }
+        taken
+    }
+
     fn scan(&mut self, sought: &mut Vec<Sought>, removal: &Subset) -> Result<()> {
-        let (ports, mut found, mut tried) = (self.extent.ports.clone(), self.wordless(), None);
+        let (ports, mut found, mut tried) = (self.extent.ports.clone(), self.always_taken(), None);
         for most in [NARROW, BROAD].map(|most| most.min(self.extent.most as usize / 2)) {
             let text = |it: &Sought| Ok(self.host.records.record(it.written[0].record())?.1);
             let texts: Vec<Bytes> = sought.iter().map(text).collect::<Result<_>>()?;
@@ -289,7 +302,7 @@ impl<'a> Excerpter<'a> {
                 if sought.is_empty() || step == ports.len() {
                     break;
                 }
-                terms = self.keys_of(&holders)?;
+                terms = self.vocabulary_of(&holders)?.up_to(KEY_SAMPLED);
             }
         }
         Ok(())
@@ -318,19 +331,19 @@ impl<'a> Excerpter<'a> {
         Ok(self.bulk.find(terms, each)?.into_iter().collect())
     }
 
-    fn keys_of(&self, inputs: &Subset) -> Result<Vec<Bytes>> {
+    fn vocabulary_of(&self, inputs: &Subset) -> Result<Vocabulary> {
         let mut texts = Vec::new();
         for index in inputs.iter().take(MOST_JOINED) {
             self.host.budget.check()?;
             texts.extend(self.bulk.read(index..index + 1)?);
         }
-        Ok(Vocabulary::of(&texts, &self.sample).up_to(KEY_SAMPLED))
+        Ok(Vocabulary::of(&texts, &self.sample))
     }
 
     /// Halves over pieces of the input, and then over smaller pieces of what is left, for as long as that gains much.
     fn halve(&self, sought: &[Sought], removal: &Subset) -> Result<Subset> {
         let (mut inputs, sought) = (self.all() - removal, Vec::from_iter(sought.iter().map(|it| it.copies)));
-        let few = HALVED.min(self.extent.most / 4).max(1);
+        let (few, mut group) = (HALVED.min(self.extent.most / 4).max(1), None);
         while inputs.len() > few {
             let starts = (0..inputs.len()).step_by(inputs.len().div_ceil(PIECES) as usize);
             let mut bounds = Vec::from_iter(starts.filter_map(|rank| inputs.select(rank as u32)));
@@ -342,15 +355,54 @@ impl<'a> Excerpter<'a> {
             halve_until(&mut oracle, &mut kept, &pieces, |oracle, kept, needed| {
                 let has_all = kept.len() == pieces.len() as u64;
                 // Nothing can be dropped from an input that no longer gives the record.
-                let is_hopeless = has_all && needed.len() >= 4 && oracle.test(kept)? != Verdict::Yes;
-                Ok(is_hopeless || (has_all && needed.len() >= DENSE_PARTS) || oracle.inputs_in(kept).len() <= few)
+                if has_all && needed.len() >= SCATTERED_PARTS && oracle.test(kept)? != Verdict::Yes {
+                    return Ok(true);
+                }
+                if group.is_none() && needed.len() >= SCATTERED_PARTS {
+                    let part = oracle.inputs_in(&Subset::from_iter(needed[0]));
+                    group = Some(self.group_around(oracle.inputs_in(kept), part, &sought)?);
+                }
+                let is_dense = has_all && needed.len() >= DENSE_PARTS;
+                Ok(matches!(group, Some(Some(_))) || is_dense || oracle.inputs_in(kept).len() <= few)
             })?;
+            if let Some(Some(group)) = group {
+                return Ok(group);
+            }
             let left = oracle.inputs_in(&kept);
             if left.len() > std::mem::replace(&mut inputs, left.clone()).len() / 2 {
                 break;
             }
         }
         Ok(inputs)
+    }
+
+    /// An output need not show its key, but the inputs of its group share one. So this finds one input within a `part`
+    /// that is needed, and tries those that have a word of it.
+    fn group_around(&self, mut inputs: Subset, mut part: Subset, sought: &[(Digest, u32)]) -> Result<Option<Subset>> {
+        let suffice = |inputs: &Subset| -> Result<bool> {
+            Ok(self.tally(inputs, sought)?.iter().all(|&verdict| verdict == Verdict::Yes))
+        };
+        let allowed = inputs.clone();
+        while let Some(middle) = part.select((part.len() / 2) as u32).filter(|_| part.len() > 1) {
+            let back = &part - every(0..middle);
+            if suffice(&(&inputs - &back))? {
+                inputs -= &back;
+                part -= back;
+            } else {
+                part = back;
+            }
+        }
+        let (vocabulary, mut tried) = (self.vocabulary_of(&part)?, Subset::new());
+        for (sampled, most) in [(KEY_SAMPLED, NARROW), (u64::MAX, BROAD)] {
+            let holders =
+                self.holders(&vocabulary.up_to(sampled), most.min(self.extent.most as usize / 2), &Subset::new())?;
+            let group = (holders | self.always_taken()) & &allowed;
+            if group != tried && suffice(&group)? {
+                return Ok(Some(group));
+            }
+            tried = group;
+        }
+        Ok(None)
     }
 }
 
