@@ -49,6 +49,8 @@ impl Feed {
         let (replays, (sender, receiver)) = (replays.transpose()?, mpsc::channel());
         let mut calls = Calls::new(operator, settings);
         let capturing = background::spawn("calls", move || {
+            // This thread and those that it starts give way to the live process, which never waits for them.
+            let _ = rustix::process::nice(5);
             for message in receiver {
                 match message {
                     Message { event: Event::Flush, call, .. } if calls.flush() => reply(&format!("{call} delivered")),
