@@ -10,6 +10,6 @@ trap 'rm -rf "$outside"' EXIT
 cp -r python/tests ruff.toml "$outside"
 cd "$outside"
 
-ruff check --no-cache --config ruff.toml "$(python -c 'import prober; print(prober.__path__[0])')"
+ruff check --no-cache --config ruff.toml --target-version py310 "$(python -c 'import prober; print(prober.__path__[0])')"
 mypy --strict --ignore-missing-imports --cache-dir "$cache/mypy/wheel" --package prober
 pytest --quiet --tb=short -p no:cacheprovider tests "$@"

@@ -170,9 +170,9 @@ def flush(timeout: float = 60) -> bool:
 def close(destination: Hashable) -> None:
     deadline = time.monotonic() + WAIT_AT_EXIT
     for key in [key for key in list(links) if key[0] == destination]:
-        if link := links.pop(key, None):
-            link.flush(deadline)
-            link.close()
+        # One that is still at work is kept, so that a later flush waits for it.
+        if (link := links.get(key)) and (link.flush(deadline) or time.monotonic() < deadline):
+            links.pop(key, link).close()
 
 
 def _forget() -> None:
