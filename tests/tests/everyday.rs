@@ -62,6 +62,16 @@ fn records_that_only_make_a_value_rare_enough_are_filler() {
 }
 
 #[test]
+fn filler_is_found_although_some_unrelated_records_would_not_do() {
+    let when_rare = "awk '{ name[NR] = $1; city[NR] = $2; count[$2]++; known += NF > 1 } END { for (n = 1; n <= NR; n++) \
+        print name[n], city[n] != \"\" && count[city[n]] * 20 <= known ? city[n] : name[n] }'";
+    let people = r#"seq 200 | awk '{ print "p" $1, $1 == 44 || $1 == 91 ? "oslo" : $1 % 7 ? "c" $1 : "" }'"#;
+    let set = why(&chain(people, &[("op", when_rare, "")]), "op:44 --with op:91 --same 2")["sets"][0].clone();
+    let causes = Value::from_iter(set.as_array().unwrap().iter().filter(|record| record["filler"] != true).cloned());
+    assert_eq!((ids(&set).len(), ids(&causes)), (40, vec!["src:44".to_owned(), "src:91".into()]));
+}
+
+#[test]
 fn all_the_chains_between_two_records_are_those_of_brute_force() {
     let mut asked = 0;
     for seed in 0..10 {

@@ -7,11 +7,16 @@ use foldhash::HashSet;
 use super::{captured::Captured, monitor::Monitor};
 use crate::{
     limits::SMALL_INPUT,
-    model::{Fed, Goal, Outcome, Result},
+    model::{Fed, Goal, Outcome, Port, Result},
     sets::{Oracle, Ranking, Subset, Unit, Verdict, shrink},
 };
 
 const MOST_STAND_INS: usize = 4096;
+/// Where so many inputs of a set have nothing to do with the output, stand-ins that fail may only be badly chosen.
+const MANY_UNRELATED: u64 = 8;
+/// So many stand-ins are then tried one by one, and so many of them must serve.
+const VETTED: usize = 8;
+const SERVING: usize = 5;
 
 /// For each port, distinct inputs that have nothing to do with an output.
 pub(super) struct Masks(Vec<Vec<Unit>>);
@@ -101,12 +106,41 @@ impl<'m, 'a> Masking<'m, 'a> {
     /// for only where hints or an erratic operator give a sign of it.
     pub(super) fn filler_like(&mut self, samples: impl IntoIterator<Item = Subset>) -> Result<Subset> {
         let has_sign = !self.ranking.related.is_empty() || self.monitor.is_erratic();
-        for sample in samples.into_iter().filter(|_| has_sign) {
-            if self.can_mask(&sample)? {
-                return self.maskable().and_then(|maskable| self.confirmed(maskable));
+        let (mut filler, mut maskable) = (Subset::new(), None);
+        let samples = Vec::from_iter(samples.into_iter().filter(|_| has_sign));
+        for sample in &samples {
+            if self.can_mask(sample)? {
+                filler = self.maskable().and_then(|maskable| self.confirmed(maskable))?;
+                maskable = Some(sample);
+                break;
             }
         }
-        Ok(Subset::new())
+        let unexplained = (self.set - &self.ranking.related - &filler).len();
+        if let Some(sample) = maskable.or(samples.last()).filter(|_| unexplained >= MANY_UNRELATED)
+            && self.vet_stand_ins(sample)?
+        {
+            let more = self.maskable().and_then(|maskable| self.confirmed(maskable))?;
+            filler = std::cmp::max_by_key(more, filler, Subset::len);
+        }
+        Ok(filler)
+    }
+
+    /// Keeps, on the sample's port, only two stand-ins that can each mask it, if most can. A row that keeps a city rare
+    /// cannot be replaced by one that has no city, or has that very one.
+    fn vet_stand_ins(&mut self, sample: &Subset) -> Result<bool> {
+        let holds = |port: &Port| sample.range_cardinality(port.indexes.clone()) > 0;
+        let Some(port) = self.monitor.captured.ports.iter().position(holds) else { return Ok(false) };
+        let (all, mut serving) = (std::mem::take(&mut self.masks.0[port]), Vec::new());
+        for (tried, &stand_in) in all.iter().step_by(all.len().div_ceil(VETTED).max(1)).enumerate() {
+            if serving.len() == SERVING || tried - serving.len() > VETTED - SERVING {
+                break;
+            }
+            self.masks.0[port] = vec![stand_in];
+            serving.extend((self.verdict(sample, 0)? == Verdict::Yes).then_some(stand_in));
+        }
+        let do_most_serve = serving.len() == SERVING;
+        self.masks.0[port] = if do_most_serve { serving[..2].to_vec() } else { all };
+        Ok(do_most_serve)
     }
 
     /// The inputs of a way for which some other has served, and those of them that are filler.
