@@ -38,7 +38,9 @@ def displaced(rig: Rig) -> Iterator[Line]:
     folder = rig.folder()
     shutil.copy(rig.data_file("senator-sentences/sentences.jsonl"), folder)
     prepare(folder, "minhash.py", "sentences.jsonl", 'format = "jsonl"')
-    kept = {json.loads(line)["value"]["id"] for line in output(["prober", "records", "op", "--json"], folder).splitlines()}
+    kept = {
+        json.loads(line)["value"]["id"] for line in output(["prober", "records", "op", "--json"], folder).splitlines()
+    }
     sentences = [json.loads(line)["id"] for line in (folder / "sentences.jsonl").open()]
     dropped = [position for position, sentence in enumerate(sentences, 1) if sentence not in kept]
     runs, blockers = [], []

@@ -3,7 +3,7 @@
 //! As in `flow`, an execution reads through a pipe what was written, and otherwise its captured input less the copies
 //! that are no longer written. Here every replay is streamed, and only its difference from the run is in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map::Entry};
 
 use foldhash::HashMap;
 
@@ -197,7 +197,7 @@ impl<'p, 'a> Streamed<'p, 'a> {
         }
 
         // What vanishes says nothing of the record if the operator no longer does what it did.
-        if !self.pipeline.steady.contains_key(&execution) {
+        if let Entry::Vacant(unknown) = self.pipeline.steady.entry(execution) {
             let all = Portion { captured: ranges(&every(0..extent.inputs())), ..Portion::default() };
             let [Some(before)] = streams.stream(execution, &[all])?[..] else { return Ok(Effect::Unknown) };
             let keeps_order = is_as_run(before)?;
@@ -205,7 +205,7 @@ impl<'p, 'a> Streamed<'p, 'a> {
                 ledger.doubt(dataset, Doubt::Nondeterministic);
                 return Ok(Effect::Unknown);
             }
-            self.pipeline.steady.insert(execution, keeps_order);
+            unknown.insert(keeps_order);
         }
         let keeps_order = self.pipeline.steady[&execution];
         if !keeps_order && !self.pipeline.descendants(&[dataset]).is_empty() {
