@@ -1,5 +1,6 @@
 # The wheel, and its tests. See docs/python.md.
 PYTHON_TOOLS := $(CACHE)/python-$(firstword $(shell cksum python/requirements.txt))
+DBT_TOOLS := $(CACHE)/dbt-$(firstword $(shell cksum python/dbt-requirements.txt))
 WHEELS := $(CARGO_TARGET_DIR)/wheels
 WHEEL = $(WHEELS)/prober_provenance-*.whl
 INSTALL_WHEEL = install --quiet --disable-pip-version-check --no-index --no-deps --force-reinstall $(WHEEL)
@@ -10,6 +11,12 @@ $(PYTHON_TOOLS)/ready:
 	$(PYTHON_TOOLS)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: -r python/requirements.txt
 	touch $@
 
+$(DBT_TOOLS)/ready:
+	@scripts/ensure-tools.sh test
+	python3 -m venv $(DBT_TOOLS)
+	$(DBT_TOOLS)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: -r python/dbt-requirements.txt
+	touch $@
+
 .PHONY: programs-folder wheel test-python
 programs-folder:
 	@echo "$(BIN)"
@@ -18,6 +25,6 @@ wheel: build $(PYTHON_TOOLS)/ready
 	rm -rf "$(WHEELS)"
 	PROBER_PROGRAMS="$(BIN)" $(PYTHON_TOOLS)/bin/hatchling build --target wheel --directory "$(WHEELS)"
 
-test-python: wheel ## Install the wheel, and run pytest, ruff and mypy on it outside the checkout (ARGS="-k client")
+test-python: wheel $(DBT_TOOLS)/ready ## Install the wheel, and run pytest, ruff and mypy on it outside the checkout (ARGS="-k client")
 	$(PYTHON_TOOLS)/bin/pip $(INSTALL_WHEEL)
-	PATH="$(PYTHON_TOOLS)/bin:$$PATH" WHEEL="$$(echo $(WHEEL))" python/test-installed.sh $(CACHE) $(ARGS)
+	PATH="$(PYTHON_TOOLS)/bin:$$PATH" DBT_TOOLS="$(DBT_TOOLS)" WHEEL="$$(echo $(WHEEL))" python/test-installed.sh $(CACHE) $(ARGS)

@@ -64,12 +64,13 @@ pub(crate) struct Common {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Write a pipeline file, from a shell pipeline or by watching a command
+    /// Write a pipeline file, from a shell pipeline or a dbt project, or by watching a command
     #[command(after_help = "\
 Examples:
   prober init
   prober init --watch 'make report.txt'
   prober init --watch ./nightly.sh
+  prober init --dbt .
   prober init 'grep ERROR app.log | cut -d\" \" -f3 | sort | uniq -c'")]
     Init {
         /// A shell pipeline whose first command reads a file
@@ -78,6 +79,9 @@ Examples:
         /// Run this shell command once, and write an operator for each program in it that handles data
         #[arg(long, value_name = "COMMAND", conflicts_with = "shell")]
         watch: Option<String>,
+        /// Write a dataset for each seed, source, model and test of the dbt project in this folder
+        #[arg(long, value_name = "DIR", conflicts_with_all = ["shell", "watch"])]
+        dbt: Option<PathBuf>,
         /// Overwrite the pipeline file if it exists
         #[arg(long)]
         force: bool,
@@ -156,13 +160,14 @@ Examples:
 Examples:
   prober index segment --jobs 4")]
     Index(OperatorArgs),
-    /// Give an answer as a graph for other tools, or as a folder that reproduces it
+    /// Give an answer as a graph for other tools, as a folder that reproduces it, or as a unit test for dbt
     #[command(after_help = "\
 Examples:
   prober export join:12 > answer.prov.json
   prober export join:12 --format dot | dot -Tsvg > answer.svg
   prober export join:12 --repro bug-report
-  prober export load --fails --repro bug-report")]
+  prober export load --fails --repro bug-report
+  prober export unique_orders_id:1 --dbt-unit-test models/twice.yml")]
     Export(ExportArgs),
     /// Open the debugger's page for this pipeline, and serve its replays until Ctrl-C
     #[command(after_help = "\
@@ -374,6 +379,9 @@ pub(crate) struct ExportArgs {
     /// Write a new folder with just the answer's source records and the pipeline, ready for `prober run`
     #[arg(long, value_name = "DIR", conflicts_with = "format")]
     pub(crate) repro: Option<PathBuf>,
+    /// Write a new YAML file with a dbt unit test that feeds the model what the answer's source rows give it
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["format", "repro", "back_to", "fails"])]
+    pub(crate) dbt_unit_test: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) why: WhyArgs,
 }

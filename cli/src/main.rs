@@ -2,6 +2,7 @@
 
 mod args;
 mod commands;
+mod dbt;
 mod embedded;
 mod encoding;
 mod failure;

@@ -194,7 +194,9 @@ fn layouts(operator: &Operator) -> String {
         json!({"name": output.dataset, "file": output.file.to_string_lossy(), "format": output.layout.format.name()})
     });
     let (inputs, outputs) = (Vec::from_iter(inputs), Vec::from_iter(outputs));
-    json!({"inputs": inputs, "outputs": outputs, "format": operator.output.format.name()}).to_string()
+    let forks =
+        if let Command::Sql(sql) = &operator.command { sql.forks.as_ref().and_then(|it| it.to_str()) } else { None };
+    json!({"inputs": inputs, "outputs": outputs, "format": operator.output.format.name(), "forks": forks}).to_string()
 }
 
 fn is_edge(byte: Option<&u8>) -> bool {

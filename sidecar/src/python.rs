@@ -61,7 +61,8 @@ impl Module {
         self.name == CALL_REPLAYER
     }
 
-    pub(crate) fn words(&self) -> Vec<OsString> {
+    /// The command line that runs it.
+    pub fn words(&self) -> Vec<OsString> {
         let package = format!("prober-provenance{}", self.extra.map(|it| format!("[{it}]")).unwrap_or_default());
         let start = [python(), "-c".into(), STARTER.into(), self.name.into(), package.into()];
         start.into_iter().chain(self.arguments.iter().cloned()).collect()

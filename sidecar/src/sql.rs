@@ -21,6 +21,12 @@ pub struct Sql {
     pub types: BTreeMap<String, BTreeMap<String, String>>,
     /// By input: the parts of the name by which the statement knows it, if that is not the input's own.
     pub relations: BTreeMap<String, Vec<String>>,
+    /// If it runs on PostgreSQL: the keys of the pipeline's `[dbt]`, which lead to the server and hold no secret.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub postgres: Option<BTreeMap<String, String>>,
+    /// The socket of a `prober.sql.forks`, which spares its run the import of DuckDB.
+    #[serde(skip)]
+    pub forks: Option<PathBuf>,
 }
 
 /// Where a statement is.
@@ -36,7 +42,7 @@ pub enum Query {
 impl Sql {
     /// One whose inputs go by their own names, and have their types detected.
     pub fn new(query: Query) -> Self {
-        Self { query, types: BTreeMap::new(), relations: BTreeMap::new() }
+        Self { query, types: BTreeMap::new(), relations: BTreeMap::new(), postgres: None, forks: None }
     }
 
     /// The file that holds the statement, if one does.
@@ -46,7 +52,7 @@ impl Sql {
 
     /// What runs it once.
     pub(crate) fn module(&self) -> Module {
-        Module { scripts: self.file().into_iter().collect(), ..module("prober.sql.run", json!(self).to_string()) }
+        Module { scripts: self.file().into_iter().collect(), ..module("prober.sql.start", json!(self).to_string()) }
     }
 }
 

@@ -8,6 +8,7 @@ $(CACHE)/bench/venv/bin/python3:
 # They take a while to install, so only the rows that need them do.
 WARM_TOOLS := $(CACHE)/bench/warm-$(firstword $(shell cksum tests/bench/warm/requirements.txt))
 NEEDED_WARM_TOOLS = $(if $(filter decorator pandas splink spacy merges displaced,$(or $(ROWS),pandas)),$(WARM_TOOLS)/ready)
+NEEDED_DBT_TOOLS = $(if $(filter jaffle dbt,$(or $(ROWS),dbt)),$(DBT_TOOLS)/ready)
 
 $(WARM_TOOLS)/ready:
 	@scripts/ensure-tools.sh test
@@ -16,8 +17,8 @@ $(WARM_TOOLS)/ready:
 	touch $@
 
 .PHONY: bench
-bench: build $(CACHE)/bench/venv/bin/python3 $(NEEDED_WARM_TOOLS) ## Measure the performance targets (DATA=folder ROWS="proxy store" SCALE=0.01)
+bench: build $(CACHE)/bench/venv/bin/python3 $(NEEDED_WARM_TOOLS) $(NEEDED_DBT_TOOLS) ## Measure the performance targets (DATA=folder ROWS="proxy store" SCALE=0.01)
 	@tests/bench/debian-tools.sh
 	@scripts/provide-nginx.sh $(CACHE)/bench/venv/bin
-	@PATH="$(BENCH_PATH)" BENCH_WARM_PYTHON=$(WARM_TOOLS)/bin/python3 python3 tests/bench/bench.py \
+	@PATH="$(BENCH_PATH)" DBT_TOOLS="$(DBT_TOOLS)" BENCH_WARM_PYTHON=$(WARM_TOOLS)/bin/python3 python3 tests/bench/bench.py \
 		$(if $(DATA),--data "$(DATA)") $(if $(ROWS),--rows $(ROWS)) $(if $(SCALE),--scale $(SCALE)) $(if $(REPEATS),--repeats $(REPEATS))

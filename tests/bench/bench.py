@@ -10,6 +10,7 @@ from pathlib import Path
 
 import capture_rows
 import containment_rows
+import dbt_rows
 import diff_rows
 import everyday_rows
 import example_rows
@@ -35,6 +36,8 @@ ROWS = {
     "splink": warm_rows.splink,
     "spacy": warm_rows.spacy,
     "decorator": function_rows.decorator,
+    "jaffle": dbt_rows.jaffle,
+    "dbt": dbt_rows.large,
     "merges": everyday_rows.merges,
     "displaced": everyday_rows.displaced,
     "diff": diff_rows.diff,
@@ -42,7 +45,7 @@ ROWS = {
     "replicas": replica_rows.replicas,
     "containment": containment_rows.containment,
 }
-NEED_DATA = ("store", "replay", "splink", "spacy", "merges", "displaced")
+NEED_DATA = ("store", "replay", "jaffle", "splink", "spacy", "merges", "displaced")
 VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 

@@ -25,7 +25,9 @@ use crate::{
 
 pub(crate) async fn dispatch(context: &Context, command: Command) -> Result {
     match command {
-        Command::Init { shell, watch, force } => init::init(context, shell.as_deref(), watch.as_deref(), force).await,
+        Command::Init { shell, watch, dbt, force } => {
+            init::init(context, shell.as_deref(), watch.as_deref(), dbt.as_deref(), force).await
+        }
         Command::Run { sources } => run::run(context, &sources).await,
         Command::Runs => runs::runs(context).await,
         Command::Records(selection) => records::records(context, &selection).await,

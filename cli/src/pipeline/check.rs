@@ -10,7 +10,7 @@ use petgraph::{
     visit::{DfsEvent, depth_first_search},
 };
 
-use super::{CommandLine, Mistake, Named, Operator, Pipeline, SourceFormat};
+use super::{CommandLine, Mistake, Named, Operator, Pipeline, Source, SourceFormat, mistake};
 use crate::words;
 
 pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
@@ -25,6 +25,7 @@ pub(super) fn check(pipeline: &Pipeline) -> Result<(), Mistake> {
             return Err(pipeline.text.mistake(source.name.span(), "only a sheet may have header_row = 0", remedy));
         }
     }
+    pipeline.sources.iter().try_for_each(|source| check_origin(pipeline, source))?;
     for operator in &pipeline.operators {
         check_inputs(pipeline, operator, &names)?;
         check_command(pipeline, operator)?;
@@ -57,6 +58,28 @@ fn check_names(pipeline: &Pipeline) -> Result<Vec<&str>, Mistake> {
     }
     names.retain(|name| pipeline.source(name).is_some() || pipeline.writer(name).is_some());
     Ok(names)
+}
+
+fn check_origin(pipeline: &Pipeline, source: &Named<Source>) -> Result<(), Mistake> {
+    let own = source.name();
+    let mistake = |cause: String, remedy| Err(pipeline.text.mistake(source.name.span(), cause, remedy));
+    let is_laid_out = source.format.is_some() || source.delimiter.is_some() || source.header_row.is_some();
+    match [source.path.is_some(), source.table.is_some(), source.query.is_some()].iter().filter(|&&it| it).count() {
+        0 => mistake("`path` is missing".into(), mistake::example("path")),
+        2.. => mistake(format!("`{own}` has more than one of `path`, `table` and `query`"), "keep one of them"),
+        _ if !source.columns.values().all(toml::Value::is_str) => {
+            mistake(format!("a column of `{own}` has no type"), r#"write them as columns = { id = "INTEGER" }"#)
+        }
+        _ if !source.is_in_database() => Ok(()),
+        _ if pipeline.dbt.is_none() || source.columns.is_empty() => {
+            let cause = format!("`{own}` is in a database, which takes `columns` and a table [dbt]");
+            mistake(cause, "`prober init --dbt DIR` writes both")
+        }
+        _ if is_laid_out || source.encoding.is_some() || source.sheet.is_some() => {
+            mistake(format!("`{own}` is in a database"), "remove the keys that say how a file is laid out")
+        }
+        _ => Ok(()),
+    }
 }
 
 fn check_inputs(pipeline: &Pipeline, operator: &Named<Operator>, names: &[&str]) -> Result<(), Mistake> {

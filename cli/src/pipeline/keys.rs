@@ -9,8 +9,8 @@ use std::{
 use prober_proto::{PROPERTIES, check_name, v1::Format};
 use prober_sidecar::{Command, Module, Query, Sql};
 use schemars::{JsonSchema, generate::SchemaSettings};
-use serde::Deserialize;
-use toml::{Spanned, Value};
+use serde::{Deserialize, Serialize};
+use toml::{Spanned, Table, Value};
 
 use crate::{args, encoding::Encoding, words};
 
@@ -36,6 +36,10 @@ pub(super) struct Pipeline {
     /// Names the pipeline in the store.
     #[schemars(with = "String")]
     pub(super) name: PipelineName,
+    /// The dbt project whose database holds the sources that have a `table` or a `query`.
+    #[serde(default)]
+    #[schemars(with = "Dbt", skip_serializing_if = "always")]
+    pub(super) dbt: Option<Dbt>,
     /// The files and folders that the pipeline reads, by dataset name.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, Source>", skip_serializing_if = "always")]
@@ -50,13 +54,53 @@ fn always<T>(_: &T) -> bool {
     true
 }
 
-/// A file or a folder of records.
+/// Where a dbt project and its profile are. The profile is read whenever the database is, so no secret is kept here.
+#[derive(Clone, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Dbt {
+    /// The folder of dbt_project.yml, relative to the pipeline file.
+    pub(crate) project: String,
+    /// With "postgres", every query of the pipeline runs on the project's server.
+    pub(crate) adapter: Adapter,
+    /// The folder of profiles.yml, relative to the pipeline file. By default it is sought as dbt seeks it.
+    pub(crate) profiles_dir: Option<String>,
+    /// The profile. By default, the one that the project names.
+    profile: Option<String>,
+    /// The profile's target. By default, the one that the profile names.
+    target: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Adapter {
+    Duckdb,
+    Postgres,
+}
+
+impl Dbt {
+    /// The keys that are set.
+    pub(crate) fn keys(&self) -> BTreeMap<String, String> {
+        let keys = Table::try_from(self).unwrap_or_default();
+        keys.into_iter().map(|(key, value)| (key, text_of(value))).collect()
+    }
+}
+
+/// A file or a folder of records, or rows in the database of `[dbt]`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Source {
     /// Relative to the pipeline file. It may be compressed with gzip or zstd.
-    #[schemars(with = "String")]
-    pub(super) path: Spanned<String>,
+    #[serde(default)]
+    #[schemars(with = "String", skip_serializing_if = "always")]
+    pub(super) path: Option<Spanned<String>>,
+    /// In place of a path: a table or a view in the database of `[dbt]`, such as ["shop", "main", "orders"].
+    pub(crate) table: Option<Vec<String>>,
+    /// In place of a path: a query that only reads, for the database of `[dbt]`.
+    pub(crate) query: Option<String>,
+    /// For the queries that read it: all its columns in order, with their types, such as { id = "INTEGER" }.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, String>", skip_serializing_if = "always")]
+    pub(crate) columns: Table,
     /// How it divides into records. By default, as its extension says.
     pub(crate) format: Option<SourceFormat>,
     /// Such as "windows-1252" or "shift_jis"; "binary" leaves the bytes alone. UTF-8 and UTF-16 need no setting.
@@ -76,7 +120,16 @@ pub(crate) struct Source {
 
 impl Source {
     pub(crate) fn written_path(&self) -> &Path {
-        Path::new(self.path.get_ref())
+        Path::new(self.path.as_ref().map_or("", |path| path.get_ref()))
+    }
+
+    pub(crate) fn is_in_database(&self) -> bool {
+        self.table.is_some() || self.query.is_some()
+    }
+
+    /// Its `columns`, as [`prober_sidecar::Input::column_types`].
+    pub(crate) fn column_types(&self) -> Option<String> {
+        (!self.columns.is_empty()).then(|| serde_json::json!({"output": self.columns}).to_string())
     }
 }
 
@@ -139,6 +192,9 @@ pub(crate) struct Operator {
     /// For a query: the names by which it knows its inputs, such as { orders = ["shop", "main", "orders"] }.
     #[serde(default)]
     pub(super) relations: BTreeMap<String, Vec<String>>,
+    /// Set it to true if each record that it writes is a fault, as with a dbt test. `prober run` tells of those.
+    #[serde(default)]
+    pub(crate) test: bool,
     /// How its stdout divides into records. By default "lines", or "jsonl" for a query. Queries and functions go by `output`.
     pub(super) format: Option<OutputFormat>,
     /// The files that it writes, by dataset name. Its stdout is then only a log.
@@ -424,7 +480,7 @@ impl From<Value> for Version {
     }
 }
 
-#[derive(Deserialize, serde::Serialize)]
+#[derive(Deserialize, Serialize)]
 #[serde(try_from = "String")]
 pub(crate) struct Property(pub(crate) String);
 
@@ -439,7 +495,7 @@ impl TryFrom<String> for Property {
     }
 }
 
-#[derive(Deserialize, serde::Serialize)]
+#[derive(Deserialize, Serialize)]
 #[serde(try_from = "String")]
 pub(super) struct VariableName(pub(super) String);
 

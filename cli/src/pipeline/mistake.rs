@@ -56,10 +56,11 @@ impl Text {
     }
 }
 
-fn example(key: &str) -> &'static str {
+pub(super) fn example(key: &str) -> &'static str {
     match key {
         "name" => r#"add a line at the top, such as name = "shop""#,
         "path" => r#"say where the source is, such as path = "orders.csv""#,
+        "project" | "adapter" => "`prober init --dbt DIR` writes this table",
         "inputs" => r#"list the datasets that it reads, such as inputs = ["orders"]"#,
         _ => r#"write a foreign key as { field = "order_id", references = "orders.id" }"#,
     }

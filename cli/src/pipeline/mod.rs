@@ -17,7 +17,7 @@ use toml::Spanned;
 
 use self::mistake::Text;
 pub(crate) use self::{
-    keys::{CommandLine, Operator, Source, SourceFormat, schema},
+    keys::{Adapter, CommandLine, Dbt, Operator, Source, SourceFormat, schema},
     mistake::Mistake,
 };
 use crate::{
@@ -32,6 +32,7 @@ pub(crate) struct Pipeline {
     pub(crate) name: String,
     /// Where commands run and paths start.
     pub(crate) folder: PathBuf,
+    pub(crate) dbt: Option<Dbt>,
     /// In the order of the file.
     pub(crate) sources: Vec<Named<Source>>,
     /// In the order of the file.
@@ -100,6 +101,7 @@ impl Pipeline {
         let pipeline = Self {
             name: keys.name.0,
             folder: path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")).to_owned(),
+            dbt: keys.dbt,
             sources: Named::in_file_order(keys.sources),
             operators: Named::in_file_order(keys.operators),
             text,
@@ -121,9 +123,10 @@ impl Pipeline {
         self.operators.iter().find(|operator| operator.name() == name)
     }
 
-    /// The pipeline's result: the last dataset in the file that an operator writes and nothing reads.
+    /// The pipeline's result: the last dataset in the file that an operator writes and nothing reads. Tests do not count.
     pub(crate) fn result(&self) -> Option<&str> {
-        self.operators.iter().flat_map(Named::datasets).rfind(|name| !self.is_read(name))
+        let steps = || self.operators.iter().filter(|operator| !operator.test);
+        steps().flat_map(Named::datasets).rfind(|name| steps().all(|step| step.inputs().all(|input| input != *name)))
     }
 
     /// The operator that writes a dataset.
@@ -168,14 +171,15 @@ impl Pipeline {
 
     /// The path of a source that exists, relative to [`Pipeline::folder`].
     pub(crate) fn locate(&self, source: &Named<Source>) -> Result<PathBuf, Mistake> {
-        let written = source.path.get_ref();
-        let spellings = [written.clone(), written.replace('\\', "/")].map(PathBuf::from);
+        let path = source.path.as_ref();
+        let (written, span) = path.map_or(("", source.name.span()), |path| (path.get_ref(), path.span()));
+        let spellings = [written.to_owned(), written.replace('\\', "/")].map(PathBuf::from);
         spellings.into_iter().find(|path| self.folder.join(path).exists()).ok_or_else(|| {
             let remedy = format!(
                 "paths start from the pipeline file's folder; for one run, use --source {}=PATH",
                 source.name()
             );
-            self.text.mistake(source.path.span(), format!("there is no file or folder `{written}`"), remedy)
+            self.text.mistake(span, format!("there is no file or folder `{written}`"), remedy)
         })
     }
 }

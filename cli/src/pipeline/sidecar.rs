@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use prober_proto::v1::ForeignKey;
 use prober_sidecar::{Command, Container, Input, Layout, Saved};
 
-use super::{Named, Operator, Pipeline, SourceFormat};
+use super::{Adapter, Dbt, Named, Operator, Pipeline, SourceFormat};
 use crate::encoding::Encoding;
 
 impl Pipeline {
@@ -18,7 +18,10 @@ impl Pipeline {
         before: &[String],
         layout_of: &impl Fn(&str) -> Layout,
     ) -> prober_sidecar::Operator {
-        let command = operator.programs().next().map_or(Command::Argv(Vec::new()), |(_, command)| command);
+        let mut command = operator.programs().next().map_or(Command::Argv(Vec::new()), |(_, command)| command);
+        if let Command::Sql(sql) = &mut command {
+            sql.postgres = self.dbt.as_ref().filter(|dbt| dbt.adapter == Adapter::Postgres).map(Dbt::keys);
+        }
         let input = |name: &str| {
             let mut input = Input::new(name, layout_of(name));
             (input.file, input.saved) = self.file_of(name).map_or((None, None), |(file, saved)| (Some(file), saved));
@@ -61,6 +64,7 @@ impl Pipeline {
             let file = writer.outputs().into_iter().find(|output| output.dataset == dataset);
             return file.map(|it| (it.file, Some(saved))).or_else(|| Some((writer.output()?.clone(), None)));
         };
+        source.path.as_ref()?;
         let path = self.locate(source).unwrap_or_else(|_| source.written_path().into());
         let format = source.format.or(SourceFormat::of(&path));
         saved.container = match format {

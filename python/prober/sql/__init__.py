@@ -1,4 +1,4 @@
 """Runs a SQL operator on DuckDB. Only Prober's sidecar uses these modules, which may change in any release.
 
-`run` is the operator's one execution in a run, and `serve` replays any number of operators on one connection.
+`start` and `run` are the operator's one execution in a run, and `serve` replays any number of operators on one connection.
 """

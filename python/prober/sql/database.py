@@ -14,12 +14,16 @@ class Mistake(Exception):
     """Something that the user can put right. Its text has the cause and the remedy."""
 
 
-def connect(folder: str, readable: Sequence[str] = ()) -> Connection:
-    """Also enters the folder, so that no query or message holds a path that differs from one start to the next."""
-    # DuckDB imports these to see whether a parameter is one of their objects, which takes longer than a question.
+def skip_frames() -> None:
+    """DuckDB imports these to see whether a parameter is one of their objects, which takes longer than a question."""
     absent: Any = None
     for library in ["pandas", "numpy", "pyarrow", "polars"]:
         sys.modules.setdefault(library, absent)
+
+
+def connect(folder: str, readable: Sequence[str] = ()) -> Connection:
+    """Also enters the folder, so that no query or message holds a path that differs from one start to the next."""
+    skip_frames()
     os.chdir(folder)
     connection = duckdb.connect(
         config={

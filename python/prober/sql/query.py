@@ -31,6 +31,7 @@ class Settings(TypedDict, total=False):
     file: str
     types: dict[str, dict[str, str]]
     relations: dict[str, list[str]]
+    postgres: dict[str, str]
 
 
 class ColumnTypes(TypedDict):
@@ -124,16 +125,16 @@ class Query:
             rows = rows.replace("*", f"* REPLACE ({', '.join(f'{it}::DECIMAL(38) AS {it}' for it in wide)})", 1)
         self.connection.execute(f"COPY ({rows}) TO '{OUTPUT}' ({WRITERS[format]}, USE_TMP_FILE false)")
         if "json" in WRITERS[format] and re.search("DOUBLE|FLOAT", " ".join(self.columns.values())):
-            _quote_odd_floats()
+            quote_odd_floats(OUTPUT)
 
 
-def _quote_odd_floats() -> None:
+def quote_odd_floats(file: str) -> None:
     """DuckDB writes NaN and Infinity bare, which is not JSON."""
 
     def mended(found: re.Match[bytes]) -> bytes:
         return found[0] if found[0].startswith(b'"') else b'"' + found[0] + b'"'
 
     token = re.compile(rb'"(?:[^"\\]|\\.)*"|NaN|-?Infinity')
-    with open(OUTPUT, "rb") as lines, open(OUTPUT + "-mended", "wb") as out:
+    with open(file, "rb") as lines, open(file + "-mended", "wb") as out:
         out.writelines(token.sub(mended, line) if b"NaN" in line or b"Infinity" in line else line for line in lines)
-    os.replace(OUTPUT + "-mended", OUTPUT)
+    os.replace(file + "-mended", file)

@@ -38,6 +38,11 @@ def main(arguments: list[str]) -> int:
 
 def _run(settings: Settings, layouts: dict[str, Any], folder: str, beside: str | None) -> Callable[[], None]:
     """Writes the query's rows, and gives what writes their specification."""
+    if "postgres" in settings:
+        from ..dbt import queries
+
+        queries.run(settings, layouts, [_bring(layout, folder) for layout in layouts["inputs"]], folder, beside)
+        return lambda: None
     text = text_of(settings, ".")
     relations = {layout["name"]: relation_of(settings, layout["name"]) for layout in layouts["inputs"]}
     if len({tuple(map(str.lower, relation)) for relation in relations.values()}) < len(relations):

@@ -32,6 +32,13 @@ class Engine:
         self._queries: dict[tuple[str, ...], Query] = {}
 
     def replay(self, request: Request) -> None:
+        if "postgres" in request["sql"]:
+            from ..dbt import queries
+
+            queries.replay(
+                request["sql"], request["folder"], request["column_types"], request["inputs"], request["output"]
+            )
+            return
         types: ColumnTypes = json.loads(request["column_types"])
         for reading, subset in zip(types["inputs"], request["inputs"], strict=True):
             shutil.move(subset, inputs.file_of(reading["name"]))

@@ -32,7 +32,7 @@ LINES = "specification"
 
 def write(query: Query, result: str, inputs: dict[str, tuple[str, ...]], to: str) -> None:
     """`result` is the table of the query's rows, and `inputs` has each input's relation. It may end the process."""
-    if query.tree is None:
+    if query.tree is None or not one(query.connection, f"SELECT count(*) FROM {quoted(result)}"):
         return
     _limit_process()
     derive(query, result, inputs)

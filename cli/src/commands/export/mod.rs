@@ -1,5 +1,6 @@
 //! `prober export`.
 
+mod dbt;
 mod graph;
 mod repro;
 mod scripts;
@@ -17,7 +18,7 @@ use crate::{
 
 pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
     let wrong = |message: &str| Err(Failure::Usage(message.into()));
-    match (args.why.kind, &args.repro) {
+    match (args.why.kind, args.repro.as_ref().or(args.dbt_unit_test.as_ref())) {
         _ if args.why.since.is_some() => return wrong("changes are no records of one run: export without --since"),
         (KindArg::Unique, _) => return wrong("--kind unique gives no records to export: use `prober why` for it"),
         (KindArg::Intersection, Some(_)) => {
@@ -29,8 +30,9 @@ pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
         _ => {}
     }
     let folder = args.repro.as_deref().map(|path| NewFolder::begin(path).map(|folder| (folder, path))).transpose()?;
+    args.dbt_unit_test.as_deref().map_or(Ok(()), |file| dbt::check(context, file))?;
     let (mut asker, targets) = Asker::new(context, &args.why, args.why.selection.limit).await?;
-    asker.view.include_raw = folder.is_some();
+    asker.view.include_raw = folder.is_some() || args.dbt_unit_test.is_some();
     let (mut answers, total) = (Vec::new(), targets.len());
     for target in targets {
         if !answers.is_empty() && asker.is_stopped(total - answers.len()) {
@@ -47,6 +49,9 @@ pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
     }
     if let Some((folder, path)) = folder {
         return repro::write(context, &asker.session, &args.why, &answers, folder, path).await;
+    }
+    if let Some(file) = &args.dbt_unit_test {
+        return dbt::write(context, &asker.session, &answers, file).await;
     }
     let mut graph = Graph::default();
     answers.iter().for_each(|answer| graph.add(answer));

@@ -21,7 +21,7 @@ use crate::{
     commands::why::{Answer, manner},
     failure::{Failure, Result},
     new_folder::NewFolder,
-    pipeline::{CommandLine, DEFAULT_FILE, Named, Operator, Pipeline},
+    pipeline::{Adapter, CommandLine, DEFAULT_FILE, Named, Operator, Pipeline},
     render::record,
     session::{Context, Session},
     source, terminal, words,
@@ -47,6 +47,7 @@ pub(super) async fn write(
 
     let original: Table = pipeline.toml().parse().map_err(Failure::file("read", &context.file()))?;
     let mut tables = Table::from_iter([("name".into(), pipeline.name.as_str().into())]);
+    tables.extend(server_of(pipeline).map(|keys| ("dbt".into(), keys.into())));
     let (mut source_tables, mut kept_in_place, mut left_outside) = (Table::new(), Vec::new(), Vec::new());
     for &name in &sources {
         let dataset = graph.datasets.iter().find(|dataset| dataset.name == name).ok_or_else(|| {
@@ -135,6 +136,15 @@ pub(super) async fn write(
     let (count, file) = (words::count(records.len() as u64, "source record"), path.join(DEFAULT_FILE));
     terminal::note(&format!("Wrote {count}{with}. Try it: prober run -f {}", file.display()));
     Ok(())
+}
+
+/// The table `[dbt]`, if the queries run on its server, with paths that hold in any folder.
+fn server_of(pipeline: &Pipeline) -> Option<BTreeMap<String, String>> {
+    let mut dbt = pipeline.dbt.clone().filter(|dbt| dbt.adapter == Adapter::Postgres)?;
+    for path in dbt.profiles_dir.iter_mut().chain([&mut dbt.project]) {
+        *path = std::path::absolute(pipeline.folder.join(&path)).ok()?.display().to_string();
+    }
+    Some(dbt.keys())
 }
 
 /// For a query, the key `types` as its run settled it. A few records would not show the same.
@@ -241,6 +251,9 @@ fn write_source(
     if let Some(source) = pipeline.source(&dataset.name).filter(|_| saved.container == Container::Workbook) {
         table.extend(source.sheet.as_deref().map(|sheet| ("sheet".into(), sheet.into())));
         table.extend(source.header_row.map(|row| ("header_row".into(), row.into())));
+    }
+    if let Some(source) = pipeline.source(&dataset.name).filter(|source| !source.columns.is_empty()) {
+        table.insert("columns".into(), source.columns.clone().into());
     }
     if !pipeline.redacted().is_empty() {
         table.insert("redact".into(), pipeline.redacted().into());

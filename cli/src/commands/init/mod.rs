@@ -2,6 +2,7 @@
 
 mod contents;
 mod convert;
+mod dbt;
 mod keys;
 mod names;
 mod shell;
@@ -20,7 +21,13 @@ use crate::{
 
 const TEMPLATE: &str = include_str!("template.toml");
 
-pub(super) async fn init(context: &Context, shell: Option<&str>, watched: Option<&str>, force: bool) -> Result {
+pub(super) async fn init(
+    context: &Context,
+    shell: Option<&str>,
+    watched: Option<&str>,
+    project: Option<&Path>,
+    force: bool,
+) -> Result {
     let file = context.file();
     let shown = file.display();
     if file.exists() && !force {
@@ -36,8 +43,13 @@ pub(super) async fn init(context: &Context, shell: Option<&str>, watched: Option
     };
     let ask = |last: &str| format!("Next: `prober run`, then `prober why {last} TEXT`.");
     let mut summary = Map::from_iter([("file".into(), shown.to_string().into()), ("pipeline".into(), json!(name))]);
-    let (contents, next) = match (watched, shell) {
-        (Some(command), _) => {
+    let (contents, next) = match (project, watched, shell) {
+        (Some(project), ..) => {
+            let found = dbt::convert(project, folder, !context.common.json).await?;
+            summary.extend(found.summary);
+            (format!("{}name = \"{name}\"\n{}", dbt::HEADING, found.tables), dbt::NEXT.into())
+        }
+        (None, Some(command), _) => {
             let found = watch::watch(context, command, folder).await?;
             if !context.common.json {
                 terminal::status(&found.text);
@@ -46,11 +58,11 @@ pub(super) async fn init(context: &Context, shell: Option<&str>, watched: Option
             let origin = if found.is_quotable { command } else { "a command with a secret in it" };
             (heading(origin) + &found.tables, ask(&found.last))
         }
-        (None, Some(shell)) => {
+        (None, None, Some(shell)) => {
             let (tables, last) = convert::tables(shell, folder).map_err(Failure::Usage)?;
             (heading(shell) + &tables, ask(&last))
         }
-        (None, None) => {
+        (None, None, None) => {
             (TEMPLATE.replace("my-pipeline", &name), "Put in your own sources and operators, then `prober run`.".into())
         }
     };

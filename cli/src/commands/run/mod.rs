@@ -1,5 +1,7 @@
 //! `prober run`.
 
+mod database;
+mod forks;
 mod screen;
 mod stages;
 mod withheld;
@@ -18,7 +20,7 @@ use prober_sidecar::{CaptureSettings, OnFull, internal::Reading};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use self::{screen::Screen, stages::Stages};
+use self::{database::Found, forks::Forks, screen::Screen, stages::Stages};
 use crate::{
     failure::{Failure, Result},
     pipeline::{Named, Pipeline, Source},
@@ -33,22 +35,18 @@ use crate::{
 const FLUSH_INTERVAL: Duration = Duration::from_secs(3600);
 const FLUSH_DEADLINE: Duration = Duration::from_secs(300);
 
-/// Where a source is for this run.
-struct Found {
-    path: PathBuf,
-    /// The path as the user wrote it.
-    cited: PathBuf,
-}
-
 pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> Result {
     let started = Instant::now();
     let pipeline = Arc::new(Pipeline::load(&context.file())?);
     let found = find_sources(&pipeline, overrides)?;
+    let forks = Forks::start(&pipeline);
     let session = open_run(context, &pipeline).await?;
     let scratch = Arc::new(scratch_folder(context)?);
     let screen = Arc::new(Screen::new());
     // Every source is read before anything is captured, so a bad one leaves no half of a run.
+    let (found, copies) = database::fetch(&pipeline, found, scratch.path(), &screen).await?;
     let sources = prepare_sources(&pipeline, found, &scratch, &screen).await?;
+    drop(copies);
 
     let RunRef { pipeline: name, run } = &session.run;
     let mut settings = CaptureSettings::new(session.dialer.clone(), scratch.path().join(".spool"), name, run);
@@ -60,11 +58,14 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     let printed = last.clone().filter(|_| !context.common.json);
     let cancel = CancellationToken::new();
     let readings = pipeline.read_once().map(|it| (it.into(), Reading::default())).collect();
-    let (binary, column_types) = (Mutex::default(), Mutex::default());
+    let typed = pipeline.sources.iter().filter_map(|source| Some((source.name().into(), source.column_types()?)));
+    let (binary, column_types) = (Mutex::default(), Mutex::new(typed.collect()));
+    let tests = Vec::from_iter(pipeline.operators.iter().filter(|it| it.test).map(|it| it.name().to_owned()));
     let stages =
-        Stages { pipeline, sources, settings, printed, screen, scratch, cancel, readings, binary, column_types };
+        Stages { pipeline, sources, settings, printed, screen, scratch, cancel, readings, binary, column_types, forks };
     let records = Arc::new(stages).run().await?;
 
+    tell_of_tests(&session, &tests).await;
     if context.common.json {
         return super::runs::describe(context, &session).await;
     }
@@ -76,8 +77,20 @@ pub(super) async fn run(context: &Context, overrides: &[(String, PathBuf)]) -> R
     Ok(())
 }
 
-/// In the order of the pipeline's sources.
-fn find_sources(pipeline: &Pipeline, overrides: &[(String, PathBuf)]) -> Result<Vec<Found>> {
+async fn tell_of_tests(session: &Session, tests: &[String]) {
+    if tests.is_empty() {
+        return;
+    }
+    // A token may be one that captures but cannot read.
+    let datasets = session.get_run().await.map(|run| run.datasets).unwrap_or_default();
+    for test in datasets.iter().filter(|dataset| dataset.records > 0 && tests.contains(&dataset.name)) {
+        let (name, rows) = (&test.name, words::count(test.records, "row"));
+        terminal::warning(&format!("a test fails with {rows}: `prober why {name}` finds the source rows"));
+    }
+}
+
+/// In the order of the pipeline's sources, with `None` for those that are still in a database.
+fn find_sources(pipeline: &Pipeline, overrides: &[(String, PathBuf)]) -> Result<Vec<Option<Found>>> {
     let stdin = Path::new(source::STDIN);
     for (index, (name, path)) in overrides.iter().enumerate() {
         let wrong = |cause: String| Err(Failure::Usage(format!("--source {name}={}: {cause}", path.display())));
@@ -93,8 +106,9 @@ fn find_sources(pipeline: &Pipeline, overrides: &[(String, PathBuf)]) -> Result<
         }
     }
     let find = |source: &Named<Source>| match overrides.iter().find(|(name, _)| name == source.name()) {
-        Some((_, path)) => Ok(Found { path: path.clone(), cited: path.clone() }),
-        None => Ok(pipeline.locate(source).map(|cited| Found { path: pipeline.folder.join(&cited), cited })?),
+        Some((_, path)) => Ok(Some(Found { path: path.clone(), cited: path.clone() })),
+        None if source.is_in_database() => Ok(None),
+        None => Ok(pipeline.locate(source).map(|cited| Some(Found { path: pipeline.folder.join(&cited), cited }))?),
     };
     pipeline.sources.iter().map(find).collect()
 }

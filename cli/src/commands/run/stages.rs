@@ -13,7 +13,7 @@ use std::{
 
 use prober_proto::v1::{Format, Warning};
 use prober_sidecar::{
-    CaptureSettings, Captured, Layout, Outcome, OutputFile, Verdict,
+    CaptureSettings, Captured, Command, Layout, Outcome, OutputFile, Verdict,
     internal::{Growing, Reading, Supply, may_stream, run_operator_on, unpack},
 };
 use tempfile::TempDir;
@@ -21,6 +21,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    forks::Forks,
     screen::{Output, Remarks, Screen},
     withheld::Withheld,
 };
@@ -49,6 +50,7 @@ pub(super) struct Stages {
     pub(super) binary: Mutex<Vec<String>>,
     /// As [`Outcome::column_types`], by operator.
     pub(super) column_types: Mutex<HashMap<String, String>>,
+    pub(super) forks: Option<Forks>,
 }
 
 impl Stages {
@@ -64,13 +66,18 @@ impl Stages {
         let mut whole: Vec<String> = self.sources.keys().cloned().collect();
         let (mut waiting, mut running): (Vec<_>, Vec<&str>) = (self.pipeline.operators.iter().collect(), Vec::new());
         let (mut records, mut failure, mut early) = (0, None, Vec::<(&Named<Operator>, Growing)>::new());
+        // A query only computes, and the tests of a dbt project would otherwise start by the hundred.
+        let most_queries = 2 * std::thread::available_parallelism().map_or(1, usize::from);
         let mut ticks = tokio::time::interval(Spinner::TICK);
         loop {
             let is_ready = |operator: &Named<Operator>| {
                 failure.is_none() && operator.inputs().all(|input| whole.iter().any(|name| name == input))
             };
             early.extract_if(.., |(operator, _)| is_ready(operator)).for_each(|(_, growing)| growing.set_whole());
-            for operator in waiting.extract_if(.., |operator| is_ready(operator)) {
+            let queries = running.iter().filter(|name| self.pipeline.operator(name).is_some_and(|it| it.is_sql()));
+            let mut places = queries.count()..most_queries;
+            let mut has_place = |operator: &Named<Operator>| !operator.is_sql() || places.next().is_some();
+            for operator in waiting.extract_if(.., |operator| is_ready(operator) && has_place(operator)) {
                 running.push(operator.name());
                 start(&mut tasks, operator.name(), None);
             }
@@ -142,6 +149,9 @@ impl Stages {
     fn run_operator(&self, operator: &Named<Operator>, growing: Option<&Growing>) -> Result<Captured> {
         let name = operator.name();
         let mut settings = self.pipeline.for_sidecar(operator, &self.before(operator), &|input| self.layout_of(input));
+        if let Command::Sql(sql) = &mut settings.command {
+            sql.forks = self.forks.as_ref().map(Forks::address);
+        }
         let column_types = || self.column_types.lock().unwrap_or_else(PoisonError::into_inner);
         for input in &mut settings.inputs {
             input.column_types = column_types().get(&input.dataset).cloned().unwrap_or_default();

@@ -1,0 +1,1 @@
+select name from {{ ref('bills') }} where amount < 0
