@@ -154,19 +154,8 @@ impl<'a> Excerpter<'a> {
         let mut terms = vocabulary.up_to(KEY_SAMPLED);
         terms.extend(Vec::from_iter(vocabulary.rarest().into_iter().filter(|term| !terms.contains(term))));
         self.inputs |=
-            self.holders(&terms, NARROW.min(self.extent.most as usize / 2), &Subset::new())? | self.wordless();
+            self.holders(&terms, NARROW.min(self.extent.most as usize / 2), &Subset::new())? | self.always_taken();
         Ok(())
-    }
-
-    /// The headers, and the small inputs beside a large one.
-    fn wordless(&self) -> Subset {
-        let (ports, mut found) = (&self.extent.ports, Subset::new());
-        for port in ports {
-            let is_side = ports.len() > 1 && port.indexes.len() <= SIDE_INPUT;
-            let end = if is_side { port.indexes.end } else { port.indexes.end.min(port.indexes.start + HEADER) };
-            found.insert_range(port.indexes.start..end);
-        }
-        found
     }
 
     /// Takes in some outputs, and gives their indexes.
