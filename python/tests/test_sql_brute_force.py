@@ -34,6 +34,7 @@ MONOTONIC = [
     "select k, 0 as v from X intersect select k, 0 from Y",
     "with c as (select * from X) select c.k, d.v from c join c d on c.v = d.k",
     "with a(k, v) as (select v, k from X) select * from a",
+    "with recursive r(k, v) as (from X union all select r.k, y.v from r, Y y where y.k = r.v and y.v > y.k) from r",
 ]
 # A row of these is still given by the records that it was made from.
 SUFFICIENT = [

@@ -67,6 +67,14 @@ class Tracer:
             return self._set_operation(query, column, scope)
         raise Unsupported(query["type"])
 
+    def _recursion(self, query: Node, twin: Table, scope: Scope) -> Node:
+        """`scope` has the query itself, so each step passes on the list of the row before."""
+        # UNION ends a cycle by dropping equal rows, which their lists would tell apart.
+        if not query["union_all"] or query["key_targets"] or query["cte_map"]["map"]:
+            raise Unsupported("a recursive query other than by UNION ALL")
+        sides = {side: self.traced(query[side], twin.column, scope) for side in ("left", "right")}
+        return {**query, **sides, "cte_name": twin.name}
+
     def _fresh(self) -> str:
         return f"__prober_{next(self._numbers)}"
 
@@ -86,6 +94,7 @@ class Tracer:
 
     def _select(self, query: Node, column: str, scope: Scope) -> Node:
         sources = Sources()
+        self._shorten_columns(query)
         self._table(query["from_table"], scope, sources)
         order = modifier(query, "ORDER_MODIFIER")
         results = [query["select_list"], query["having"], query["qualify"], order]
@@ -113,6 +122,14 @@ class Tracer:
         return self._grouped(
             query, f"SELECT * EXCLUDE ({column}), min({column}) AS {column} FROM (SELECT) GROUP BY ALL"
         )
+
+    def _shorten_columns(self, query: Node) -> None:
+        """A twin has only the last part of its table's name, so `shop.main.orders.id` becomes `orders.id`."""
+        for node in walk(query):
+            parts = node["column_names"] if node.get("class") == "COLUMN_REF" else []
+            for length in range(2, len(parts)):
+                if any(tuple(map(str.lower, parts[:length])) == it[-length:] for it in self._inputs):
+                    node["column_names"] = parts[length - 1 :]
 
     def _is_aggregate(self, node: Node) -> bool:
         return node.get("class") == "FUNCTION" and node["function_name"].lower() in _aggregates(self._connection)
@@ -192,7 +209,12 @@ class Tracer:
             return found
         if named.twin is None:
             named.twin, original = Table(self._fresh(), self._fresh()), named.entry["value"]
-            twin = {**original, "query_node": self.traced(original["query_node"], named.twin.column, named.scope)}
+            query = original["query_node"]
+            if query["type"] == "RECURSIVE_CTE_NODE":
+                query = self._recursion(query, named.twin, named.scope | {named.entry["key"].lower(): named})
+            else:
+                query = self.traced(query, named.twin.column, named.scope)
+            twin = {**original, "query_node": query}
             named.siblings.insert(named.siblings.index(named.entry), {"key": named.twin.name, "value": twin})
         return named.twin
 
