@@ -107,6 +107,36 @@ def test_a_sum_of_floats_does_not_depend_on_their_order() -> None:
     assert list(values("forth")[0]) == ["sum(x)", "avg(x)", "stddev(x)", "max(whole)"]
 
 
+def test_a_mean_of_decimals_is_that_of_plain_duckdb() -> None:
+    sql = "select avg(cast(x as decimal(10, 2))) as mean from a group by k order by k"
+    write_lines("a.jsonl", [{"k": at % 41, "x": at * 7.13} for at in range(300)])
+    write_pipeline({"a": "a.jsonl"}, q={"inputs": ["a"], "sql": sql})
+    objects("run")
+    plain = duckdb.sql(f"with a as (from 'a.jsonl') {sql}").fetchall()
+    assert [(float(row["mean"]),) for row in values("q")] == plain
+
+
+def test_a_key_that_numbers_a_join_depends_only_on_the_rows_before_it() -> None:
+    write_lines("a.jsonl", [{"k": at % 3, "x": -at} for at in range(90)])
+    write_lines("b.jsonl", [{"k": at} for at in range(3)])
+    queries = {
+        "named": "select x, row_number() over (order by k) as id, id + 1 as next from a join b using (k) order by id",
+        "starred": "select *, row_number() over (order by k) from a join b using (k) order by 3",
+    }
+    operators = {name: {"inputs": ["a", "b"], "sql": sql} for name, sql in queries.items()}
+    write_pipeline({"a": "a.jsonl", "b": "b.jsonl"}, **operators)
+    objects("run")
+    for name in queries:
+        assert [row["x"] for row in values(name)[:30]] == list(range(-87, 1, 3))
+
+
+def test_a_column_may_be_named_with_the_whole_name_of_its_table() -> None:
+    sql = 'select shop.main.orders.id + 100 as id from shop.main.orders where "Main".orders.total = 7'
+    on_orders(sql, relations={"orders": ["shop", "main", "orders"]})
+    objects("run")
+    assert why("q:1")["paths"][0]["hops"][0]["how"] == "derived from its query"
+
+
 def test_rows_that_nothing_orders_come_in_a_settled_order() -> None:
     Path("orders.csv").write_text(ORDERS + "4,al,7\n")
     queries = {
