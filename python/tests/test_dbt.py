@@ -137,7 +137,10 @@ def test_dbt_runs_the_unit_tests_and_rewrites_the_manifest(built: dict[str, Any]
     assert "already there" in refusal("export", "typed:1", "--dbt-unit-test", str(files[0]))
     assert "--repro" in refusal("export", "drawn:1", "--dbt-unit-test", str(folder / "other.yml"))
     [wrong] = yaml.safe_load(files[1].read_text())["unit_tests"]
-    assert {it["input"]: len(it["rows"]) for it in wrong["given"]} == {"ref('orders')": 1, "source('loaded', 'remarks')": 2}
+    assert {it["input"]: len(it["rows"]) for it in wrong["given"]} == {
+        "ref('orders')": 1,
+        "source('loaded', 'remarks')": 2,
+    }
     wrong["name"], wrong["expect"]["rows"] = "mended", wrong["expect"]["rows"][:1]
     files[0].with_name("mended.yml").write_text(json.dumps({"unit_tests": [wrong]}))
 
@@ -178,6 +181,31 @@ def test_an_increment_stops_answers_and_an_uncompiled_model_is_left_out(duck: di
     said = remarks(objects("init", "--dbt", ".", "--force", "--json")[0])
     assert "reads its own earlier rows" in said["grown"]
     assert "did not compile it, so answers stop" in said["typed"] and "left out" in said["totals"]
+
+
+def test_what_may_differ_from_dbt_is_told_of(duck: dict[str, Any], folder: Path) -> None:
+    copy_of(duck, folder)
+    added = {
+        "macros/listed.sql": """
+            {% macro listed(it) %} {{ adapter.get_columns_in_relation(it) | map(attribute='name') | join(', ') }} {% endmacro %}
+        """,
+        "models/keyed.sql": "select row_number() over (order by id) as key, {{ listed(ref('notes')) }} from {{ ref('notes') }}",
+        "tests/few.sql": "{{ config(severity='warn', warn_if='> 9') }} select * from {{ ref('notes') }}",
+        "tests/small.sql": "{{ config(severity='warn', warn_if='> 9', fail_calc='max(id)') }} from {{ ref('notes') }}",
+    }
+    dbt(write(folder, added), "build", "--select", "keyed", "few", "small")
+    summary = capture(folder)
+    assert "rows that tie" in remarks(summary)["keyed"] and "`warn_if`" in remarks(summary)["few"]
+    assert not values("small")
+    assert "`overrides`" in attempt("export", "keyed:1", "--dbt-unit-test", "models/keyed.yml").stderr
+
+
+def test_the_clock_stops_at_the_last_command_though_it_parsed_nothing(duck: dict[str, Any], folder: Path) -> None:
+    copy_of(duck, folder)
+    manifest = json.loads(Path("target/manifest.json").read_text())
+    manifest["metadata"]["generated_at"] = "2031-02-03T04:05:06.7Z"
+    Path("target/manifest.json").write_text(json.dumps(manifest))
+    assert "2031-02-03 04:05:06" in remarks(objects("init", "--dbt", ".", "--force", "--json")[0])["stamped"]
 
 
 def test_what_is_no_usable_project_is_refused(duck: dict[str, Any], folder: Path) -> None:

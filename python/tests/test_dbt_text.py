@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime
 
 import duckdb
 import pytest
-from prober.dbt import clock
+from prober.dbt import clock, ties
 from prober.dbt.tokens import names
 
 MOMENT = datetime(2020, 6, 15, 12, tzinfo=UTC)
@@ -36,3 +36,21 @@ def test_a_stopped_clock_keeps_its_type(reading: str) -> None:
 )
 def test_what_differs_each_time_is_found(text: str, found: str | None) -> None:
     assert clock.unrepeatable(text) == found
+
+
+@pytest.mark.parametrize(
+    ("text", "matter"),
+    [
+        ("select row_number() over (order by k) as id, v from t", True),
+        ("select row_number() over (order by k, v) as id, v from t", False),
+        ("select k, row_number() over (order by k) as id from t", False),
+        ("select * from t qualify row_number() over (partition by k order by k) = 1", True),
+        ("select k from (select *, row_number() over (partition by k) as n from (from t)) where n = 1", False),
+        ("select v, lag(v) over (order by count(*)) as before from t group by v", True),
+        ("select v, rank() over (order by k) as place from t", False),
+    ],
+)
+def test_ties_matter_only_if_they_change_the_rows(text: str, matter: bool) -> None:
+    with duckdb.connect() as connection:
+        connection.execute("create table t as from (values (1, 'a'), (1, null), (2, 'c')) t(k, v)")
+        assert ties.matter(connection, text) == matter

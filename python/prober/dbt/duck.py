@@ -16,6 +16,7 @@ from ..sql.database import Connection, Mistake, connect, explained, one, quoted,
 from ..sql.inputs import Reading, file_of
 from ..sql.query import OUTPUT, Query, Views, quote_odd_floats
 from ..sql.syntax import single_query
+from . import ties
 from .engine import Columns, Input, first_line
 from .profile import Keys, target_of
 
@@ -95,6 +96,10 @@ class Duck:
     def is_true(self, query: str) -> bool:
         with self._reading() as connection:
             return bool(one(connection, query))
+
+    def depends_on_ties(self, query: str) -> bool:
+        with self._reading() as connection:
+            return ties.matter(connection, single_query(connection, query))
 
     def copy(self, query: str, file: str) -> None:
         with self._reading() as connection:

@@ -28,6 +28,9 @@ class Engine(Protocol):
     def is_true(self, query: str) -> bool:
         """The one value of a query on the user's database."""
 
+    def depends_on_ties(self, query: str) -> bool:
+        """Whether a query on the user's database is seen to give other rows if its windows break ties otherwise."""
+
     def copy(self, query: str, file: str) -> None:
         """Writes the rows of a query on the user's database. All copies are as of one moment."""
 

@@ -73,6 +73,7 @@ class Manifest:
         try:
             fields = json.loads(self.file.read_bytes())
             self.metadata: dict[str, Any] = fields["metadata"]
+            self._macros: dict[str, Any] = fields.get("macros") or {}
             nodes = [Node(it) for it in [*fields["nodes"].values(), *fields["sources"].values()]]
             self.nodes = {it.id: it for it in nodes if it.kind in KINDS and it.config.get("enabled", True)}
         except FileNotFoundError:
@@ -101,8 +102,20 @@ class Manifest:
 
     @property
     def moment(self) -> datetime:
-        started = self.metadata.get("invocation_started_at") or self.metadata["generated_at"]
-        return datetime.fromisoformat(started[:19]).replace(tzinfo=timezone.utc)
+        # After a partial parse, `invocation_started_at` is still that of the last full one.
+        return datetime.fromisoformat(self.metadata["generated_at"][:19]).replace(tzinfo=timezone.utc)
+
+    def asks_for_columns(self, node: Node) -> bool:
+        """Whether its Jinja, or that of a macro that it uses, asks the database for a table's columns."""
+        waiting, seen = [node.fields], set[str]()
+        for fields in waiting:
+            used = set((fields.get("depends_on") or {}).get("macros") or []) & self._macros.keys() - seen
+            seen |= used
+            # dbt's own are listed for what materializes a model, which a unit test does not do.
+            waiting += [
+                self._macros[it] for it in used if not it.startswith(("macro.dbt.", f"macro.dbt_{self.adapter}."))
+            ]
+        return any("get_columns_in_relation" in (it.get("raw_code") or it.get("macro_sql") or "") for it in waiting)
 
     def require_sql(self) -> None:
         models = [it for it in self.nodes.values() if it.kind == "model" and not it.is_ephemeral]

@@ -1,5 +1,6 @@
 """Decides for each node whether it is a query that can be run again, a source, or left out, and notes why."""
 
+import contextlib
 import os
 import re
 from collections import defaultdict
@@ -21,6 +22,11 @@ MOST_SQL_BYTES = 100_000
 
 AS_SOURCE = "so answers stop at the rows that the database has"
 UNCOMPILED = "dbt's last command did not compile these, so they are left out. `dbt compile` gives the SQL of them all"
+TIED = (
+    "a window such as row_number() has rows that tie, so Prober may number or pick them otherwise than dbt did. "
+    "Add columns to its ORDER BY"
+)
+TOLERANT = "`warn_if` or `error_if` may let dbt pass these with some failing rows, but `prober run` tells of any"
 
 
 @dataclass
@@ -117,9 +123,21 @@ class Plan:
         self._require_same_rows(node)
         if stopped != sql:
             self.remarks[f"the clock is stopped at {self._manifest.moment}, when dbt ran"].append(node.name)
+        self._note_differences(node)
         if node.table and (node.config.get("contract") or {}).get("enforced"):
             stopped, columns = self._as_declared(node, stopped, columns)
         return Dataset(node, columns, _relation(node), sql=stopped.strip(), inputs=inputs)
+
+    def _note_differences(self, node: Node) -> None:
+        """Those from dbt that the user would otherwise take for faults."""
+        if node.kind == "test":
+            if _counts_rows(node) and not {"!=0", "<>0", ">0", ">=1"} & {it.replace(" ", "") for it in _limits(node)}:
+                self.remarks[TOLERANT].append(node.name)
+            return
+        # What it reads may not have been built.
+        with contextlib.suppress(Mistake):
+            if self._engine.depends_on_ties(node.sql or ""):
+                self.remarks[TIED].append(node.name)
 
     def _check(self, sql: str, inputs: list[Dataset]) -> Columns:
         try:
@@ -164,11 +182,11 @@ class Plan:
 
     def _with_verdict(self, node: Node, sql: str | None) -> str:
         """Most tests fail by having rows. One that computes its failures is made to have a row only if it fails."""
-        sql, measure = without_semicolon(sql or ""), str(node.config.get("fail_calc") or "count(*)")
-        if node.kind != "test" or measure.replace(" ", "").lower() == "count(*)":
+        sql = without_semicolon(sql or "")
+        if node.kind != "test" or _counts_rows(node):
             return sql
-        limits = dict.fromkeys(f"failures {node.config.get(key, '!= 0')}" for key in ("warn_if", "error_if"))
-        measured = f"select {measure} as failures from (\n{sql}\n) as tested"
+        limits = dict.fromkeys(f"failures {it}" for it in _limits(node))
+        measured = f"select {node.config['fail_calc']} as failures from (\n{sql}\n) as tested"
         return f"select * from ({measured}) as measured where {' or '.join(limits)}"
 
     def _require_same_rows(self, node: Node) -> None:
@@ -198,6 +216,16 @@ class Plan:
             return sql, columns
         casts = ", ".join(f"cast({quoted(name)} as {kind}) as {quoted(name)}" for name, kind in stored.items())
         return f"select {casts} from (\n{sql}\n) as model", stored
+
+
+def _counts_rows(test: Node) -> bool:
+    return str(test.config.get("fail_calc") or "count(*)").replace(" ", "").lower() == "count(*)"
+
+
+def _limits(test: Node) -> list[str]:
+    """The conditions on its failures under which dbt warns or fails."""
+    keys = ["warn_if"] if str(test.config.get("severity")).lower() == "warn" else ["warn_if", "error_if"]
+    return [str(test.config.get(key, "!= 0")) for key in keys]
 
 
 def _relation(node: Node) -> Relation:

@@ -82,6 +82,10 @@ class Postgres:
             cursor.execute(_single(query))
             return bool(cursor.fetchone()[0])
 
+    def depends_on_ties(self, query: str) -> bool:
+        # There is no parser at hand with which to rewrite it.
+        return False
+
     def copy(self, query: str, file: str) -> None:
         columns = self.stored_columns(query)
         with self._cursor({}, is_last=False), self._connection.cursor("rows") as cursor:

@@ -64,6 +64,11 @@ def write(request: dict[str, Any], project: Path, engine: Engine, scratch: Path)
         tests[name] = _comment(case) + _test(name, model, manifest, trial, request)
         if clock.MARK in request["queries"][model.name]["sql"].get("text", ""):
             warnings[f"{model.name} reads the clock: remove from `expect` the columns that depend on it"] = None
+        if manifest.asks_for_columns(model):
+            cause = (
+                f"{model.name} asks the database for a table's columns, and in a unit test dbt finds none for an input"
+            )
+            warnings[f"{cause}: if the test fails to run, give that macro's result under `overrides`"] = None
     return {"yaml": HEADING + "\n".join(tests.values()), "tests": list(tests), "warnings": list(warnings)}
 
 
