@@ -26,5 +26,6 @@ wheel: build $(PYTHON_TOOLS)/ready
 	PROBER_PROGRAMS="$(BIN)" $(PYTHON_TOOLS)/bin/hatchling build --target wheel --directory "$(WHEELS)"
 
 test-python: wheel $(DBT_TOOLS)/ready ## Install the wheel, and run pytest, ruff and mypy on it outside the checkout (ARGS="-k client")
+	@scripts/ensure-tools.sh postgres
 	$(PYTHON_TOOLS)/bin/pip $(INSTALL_WHEEL)
 	PATH="$(PYTHON_TOOLS)/bin:$$PATH" DBT_TOOLS="$(DBT_TOOLS)" WHEEL="$$(echo $(WHEEL))" python/test-installed.sh $(CACHE) $(ARGS)

@@ -130,12 +130,17 @@ def test_a_reproduction_runs(built: dict[str, Any], folder: Path) -> None:
 
 
 def test_dbt_runs_the_unit_tests_and_rewrites_the_manifest(built: dict[str, Any], folder: Path) -> None:
-    targets = ["no_refunds:1", "unique_noted_id:1", "typed:1", "grown:1", "helpers_totals:1", "everyone:1"]
+    targets = ["no_refunds:1", "unique_noted_id:1", "as_text:1", "grown:1", "priced:1"]
+    if built["target"] == "duck":
+        targets.append("typed:1")
+    else:
+        assert "bytea" in attempt("export", "typed:1", "--dbt-unit-test", str(folder / "bytes.yml")).stderr
     files = [folder / "tests" / f"{at}.yml" for at in range(len(targets))]
     for target, file in zip(targets, files):
         objects("export", target, "--dbt-unit-test", str(file), "--json")
     assert "already there" in refusal("export", "typed:1", "--dbt-unit-test", str(files[0]))
     assert "--repro" in refusal("export", "drawn:1", "--dbt-unit-test", str(folder / "other.yml"))
+    assert "package helpers" in refusal("export", "helpers_totals:1", "--dbt-unit-test", str(folder / "other.yml"))
     [wrong] = yaml.safe_load(files[1].read_text())["unit_tests"]
     assert {it["input"]: len(it["rows"]) for it in wrong["given"]} == {
         "ref('orders')": 1,

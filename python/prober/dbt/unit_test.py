@@ -5,6 +5,7 @@ model the rows that then reach it, and expects those that it then makes.
 """
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -62,14 +63,20 @@ def write(request: dict[str, Any], project: Path, engine: Engine, scratch: Path)
         name = next(it for it in [stem, *(f"{stem}_set_{at}" for at in range(2, len(tests) + 2))] if it not in tests)
         trial = Trial(request, case["rows"], engine, scratch)
         tests[name] = _comment(case) + _test(name, model, manifest, trial, request)
-        if clock.MARK in request["queries"][model.name]["sql"].get("text", ""):
-            warnings[f"{model.name} reads the clock: remove from `expect` the columns that depend on it"] = None
-        if manifest.asks_for_columns(model):
-            cause = (
-                f"{model.name} asks the database for a table's columns, and in a unit test dbt finds none for an input"
-            )
-            warnings[f"{cause}: if the test fails to run, give that macro's result under `overrides`"] = None
+        sql, columns = request["queries"][model.name]["sql"].get("text", ""), trial.rows_of(model.name).columns
+        warnings |= dict.fromkeys(f"{model.name} {it}" for it in _obstacles(model, sql, columns, manifest))
     return {"yaml": HEADING + "\n".join(tests.values()), "tests": list(tests), "warnings": list(warnings)}
+
+
+def _obstacles(model: Node, sql: str, columns: Columns, manifest: Manifest) -> Iterator[str]:
+    """Why dbt may not pass a test of the model that is right."""
+    if clock.MARK in sql:
+        yield "reads the clock: remove from `expect` the columns that depend on it"
+    if manifest.asks_for_columns(model):
+        cause = "asks the database for a table's columns, and in a unit test dbt finds none for an input"
+        yield f"{cause}: if the test fails to run, give that macro's result under `overrides`"
+    if "bytea" in columns.values():
+        yield "has a bytea column, and dbt takes any two such values to differ: test a model that reads it instead"
 
 
 def _misplaced(file: Path, project: Path) -> list[str]:
@@ -89,6 +96,9 @@ def _model(manifest: Manifest, dataset: str, queries: dict[str, Any]) -> Node:
     tested = [it for it in [node.fields.get("attached_node")] if it] or node.parents
     for it in map(manifest.nodes.get, tested if node.kind == "test" else [node.id]):
         if it and it.kind == "model" and it.name in queries:
+            if (package := it.fields["package_name"]) != manifest.metadata.get("project_name"):
+                cause = f"{it.name} is of the package {package}, and dbt has unit tests only for your own models"
+                raise Mistake(f"{cause}: use --repro for its rows")
             return it
     cause = f"dbt has unit tests only for SQL models, and no such model is run to make or fail {dataset}"
     raise Mistake(f"{cause}: use --repro for its rows")
