@@ -53,6 +53,8 @@ pub(crate) const REPLAYED_WHOLE: u32 = 100_000;
 /// An execution with more records than this is loaded whole only once halving it has failed. If it is then too large
 /// to load: `Doubt::Excerpt`.
 pub(crate) const LOADED_FREELY: u64 = 1 << 20;
+/// An excerpt takes in so many copies of an output. Which of more was used: `Doubt::RouteUntold`.
+pub(crate) const MOST_COPIES: usize = 1024;
 /// An excerpt follows so many of the outputs of one execution through a shuffle. With more, what
 /// arises is a guess: `Assumption::Monotonic`, or a set that is not shown to be minimal.
 pub(crate) const MOST_SHUFFLED: usize = 4096;

@@ -7,10 +7,11 @@ import sys
 import venv
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import pytest
-from sql_pipeline import attempt, explained, objects, values, why, write_pipeline
+from sql_pipeline import attempt, explained, objects, places, values, why, write_pipeline
 
 ORDERS = "id,customer,total\n1,ann,10\n2,bo,7\n3,ann,5\n"
 
@@ -128,6 +129,41 @@ def test_a_key_that_numbers_a_join_depends_only_on_the_rows_before_it() -> None:
     objects("run")
     for name in queries:
         assert [row["x"] for row in values(name)[:30]] == list(range(-87, 1, 3))
+
+
+def numbered_rows() -> None:
+    write_lines("a.jsonl", [{"code": at * 37 % 200, "ok": at != 50} for at in range(200)])
+    write_lines("b.jsonl", [{"code": at, "label": f"l{at}"} for at in range(200)])
+    keyed = "select row_number() over (order by code) as id, * from a left join b using (code)"
+    write_pipeline(
+        {"a": "a.jsonl", "b": "b.jsonl"},
+        keyed={"inputs": ["a", "b"], "sql": keyed},
+        bad={"inputs": ["keyed"], "sql": "select code from keyed where not ok"},
+        bad_ids={"inputs": ["keyed"], "sql": "select id from keyed where not ok"},
+        summed={"inputs": ["keyed"], "sql": "select sum(id) as ids from keyed where code in (10, 20, 30)"},
+    )
+    objects("run")
+
+
+def executions(answer: Any) -> int:
+    return sum(step["executions"] for step in answer["steps"])
+
+
+def test_a_key_that_the_target_lacks_needs_no_earlier_rows() -> None:
+    numbered_rows()
+    answer = why("bad:1")
+    assert places(answer["sets"][0]) == {("a", 51)} and answer["minimal"] and executions(answer) <= 12
+    hops = [(places(hop["outputs"]), places(hop["inputs"])) for hop in answer["paths"][0]["hops"]]
+    assert hops == [({("bad", 1)}, {("keyed", 51)}), ({("keyed", 51)}, {("a", 51)})]
+
+
+@pytest.mark.parametrize(("target", "last_code"), [("bad_ids:1", 50), ("summed:1", 30)])
+def test_a_key_that_the_target_has_needs_the_earlier_rows(target: str, last_code: int) -> None:
+    numbered_rows()
+    first = why(target, "--max-executions", "20")["sets"][0]
+    assert {record["value"]["code"] for record in first} == set(range(last_code + 1))
+    answer = why(target)
+    assert answer["minimal"] and places(answer["sets"][0]) == {it for it in places(first) if it[0] == "a"}
 
 
 def test_a_column_may_be_named_with_the_whole_name_of_its_table() -> None:

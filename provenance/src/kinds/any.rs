@@ -12,7 +12,7 @@ use crate::{
     limits::{EXHAUSTIBLE, LARGEST_UNSEARCHED},
     model::{Goal, RecordId, Result},
     operator::Trail,
-    pipeline::{Derivation, Whole, derive},
+    pipeline::{Derivation, Pipeline, Target, Whole, derive, presume},
     sets::{Oracle, Subset, Verdict, shrink},
 };
 
@@ -22,11 +22,12 @@ const RECHECKED: usize = 4;
 /// Finds the first set, and tells whether the search may go on from it.
 pub(super) fn first(finder: &mut Finder, kind: Kind, reply: &mut Reply) -> Result<bool> {
     let host = finder.pipeline.host;
-    // Whatever the walk has come to when the budget ends must still be confirmed.
-    host.budget.hold_back(finder.pipeline.ancestry(finder.target.dataset).len() as u64 - 1);
-    let derived = derive(&mut finder.pipeline, finder.target);
-    host.budget.hold_back(0);
-    let derived = derived?;
+    let mut derived = walk(finder, presume)?;
+    if derived.is_presumed
+        && (derived.trail != Trail::Exact || host.ledger.within_budget(finder.yields(&derived.set))? != Some(true))
+    {
+        derived = walk(finder, derive)?;
+    }
     reply.partial_path.clone_from(&derived.hops);
 
     // For a condition, the walk gives up at an aggregate, whose exact value is beside the point.
@@ -53,8 +54,20 @@ pub(super) fn first(finder: &mut Finder, kind: Kind, reply: &mut Reply) -> Resul
     };
 
     reply.partial_path.clear();
+    if derived.is_presumed && found.0.iter().all(|record| derived.set.binary_search(record).is_ok()) {
+        derived.narrow_to(&found.0);
+    }
     finder.accept(found, Some(derived))?;
     Ok(goes_on)
+}
+
+fn walk(finder: &mut Finder, walk: fn(&mut Pipeline, Target) -> Result<Derivation>) -> Result<Derivation> {
+    let budget = finder.pipeline.host.budget;
+    // Whatever the walk has come to when the budget ends must still be confirmed.
+    budget.hold_back(finder.pipeline.ancestry(finder.target.dataset).len() as u64 - 1);
+    let derived = walk(&mut finder.pipeline, finder.target);
+    budget.hold_back(0);
+    derived
 }
 
 fn confirm(finder: &mut Finder, kind: Kind, derived: &Derivation) -> Result<Option<Confirmed>> {
@@ -64,7 +77,8 @@ fn confirm(finder: &mut Finder, kind: Kind, derived: &Derivation) -> Result<Opti
     }
     let found = if finder.yields(&derived.set)? {
         finder.preview(derived)?;
-        Some(finder.minimised(&derived.set)?)
+        let set = if derived.is_presumed { finder.thinned(&derived.set)? } else { derived.set.clone() };
+        Some(finder.minimised(&set)?)
     } else if derived.set.len() <= RECHECKED {
         finder.smallest_within(&derived.set)?
     } else {

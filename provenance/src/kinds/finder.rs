@@ -6,7 +6,7 @@ use super::question::{Kind, Listener, Question, Set};
 use crate::{
     evidence::{Claim, Doubt},
     host::Host,
-    limits::{EXHAUSTIBLE, LARGE_SET, RUN_WITHOUT_EACH},
+    limits::{EXHAUSTIBLE, LARGE_SET, PROVEN_SET, RUN_WITHOUT_EACH},
     model::{Goal, RecordId, Result},
     operator::Terms,
     pipeline::{Derivation, Flow, Pipeline, Sources, Target, Whole, World, retrace},
@@ -17,6 +17,8 @@ use crate::{
 const PATHS: usize = 20;
 /// How many records of a large set are left out in turn.
 const SAMPLED: usize = 16;
+/// How many show whether a set is worth halving.
+const TRIED_FOR_SPARES: usize = 4;
 
 /// A set that yields the target, and whether none of its records can be left out.
 pub(super) type Confirmed = (Vec<RecordId>, bool);
@@ -107,6 +109,15 @@ impl<'a> Finder<'a> {
         self.yields(set)?.then(|| self.minimised(set)).transpose()
     }
 
+    /// Halves a set that yields the target, if a few of its records show that many are spare.
+    pub(super) fn thinned(&mut self, set: &[RecordId]) -> Result<Vec<RecordId>> {
+        let mut whole = Whole::within(&mut self.pipeline, self.target, set);
+        let mut kept = whole.all();
+        let thinned = thin(&mut whole, &mut kept);
+        whole.pipeline.host.ledger.within_budget(thinned)?;
+        Ok(whole.named(&kept))
+    }
+
     /// Leaves out of a set that yields the target whatever it does not need, as far as the budget goes.
     pub(super) fn minimised(&mut self, set: &[RecordId]) -> Result<Confirmed> {
         if !(RUN_WITHOUT_EACH + 1..=LARGE_SET as usize).contains(&set.len()) || self.pipeline.terms.verify {
@@ -192,6 +203,18 @@ impl<'a> Finder<'a> {
         let minimal = ledger.judge(Claim::LatestSet).minimal;
         listener(Set { records: set, filler, minimal, path: hops, is_preview: false })
     }
+}
+
+fn thin(whole: &mut Whole, set: &mut Subset) -> Result<()> {
+    if set.len() <= PROVEN_SET {
+        return Ok(());
+    }
+    let samples = set.iter().step_by((set.len() as usize).div_ceil(TRIED_FOR_SPARES));
+    let verdicts = whole.test_each(&Vec::from_iter(samples.map(|unit| &*set - Subset::from([unit]))), true)?;
+    if verdicts.iter().filter(|&&verdict| verdict == Verdict::Yes).count() * 2 >= verdicts.len() {
+        halve(whole, set, &Vec::from_iter(&*set))?;
+    }
+    Ok(())
 }
 
 /// Proving a very large set minimal takes an execution of each operator for each record. Unless that was asked for,

@@ -17,6 +17,9 @@ use crate::{
 /// What the path says of a step that needs no input beyond those of its derived specification.
 pub(super) const HOW: &str = "derived from its query";
 
+/// The inputs of up to so many earlier outputs are tried for one that counts them.
+const MOST_EARLIER: usize = 50_000;
+
 impl Declared {
     /// The specification, if it can stand in for the operator.
     pub(crate) fn believed(&self) -> Option<Rc<Spec>> {
@@ -42,13 +45,42 @@ pub(super) fn guesses(monitor: &Monitor, wants: &[Want]) -> Result<Vec<Option<Su
     wants.iter().map(|want| Ok(inputs(monitor.host, &want.copies)?.filter(|_| !want.rough).map(loaded))).collect()
 }
 
-/// Confirms many guesses by one execution. They are left as they are for whoever minimises the composed set.
+/// What the outputs before one were made from. A row's number, rank or running total needs those too.
+pub(super) fn earlier(monitor: &Monitor, output: Written) -> Result<Subset> {
+    let (captured, mut named) = (&monitor.captured, Subset::new());
+    let count = captured.output_positions.partition_point(|&position| position < output.position);
+    if count > MOST_EARLIER || captured.excerpt_of.is_some() {
+        return Ok(named);
+    }
+    for &position in &captured.output_positions[..count] {
+        let inputs = inputs(monitor.host, &[Written { position, ..output }])?;
+        named.extend(inputs.into_iter().flatten().filter_map(|input| captured.index_of(input)));
+    }
+    Ok(named)
+}
+
+/// Confirms many guesses by one execution, or two. They are left as they are for whoever minimises the composed set.
 pub(super) fn pool(monitor: &mut Monitor, wants: &[Want], guesses: &[Option<Subset>]) -> Result<Vec<Option<Pooled>>> {
+    let mut guesses = guesses.to_vec();
+    if guesses.iter().flatten().count() < FEWEST_JOINT {
+        return Ok(vec![None; wants.len()]);
+    }
+    let mut unmet = unmet_by(monitor, wants, &guesses)?;
+    if let Some(&last) = unmet.iter().max_by_key(|&&at| wants[at].copies[0].position) {
+        let (mut wider, earlier) = (guesses.clone(), earlier(monitor, wants[last].copies[0])?);
+        wider[last].iter_mut().for_each(|guess| *guess |= &earlier);
+        if unmet.len() >= FEWEST_JOINT && unmet_by(monitor, wants, &wider)?.is_empty() {
+            (guesses, unmet) = (wider, Vec::new());
+        }
+    }
+    unmet.into_iter().for_each(|at| guesses[at] = None);
+    Ok(guesses.into_iter().map(|way| way.map(|way| Pooled { way, is_certain: false })).collect())
+}
+
+/// The wants that have a guess, and that all the guesses together do not give.
+fn unmet_by(monitor: &mut Monitor, wants: &[Want], guesses: &[Option<Subset>]) -> Result<Vec<usize>> {
     let together = guesses.iter().flatten().fold(Subset::new(), |all, guess| all | guess);
-    let is_many = guesses.iter().flatten().count() >= FEWEST_JOINT;
-    let written = if is_many { monitor.outputs(&[together])?.swap_remove(0) } else { None };
-    let written = written.map(|outputs| bag(&outputs)).unwrap_or_default();
+    let written = monitor.outputs(&[together])?.swap_remove(0).map(|outputs| bag(&outputs)).unwrap_or_default();
     let is_met = |want: &Want| matches!(want.goal, Goal::Copies(digest, count) if written.get(&digest) >= Some(&(count as usize)));
-    let way = |(want, guess): (&Want, &Option<Subset>)| guess.clone().filter(|_| is_met(want));
-    Ok(wants.iter().zip(guesses).map(way).map(|way| way.map(|way| Pooled { way, is_certain: false })).collect())
+    Ok((0..wants.len()).filter(|&at| guesses[at].is_some() && !is_met(&wants[at])).collect())
 }

@@ -15,7 +15,7 @@ use super::{captured::every, derived};
 use crate::{
     attribution::Layout,
     host::{Bulk, Extent, Host, Readiness, Shard},
-    limits::LOADED_FREELY,
+    limits::{LOADED_FREELY, MOST_COPIES},
     model::{Digest, ExecutionId, Goal, Input, RecordId, Result, Written},
     sets::{Failures, Oracle, Subset, Unit, Verdict, Vocabulary, halve_until, ranges},
 };
@@ -35,8 +35,6 @@ const BROAD: usize = 262_144;
 /// A join is followed from so many inputs, by the terms that the sample holds no more than so often.
 const MOST_JOINED: usize = 2048;
 const KEY_SAMPLED: u64 = 4;
-/// So many copies of an output are taken in.
-pub(crate) const MOST_COPIES: usize = 1024;
 /// So many outputs are sought in an index, of which each reads a shard.
 const MOST_LOOKED_UP: usize = 16;
 /// A survey takes up to so many inputs of a port, and so many outputs, from so many places.

@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
-use super::{captured::every, excerpt::MOST_COPIES, filler::Masks, guesses::SMALL_GUESS, monitor::Monitor};
+use super::{captured::every, filler::Masks, guesses::SMALL_GUESS, monitor::Monitor};
 use crate::{
     evidence::Doubt,
-    limits::{CHECKED_INPUT, REPLAYED_WHOLE, SMALL_INPUT},
+    limits::{CHECKED_INPUT, MOST_COPIES, REPLAYED_WHOLE, SMALL_INPUT},
     model::{Digest, Outcome, Result, copies_in},
     sets::{Ranking, Subset, Unit},
 };

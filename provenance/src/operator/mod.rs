@@ -25,12 +25,11 @@ mod search;
 mod terms;
 mod want;
 
-use std::{cell::Cell, rc::Rc};
+use std::{cell::Cell, collections::BTreeSet, rc::Rc};
 
 pub(crate) use self::{
     captured::{Captured, every, feed_of},
     emptiness::replay,
-    excerpt::MOST_COPIES,
     monitor::{Conduct, Monitor},
     terms::Terms,
     want::{Step, Trail, Want},
@@ -199,6 +198,18 @@ impl<'a> Explainer<'a> {
         self.loader.route.extend(want.copies.iter().map(|copy| copy.position));
     }
 
+    /// The step that a derived specification gives, unconfirmed.
+    pub(crate) fn presumed_step(&self, want: &Want) -> Result<Option<Step>> {
+        let inputs = if want.rough || self.terms.verify { None } else { derived::inputs(self.host, &want.copies)? };
+        Ok(inputs.filter(|_| self.can_run()).map(|inputs| Step {
+            method: Method::Replay,
+            outputs: want.copies.iter().map(|copy| copy.position).collect(),
+            inputs: BTreeSet::from_iter(inputs).into_iter().map(|input| (input, false)).collect(),
+            how: derived::HOW.into(),
+            trail: Trail::Exact,
+        }))
+    }
+
     /// A step for each want by replay: the one that the run took or, given a `feed`, one within that.
     pub(crate) fn replayed_steps(&mut self, wants: &[Want], feed: Option<&[Fed]>) -> Result<Vec<Step>> {
         let Some(first) = wants.first() else { return Ok(Vec::new()) };
@@ -280,8 +291,7 @@ impl<'a> Explainer<'a> {
             (_, true) => Some(Doubt::ManySets),
             _ => (!is_open && (!ways.dualizer.is_complete() || ways.found.is_empty())).then_some(Doubt::Undecided),
         };
-        let inputs =
-            |way: &Subset| std::collections::BTreeSet::from_iter(way.iter().map(|index| captured.input(index)));
+        let inputs = |way: &Subset| BTreeSet::from_iter(way.iter().map(|index| captured.input(index)));
         let ways = Family::of(ways.found.iter().map(|way| inputs(way).into_iter().collect()).collect());
         Ok(Known { ways, is_open, doubt })
     }

@@ -1,6 +1,7 @@
 //! Finding one way through an execution by running it on subsets: guesses and keys first, then halving.
 
 use super::{
+    derived,
     filler::{Masking, trim},
     group::GroupSearch,
     guesses::{Guess, Guesser, SMALL_GUESS},
@@ -123,17 +124,29 @@ impl<'m, 'a> Search<'m, 'a> {
     /// A way that starts from the inputs that an output was made from. If they do not suffice, as many of the `others`
     /// are added as it takes. `None` if even all of those do not help.
     pub(super) fn find_from(&mut self, made_from: &Subset, others: &Subset) -> Result<Option<Subset>> {
-        let mut set = made_from.clone();
-        if self.monitor.test(self.goal, std::slice::from_ref(&set), true)? != [Verdict::Yes] {
+        if self.is_seen_to_meet(made_from)? {
+            return self.shrink_group(made_from.clone()).map(Some);
+        }
+        let mut set = made_from | derived::earlier(self.monitor, self.example)?;
+        let counts_earlier = set != *made_from && self.is_seen_to_meet(&set)?;
+        if !counts_earlier {
             set |= others;
-            if self.monitor.test(self.goal, std::slice::from_ref(&set), true)? != [Verdict::Yes] {
+            if !self.is_seen_to_meet(&set)? {
                 return Ok(None);
             }
-            let halved = halve(self, &mut set, &Vec::from_iter(others - made_from));
+        }
+        self.best_so_far = Some(set.clone());
+        if !(counts_earlier && self.seems_dense(&set)?) {
+            let spares = Vec::from_iter(&set - made_from);
+            let halved = halve(self, &mut set, &spares);
             self.best_so_far = Some(set.clone());
             halved?;
         }
         self.shrink_group(set).map(Some)
+    }
+
+    fn is_seen_to_meet(&mut self, set: &Subset) -> Result<bool> {
+        Ok(self.monitor.test(self.goal, std::slice::from_ref(set), true)? == [Verdict::Yes])
     }
 
     /// Tries the cheapest guesses without each input of a way. An answer that rests on "without this record it fails"
@@ -158,7 +171,7 @@ impl<'m, 'a> Search<'m, 'a> {
     /// A guess is run even where monotonicity says that it must fail: that is how its absence comes to light.
     fn try_guesses(&mut self, known: &Subset, guesses: &[Guess]) -> Result<Option<Subset>> {
         for guess in guesses.iter().filter(|guess| !guess.inputs.is_empty()) {
-            if self.monitor.test(self.goal, &[known | Subset::from_iter(&guess.inputs)], true)? == [Verdict::Yes] {
+            if self.is_seen_to_meet(&(known | Subset::from_iter(&guess.inputs)))? {
                 return self.shrink(known, guess).map(Some);
             }
         }

@@ -28,6 +28,31 @@ pub(crate) struct Derivation {
     pub(crate) filler: BTreeSet<RecordId>,
     pub(crate) hops: Vec<Hop>,
     pub(crate) trail: Trail,
+    /// Some steps are as their queries name them, and have not been run.
+    pub(crate) is_presumed: bool,
+}
+
+impl Derivation {
+    /// Keeps the steps that lead from part of the set to the target.
+    pub(crate) fn narrow_to(&mut self, part: &[RecordId]) {
+        let outputs = |hop: &Hop| Vec::from_iter(hop.outputs.iter().map(|&at| RecordId::new(hop.dataset, at)));
+        let mut fed = BTreeSet::from_iter(part.iter().copied());
+        for hop in self.hops.iter_mut().rev() {
+            let needs_nothing = hop.inputs.is_empty();
+            hop.inputs.retain(|input| fed.contains(input));
+            if needs_nothing || !hop.inputs.is_empty() {
+                fed.extend(outputs(hop));
+            }
+        }
+        let mut used = BTreeSet::from_iter(self.hops.first().into_iter().flat_map(outputs));
+        self.hops.retain(|hop| {
+            let is_used = outputs(hop).iter().any(|output| used.contains(output));
+            used.extend(hop.inputs.iter().filter(|_| is_used));
+            is_used
+        });
+        self.filler.retain(|record| used.contains(record));
+        self.set = part.to_vec();
+    }
 }
 
 /// Why a record is on the path. Each holds only if it does for every step that needs the record.
@@ -48,6 +73,13 @@ pub(crate) fn derive(pipeline: &mut Pipeline, target: Target) -> Result<Derivati
     Walk::new(Flow::without(pipeline, &[]), target).finish()
 }
 
+/// As [`derive`], but through several operators it takes each derived specification on trust. The set then need not give
+/// each record on the way just as the run did, which for one that has a row's number takes all the rows before it.
+pub(crate) fn presume(pipeline: &mut Pipeline, target: Target) -> Result<Derivation> {
+    let presumes = pipeline.ancestry(target.dataset).len() > 1;
+    Walk { presumes, ..Walk::new(Flow::without(pipeline, &[]), target) }.finish()
+}
+
 /// The path from a set that yields the target.
 pub(crate) fn retrace(pipeline: &mut Pipeline, target: Target, set: &[RecordId]) -> Result<Derivation> {
     Walk::new(Flow::of(pipeline, set), target).finish()
@@ -62,12 +94,13 @@ struct Walk<'p, 'a> {
     /// The inputs at which the trail has ended.
     reads: Vec<(ExecutionId, Input)>,
     derivation: Derivation,
+    presumes: bool,
 }
 
 impl<'p, 'a> Walk<'p, 'a> {
     fn new(flow: Flow<'p, 'a>, target: Target) -> Self {
         let (world, (pending, origins, reads, derivation)) = (World::new(flow, target, false), Default::default());
-        Self { world, target, pending, origins, reads, derivation }
+        Self { world, target, pending, origins, reads, derivation, presumes: false }
     }
 
     fn finish(mut self) -> Result<Derivation> {
@@ -118,9 +151,16 @@ impl<'p, 'a> Walk<'p, 'a> {
             if self.world.flow.is_everything() {
                 self.world.flow.pipeline.explainer(execution).mark_route(&want);
             }
-            match self.declared(execution, &want)? {
-                Some(declared) => steps.extend(declared.into_iter().map(|step| (step, role))),
-                None => (wants.push(want), roles.push(role)).0,
+            if let Some(declared) = self.declared(execution, &want)? {
+                steps.extend(declared.into_iter().map(|step| (step, role)));
+            } else if self.presumes
+                && let Some(step) = self.world.flow.pipeline.explainer(execution).presumed_step(&want)?
+            {
+                self.derivation.is_presumed = true;
+                steps.push((step, role));
+            } else {
+                wants.push(want);
+                roles.push(role);
             }
         }
         let feed = if wants.is_empty() || self.world.flow.is_everything() {

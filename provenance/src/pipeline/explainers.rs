@@ -12,9 +12,9 @@ use super::links::{Links, is_pipe};
 use crate::{
     evidence::{Assumption, Doubt},
     host::Host,
-    limits::{MOST_EXECUTIONS, MOST_PROBED},
+    limits::{MOST_COPIES, MOST_EXECUTIONS, MOST_PROBED},
     model::{DatasetId, Digest, ExecutionId, Port, RecordId, Result, Written},
-    operator::{Captured, Conduct, Explainer, MOST_COPIES, Terms, feed_of},
+    operator::{Captured, Conduct, Explainer, Terms, feed_of},
 };
 
 /// How many executions of an operator are compared with their capture.

@@ -17,7 +17,7 @@ mod whole;
 
 pub(crate) use self::{
     compose::{Composed, compose},
-    derive::{Derivation, derive, retrace},
+    derive::{Derivation, derive, presume, retrace},
     effect::Effect,
     evaluate::{Target, World},
     explainers::Pipeline,
