@@ -14,7 +14,7 @@ use prober_proto::{
         provenance_service_client::ProvenanceServiceClient,
     },
 };
-use prober_sidecar::{Layout, ReplaySettings};
+use prober_sidecar::{Layout, ReplaySettings, internal::HeadStart};
 use tokio::{sync::mpsc, task::JoinSet};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::{Code, Request, Response, Status};
@@ -93,6 +93,15 @@ impl Context {
 
     /// Connects, to ask about what was captured.
     pub(crate) async fn session(&self) -> Result<Session> {
+        self.connect(false).await
+    }
+
+    /// As [`Context::session`], for a command that will go on to [`Session::serve_replays`].
+    pub(crate) async fn session_before_replay(&self) -> Result<Session> {
+        self.connect(true).await
+    }
+
+    async fn connect(&self, will_replay: bool) -> Result<Session> {
         let Common { collector, file, pipeline: name, .. } = &self.common;
         // Decorated functions fill the embedded store with no pipeline file.
         let wants_file = file.is_some() || (collector.is_none() && (name.is_none() || self.file().exists()));
@@ -104,14 +113,16 @@ impl Context {
         let name = name.clone().or(pipeline.as_ref().map(|pipeline| pipeline.name.clone()));
         let name = name.ok_or_else(|| Failure::Usage("say which pipeline: add --pipeline NAME, or -f FILE".into()))?;
         let run = RunRef { pipeline: name, run: self.common.run.clone().unwrap_or_default() };
-        let mut session = Session::connect(self.dialer_of_store()?, run).await?;
-        session.pipeline = pipeline.filter(|_| wants_file);
-        Ok(session)
+        let pipeline = pipeline.filter(|_| wants_file);
+        // Python then imports DuckDB while the store is being opened.
+        let has_queries = pipeline.iter().flat_map(|it| &it.operators).any(|it| it.is_sql() && it.may_replay());
+        let _head_start = (will_replay && has_queries).then(HeadStart::begin);
+        Ok(Session { pipeline, _head_start, ..Session::connect(self.dialer_of_store()?, run).await? })
     }
 
     /// Connects and settles on a run, with the pipeline's operators ready to be replayed.
     pub(crate) async fn session_with_replay(&self, jobs: Option<u32>) -> Result<Session> {
-        let mut session = self.session().await?;
+        let mut session = self.session_before_replay().await?;
         session.pin_run().await?;
         session.serve_replays(jobs, self.redact_key()?).await;
         Ok(session)
@@ -125,11 +136,12 @@ pub(crate) struct Session {
     pub(crate) dialer: Dialer,
     connection: Connection,
     replays: Option<(DropGuard, JoinSet<()>)>,
+    _head_start: Option<HeadStart>,
 }
 
 impl Session {
     pub(crate) async fn connect(dialer: Dialer, run: RunRef) -> Result<Self> {
-        Ok(Self { run, pipeline: None, connection: dialer.connect().await?, dialer, replays: None })
+        Ok(Self { run, pipeline: None, connection: dialer.connect().await?, dialer, replays: None, _head_start: None })
     }
 
     pub(crate) fn run_ref(&self) -> Option<RunRef> {

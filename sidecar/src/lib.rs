@@ -70,6 +70,7 @@ pub mod internal {
         growing::Growing,
         quoting::{Quoted, Quoting},
         reading::Reading,
+        replay::HeadStart,
         run::{Supply, may_stream, run_operator_on},
         saved::{Rows, peek, unpack},
         settings::extension_of,

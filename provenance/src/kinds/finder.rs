@@ -205,12 +205,16 @@ impl<'a> Finder<'a> {
     }
 }
 
+/// A set without one of its records, for so many that are spread over it.
+fn each_left_out(set: &Subset, count: usize) -> Vec<Subset> {
+    set.iter().step_by((set.len() as usize).div_ceil(count)).map(|unit| set - Subset::from([unit])).collect()
+}
+
 fn thin(whole: &mut Whole, set: &mut Subset) -> Result<()> {
     if set.len() <= PROVEN_SET {
         return Ok(());
     }
-    let samples = set.iter().step_by((set.len() as usize).div_ceil(TRIED_FOR_SPARES));
-    let verdicts = whole.test_each(&Vec::from_iter(samples.map(|unit| &*set - Subset::from([unit]))), true)?;
+    let verdicts = whole.test_each(&each_left_out(set, TRIED_FOR_SPARES), true)?;
     if verdicts.iter().filter(|&&verdict| verdict == Verdict::Yes).count() * 2 >= verdicts.len() {
         halve(whole, set, &Vec::from_iter(&*set))?;
     }
@@ -222,8 +226,8 @@ fn thin(whole: &mut Whole, set: &mut Subset) -> Result<()> {
 fn minimise(whole: &mut Whole, set: &mut Subset) -> Result<bool> {
     if set.len() > LARGE_SET && !whole.pipeline.terms.verify {
         let mut has_spare = false;
-        for unit in set.iter().step_by(set.len() as usize / SAMPLED) {
-            has_spare = has_spare || whole.test(&(&*set - Subset::from([unit])))? == Verdict::Yes;
+        for samples in each_left_out(set, SAMPLED).chunks(whole.batch()) {
+            has_spare = has_spare || whole.test_each(samples, false)?.contains(&Verdict::Yes);
         }
         if !has_spare {
             whole.pipeline.host.ledger.doubt(whole.target.dataset, Doubt::LargeSet);

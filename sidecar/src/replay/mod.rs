@@ -23,6 +23,7 @@ use prober_proto::{
     v1::{self, Begin, Environment, ReplayResult},
 };
 pub(crate) use process::Process;
+pub use queries::HeadStart;
 
 use crate::{
     CancellationToken, Error, Operator, ReplaySettings, background,

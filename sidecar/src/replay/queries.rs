@@ -76,6 +76,20 @@ pub(super) struct Engines {
     watchdog: OnceLock<Watchdog>,
 }
 
+/// An engine that starts before the operators that will use it are served. It ends with this, or with the last of them.
+pub struct HeadStart {
+    _engines: Arc<Engines>,
+}
+
+impl HeadStart {
+    /// Must be called within a Tokio runtime.
+    pub fn begin() -> Self {
+        let engines = Engines::shared();
+        engines.get_ready();
+        Self { _engines: engines }
+    }
+}
+
 /// A replay's place in the queue for an engine.
 struct Waiting<'a>(&'a Engines);
 

@@ -80,7 +80,7 @@ impl<'a> Asker<'a> {
         if args.k.is_some() && args.kind != KindArg::Any {
             return Err(Failure::Usage("-k goes with --kind any: leave one of them out".into()));
         }
-        let mut session = context.session().await?;
+        let mut session = context.session_before_replay().await?;
         let targets = match (args.fails, &args.selection.place) {
             (false, _) => targets(&mut session, &args.selection, limit).await?,
             (true, Place { dataset, position: None }) => {
