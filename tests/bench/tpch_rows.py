@@ -105,6 +105,8 @@ def summarise(rows: list[Row]) -> bool:
     ours = statistics.median(row.prober.seconds for row in rows)
     theirs = statistics.median(smoked.seconds for _, smoked in both)
     print(f"The median question takes {duration(ours)}, against {duration(theirs)}: {ours / theirs:.2f}×.")
+    answered = statistics.median(prober.seconds for prober, _ in both)
+    print(f"Of the queries that both answer, it takes {duration(answered)}: {answered / theirs:.2f}×.")
     sizes = [smoked.records / max(prober.records, 1) for prober, smoked in both]
     smaller, larger = sum(size > 1 for size in sizes), sum(size < 1 for size in sizes)
     print(f"Where both answer, Prober's set is smaller for {smaller} and larger for {larger}.", end=" ")
