@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import types
 import typing
@@ -14,6 +15,28 @@ from prober import drawing, values
 
 T = TypeVar("T")
 Kind = Literal["any", "all", "union", "intersection", "impact", "unique"]
+
+
+def _kinds(cells: list[Any]) -> set[type]:
+    return set(map(type, cells))
+
+
+def _is_long(cell: Any) -> bool:
+    return type(cell) is int and abs(cell) > 2**53
+
+
+def _fit_one_type(cells: list[Any]) -> bool:
+    cells = [cell for cell in cells if cell is not None]
+    kinds = _kinds(cells)
+    if kinds == {dict}:
+        return all(_fit_one_type([cell.get(name) for cell in cells]) for name in set().union(*cells))
+    if kinds and kinds <= {list, tuple}:
+        return _fit_one_type([item for cell in cells for item in cell])
+    return len(kinds) <= 1 or (kinds <= {int, float, Decimal} and not any(map(_is_long, cells)))
+
+
+def _texts(cells: list[Any]) -> list[str | None]:
+    return [None if cell is None else drawing.as_text(cell) for cell in cells]
 
 
 class Tabular:
@@ -29,12 +52,18 @@ class Tabular:
     def to_pandas(self) -> Any:
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        def series(cells: list[Any]) -> Any:
+            # Beside a null or a float, pandas would round it.
+            return pd.Series(cells, dtype=object) if any(map(_is_long, cells)) and _kinds(cells) != {int} else cells
+
+        return pd.DataFrame({name: series(cells) for name, cells in self._columns().items()})
 
     def to_polars(self) -> Any:
+        """A column whose values fit no one type is given as text."""
         import polars as pl
 
-        return pl.DataFrame(self._columns(), strict=False)
+        columns = {name: cells if _fit_one_type(cells) else _texts(cells) for name, cells in self._columns().items()}
+        return pl.DataFrame(columns, strict=False)
 
     def to_arrow(self) -> Any:
         """A column whose values fit no one type is given as text."""
@@ -44,7 +73,7 @@ class Tabular:
             try:
                 return pa.array(cells)
             except (pa.ArrowException, OverflowError):
-                return pa.array([None if cell is None else drawing.as_text(cell) for cell in cells], pa.string())
+                return pa.array(_texts(cells), pa.string())
 
         return pa.table({name: array(cells) for name, cells in self._columns().items()})
 
@@ -434,8 +463,23 @@ class Stream(Tabular, Generic[Listed]):
 
     def rows(self) -> Iterable[dict[str, Any]]:
         for item in self:
-            about = {"target": str(item.target)} if isinstance(item, Why) else {}
-            yield from (about | row | about for row in item.rows())
+            if not isinstance(item, Why):
+                yield from item.rows()
+                continue
+            about = {"target": str(item.target), "complete": item.complete}
+            # An answer that found nothing must not pass for one that was not asked for.
+            for row in list(item.rows()) or [{}]:
+                yield about | {f"value.{name}" if name in about else name: cell for name, cell in row.items()}
+
+    def _repr_html_(self) -> str:
+        items = iter(self)
+        first = list(itertools.islice(items, 1))
+        if not (first and isinstance(first[0], Why)):
+            return drawing.box(drawing.table(row for item in itertools.chain(first, items) for row in item.rows()))
+        # Each is drawn whole, so that its warnings show.
+        first += itertools.islice(items, drawing.MOST_SETS)
+        more = drawing.note("… and more answers") if first[drawing.MOST_SETS :] else ""
+        return drawing.box(*(answer._repr_html_() for answer in first[: drawing.MOST_SETS]), more)
 
 
 def parse(line: bytes) -> dict[str, Any]:
