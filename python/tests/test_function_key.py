@@ -1,10 +1,12 @@
 """`function = "module:name"` in a pipeline file. The data is made up."""
 
+import io
 import subprocess
 from pathlib import Path
 
 import prober
 import pytest
+from prober.function import formats
 
 STEPS = """
 from __future__ import annotations
@@ -134,3 +136,9 @@ def test_the_key_is_a_flag_of_wrap(collector) -> None:
             assert explained(prober.Client(collector=collector.url, pipeline="p"), "shout:1") == ("ELM", ["words:1"])
         finally:
             replica.terminate()
+
+
+def test_ids_that_are_no_integers_stay_text() -> None:
+    file = io.BytesIO(b"hex,long,n\n0x10,12345678901234567891,1\n7,2,2\n")
+    table = formats.read_table(file, {"format": "csv", "header_row": None, "delimiter": None}, "pyarrow.Table")
+    assert table.to_pylist()[0] == {"hex": "0x10", "long": "12345678901234567891", "n": 1}

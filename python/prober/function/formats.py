@@ -5,9 +5,11 @@ import csv
 import io
 import itertools
 import json
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, BinaryIO
 
 from prober import values
@@ -96,6 +98,9 @@ def _column(name: str, cells: list[Any], known: Any, is_text: bool, kind: str) -
     except (pa.ArrowException, OverflowError) as error:
         sys.exit(f"the values of `{name}` fit no one type ({error}): take the input as records, not as a table")
     guesses = [pa.int64(), pa.float64(), pa.bool_()] if is_text else []
+    # Arrow would read a hexadecimal ID as a number, and round a long one.
+    if is_text and any(_is_id(cell) for cell in cells if cell):
+        guesses = []
     for wanted in [known, *guesses] if known else guesses:
         with suppress(pa.ArrowException):
             column = column.cast(wanted)
@@ -103,6 +108,11 @@ def _column(name: str, cells: list[Any], known: Any, is_text: bool, kind: str) -
     # As pandas would make it, so that it is the same in a subset that has no nulls.
     has_gaps = kind.startswith("pandas") and pa.types.is_integer(column.type) and column.null_count
     return column.cast(pa.float64(), safe=False) if has_gaps else column
+
+
+def _is_id(cell: str) -> bool:
+    is_long = re.fullmatch(r"[-+]?\d{19,}", cell) and not -(2**63) <= Decimal(cell) < 2**63
+    return bool(is_long) or cell.startswith(("0x", "0X"))
 
 
 def write(items: Iterable[Any], format: str, out: BinaryIO) -> None:
