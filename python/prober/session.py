@@ -12,7 +12,7 @@ from prober import programs
 from prober.client import Access, Client, FileName, access_variables
 from prober.errors import Error, UsageError
 from prober.function import link, serving
-from prober.function.definition import check_name
+from prober.function.definition import Definition, by_name, check_name
 from prober.function.destination import Destination, chosen, name_by_time
 
 if TYPE_CHECKING:
@@ -67,8 +67,19 @@ class Capture(Client):
         link.flush()
         if verb not in REPLAYING:
             return nullcontext()
-        operators: list[Any] = [(definition, {}) for definition in list(self._destination.definitions.values())]
+        operators: list[Any] = [(definition, {}) for definition in self._definitions()]
         return serving.serving(operators, self._destination, logging.getLogger("prober").warning)
+
+    def _definitions(self) -> list[Definition]:
+        """Those that this process called, and those of its own that only others did, such as a pool's workers."""
+        called = list(self._destination.definitions.values())
+        served = {dataset for it in called for dataset in it.datasets}
+        others = [it for it in list(by_name.values()) if served.isdisjoint(it.datasets)]
+        written: set[str] = set()
+        # The question itself says best what is wrong with the run.
+        with suppress(Error):
+            written = {it.dataset for it in self.describe().datasets if not it.source} if others else written
+        return called + [it for it in others if written.intersection(it.datasets)]
 
 
 def capture(

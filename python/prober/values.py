@@ -76,8 +76,8 @@ _is_numpy_number = re.compile(r"bool_?|u?int\d+|float(16|32|64)|str_").fullmatch
 class Flattener:
     """Takes a value apart into what JSON can hold and a tag, which is None if that says it all."""
 
-    def __init__(self, most_parts: float = math.inf) -> None:
-        self.room = most_parts
+    def __init__(self, most_parts: float = math.inf, is_exact: bool = False) -> None:
+        self.room, self.is_exact = most_parts, is_exact
 
     def flatten(self, value: Any) -> tuple[Any, Any]:
         kind = type(value)
@@ -96,7 +96,7 @@ class Flattener:
             classes_met.add(kind)
             plain, tag = self.flatten(value.value)
             return plain, ["enum", kind.__name__, tag]
-        if isinstance(value, dict):
+        if kind is dict or (isinstance(value, dict) and not self.is_exact):
             if TYPES not in value and all(type(key) is str for key in value):
                 return self.flatten_fields(value)
             plain, tag = self.flatten(list(value.items()))

@@ -95,11 +95,11 @@ class Call:
     def add(self, port: Port, whole: Any) -> None:
         """Takes a table or a collection."""
         try:
-            self.add_items(port, list(shapes.items_of(whole)))
+            self.add_items(port, list(shapes.items_of(whole)), whole)
         except Exception as error:  # noqa: BLE001
             self.lose(port, error)
 
-    def add_items(self, port: Port, items: Iterable[Any]) -> None:
+    def add_items(self, port: Port, items: Iterable[Any], whole: object = None) -> None:
         if self._is_over():
             return
         with self._lock:
@@ -108,7 +108,7 @@ class Call:
                 self._add(port, item)
             if self.statements.pending and port is self.outputs[0] and len(self.outputs) == 1:
                 try:
-                    self._unsent_specs.append(self.statements.settle(first, port.count + 1 - first))
+                    self._unsent_specs.append(self.statements.settle(first, port.count + 1 - first, whole))
                 except Exception as error:  # noqa: BLE001
                     link.warn(port.dataset, "has specifications that are left out", error)
             if time.monotonic() >= self._due:
@@ -207,6 +207,8 @@ def _describe(arguments: Mapping[str, Any], definition: Definition, destination:
     for name, value in arguments.items():
         with suppress(Exception):
             record = values.encode(value, MOST_ARGUMENT_PARTS)
+            # A `defaultdict`, for one, would come back as a dict.
+            values.Flattener(is_exact=True).flatten(value)
             is_redacted = any(name == field or json.dumps(field).encode() in record for field in secret)
             is_secret = is_redacted or _names_credential(name) or _holds_credential(record)
             if len(record) <= MOST_ARGUMENT_BYTES and not is_secret:

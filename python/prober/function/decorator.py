@@ -1,6 +1,8 @@
 """`prober.operator`."""
 
 import functools
+import inspect
+import types
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from prober.function import destination, lazy, link, shapes, specs
 from prober.function.call import Call, Port
-from prober.function.definition import Definition, Keys, address_of, defined
+from prober.function.definition import Definition, Keys, address_of, by_name, defined
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -37,6 +39,7 @@ def operator(function: Any = None, /, **keys: "Unpack[Keys]") -> Any:
     if not callable(function):
         raise TypeError(f"give keys by name, as in @prober.operator(name={function!r})")
     definition = Definition(function, keys)
+    by_name[definition.name] = definition
     if address := address_of(function):
         defined[address] = [*(it for it in defined.get(address, []) if it.name != definition.name), definition]
 
@@ -70,23 +73,23 @@ def _call(definition: Definition, args: tuple[Any, ...], kwargs: dict[str, Any])
 
     # What an inner function states is not about the outer one's records.
     statements = call.statements if call else specs.Statements(definition.name, [])
-    result = _step(call, statements, lambda: definition.function(*args, **kwargs))
+    result = _step(call, statements, lambda: definition.function(*args, **kwargs), is_item=False)
     if shapes.is_lazy(shapes.container_of(result)) and len(definition.datasets) == 1:
-        return _watch_output(call, statements, result)
+        return _watch_output(call, statements, result, inspect.isgeneratorfunction(definition.function))
     if call:
         call.read_result(result)
         call.end(None)
     return result
 
 
-def _step(call: Call | None, statements: specs.Statements, work: Callable[[], Any]) -> Any:
-    """Runs some of the function's own code."""
+def _step(call: Call | None, statements: specs.Statements, work: Callable[[], Any], is_item: bool) -> Any:
+    """Runs some of the function's own code. StopIteration is a failure, unless an item was asked for."""
     token = specs.current.set(statements)
     try:
         return work()
     except BaseException as error:
         if call:
-            call.end(None if isinstance(error, StopIteration) else error)
+            call.end(None if is_item and isinstance(error, StopIteration) else error)
         raise
     finally:
         specs.current.reset(token)
@@ -98,18 +101,26 @@ def _watch_input(call: Call, port: Port, iterator: Any) -> Any:
         call.add_items(port, [item])
         return item
 
-    return lazy.watch(iterator, step, functools.partial(call.lose, port), closes=False)
+    return lazy.watch(iterator, step, functools.partial(call.lose, port), lambda: None)
 
 
-def _watch_output(call: Call | None, statements: specs.Statements, iterator: Any) -> Any:
+def _watch_output(call: Call | None, statements: specs.Statements, iterator: Any, is_own: bool) -> Any:
     def step(advance: Callable[[], Any]) -> Any:
-        item = _step(call, statements, advance)
+        item = _step(call, statements, advance, is_item=True)
         if call:
             call.add_items(call.outputs[0], [item])
         return item
 
-    watched = lazy.watch(iterator, step, lambda cause: call.lose(call.outputs[0], cause) if call else None, closes=True)
-    if call:
-        # Only the iterator refers to `step`, and a generator lets go of it as it is closed.
-        weakref.finalize(step, call.end, GeneratorExit())
-    return watched
+    def on_bypass(cause: str) -> None:
+        if call:
+            call.lose(call.outputs[0], cause)
+
+    def on_close() -> None:
+        if call:
+            call.end(GeneratorExit())
+
+    # Only the iterator refers to `step`, and a generator lets go of it as it is closed.
+    weakref.finalize(step, on_close)
+    if is_own and type(iterator) is types.GeneratorType:
+        return lazy.watch_own(iterator, step)
+    return lazy.watch(iterator, step, on_bypass, on_close)

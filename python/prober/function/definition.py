@@ -5,6 +5,7 @@ import inspect
 import re
 import sys
 import types
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -161,3 +162,5 @@ def address_of(function: Any) -> tuple[str, str] | None:
 
 # By `address_of` their functions. Another decorator may stand between a module and these.
 defined: dict[tuple[str, str], list[Definition]] = {}
+# The latest of each name, wherever it was defined.
+by_name: weakref.WeakValueDictionary[str, Definition] = weakref.WeakValueDictionary()

@@ -141,7 +141,7 @@ def stated(result: Any, statements: specs.Statements, spec_file: BinaryIO) -> It
     for items in ([item] for item in result) if is_lazy else [list(shapes.items_of(result))]:
         count = sum(1 if shapes.kind_of(item) == shapes.RECORD else len(item) for item in items)
         try:
-            spec_file.write(statements.settle(position, count))
+            spec_file.write(statements.settle(position, count, result))
         except ValueError as error:
             print(f"some specifications are left out: {error}", file=sys.stderr)
         position += count

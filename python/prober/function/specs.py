@@ -33,11 +33,13 @@ class Statements:
         listed = {str(name): it if isinstance(it, Iterable) else [it] for name, it in way.items()}
         return {name: [operator.index(position) for position in it] for name, it in listed.items()}
 
-    def settle(self, first: int, count: int) -> bytes:
-        """The lines of `PROBER_SPEC` for `count` outputs from the position `first`."""
+    def settle(self, first: int, count: int, whole: object = None) -> bytes:
+        """The lines of `PROBER_SPEC` for `count` outputs from the position `first`, which came in `whole`."""
         pending, self.pending = self.pending, []
         if not pending or not count:
             return b""
+        if count > 1 and isinstance(whole, set | frozenset):
+            raise ValueError("a set has no order to match them by: return a list")
         if count not in (1, len(pending)):
             raise ValueError(f"it made {len(pending)} for {count} records: make one for each, in their order")
         said = [statement for statement in pending if statement is not None]

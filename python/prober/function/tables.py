@@ -11,6 +11,8 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
+from prober import values
+
 # The column for a pandas index of unnamed integers. Those are positions, so no comparison of records counts it.
 POSITIONS = "$index"
 
@@ -25,6 +27,8 @@ KINDS = (
 # They are stored with every block of records. Beyond this, a subset has only the categories that it uses.
 MOST_CATEGORY_BYTES = 16 << 10
 CATEGORIES = b"prober.dictionaries"
+# The names of a pandas frame's columns, if they mix text with other types.
+LABELS = b"prober.labels"
 UNNAMED = "value"
 # Pieces that reuse their memory take less than half the time of one large file.
 PIECE_BYTES = 3 << 20
@@ -63,11 +67,20 @@ def to_arrow(table: Any, keeps_positions: bool = False) -> Any:
     if kind.startswith("pyarrow"):
         return pa.Table.from_batches([table]) if kind == "pyarrow.RecordBatch" else table
     is_positions = _is_positions(table.index)
+    attrs, table, noted = table.attrs, sys.modules["pandas"].DataFrame(table).copy(deep=False), {}
+    # Arrow would warn the caller of attributes and names that it cannot keep.
+    with suppress(TypeError, ValueError):
+        json.dumps(attrs)
+        table.attrs = attrs
+    if table.columns.nlevels == 1 and "mixed" in table.columns.inferred_type:
+        with suppress(values.Unwritable):
+            noted[LABELS] = values.encode([[str(it), it] for it in table.columns])
+        table.columns = table.columns.map(str)
     if is_positions and keeps_positions:
-        table = table.copy(deep=False)
         table.index = table.index.rename(POSITIONS)
     # Threads would make a later fork of the caller unsafe.
-    return pa.Table.from_pandas(table, preserve_index=keeps_positions or not is_positions, nthreads=1)
+    table = pa.Table.from_pandas(table, preserve_index=keeps_positions or not is_positions, nthreads=1)
+    return table.replace_schema_metadata(table.schema.metadata | noted) if noted else table
 
 
 def to_parquet(tables: Sequence[Any], keeps_positions: bool) -> memoryview:
@@ -125,8 +138,8 @@ def _without_dictionaries(table: Any, secret: Collection[str]) -> Any:
                 categories = pa.array([], categories.type)
             batch = pa.record_batch([categories], ["category"])
             noted[field.name] = [field.type.ordered, base64.b64encode(batch.serialize()).decode()]
-            values = pa.chunked_array([it.dictionary.take(it.indices) for it in column.chunks], categories.type)
-            table = table.set_column(at, field.name, values)
+            cells = pa.chunked_array([it.dictionary.take(it.indices) for it in column.chunks], categories.type)
+            table = table.set_column(at, field.name, cells)
     metadata = {**(table.schema.metadata or {}), CATEGORIES: json.dumps(noted)}
     return table.replace_schema_metadata(metadata) if noted else table
 
@@ -215,8 +228,10 @@ def _to_pandas(table: Any, kind: str) -> Any:
     for at, column in enumerate(columns if len(columns) == len(frame.columns) else []):
         # Arrow would turn these into floats, arrays or its own strings.
         if column["numpy_type"] == "object":
-            values = table[column["field_name"]].to_pylist()
-            frame.isetitem(at, pd.Series(values, index=frame.index, dtype=object))
+            cells = table[column["field_name"]].to_pylist()
+            frame.isetitem(at, pd.Series(cells, index=frame.index, dtype=object))
+    if noted := (table.schema.metadata or {}).get(LABELS):
+        frame = frame.rename(columns=dict(values.decode(noted)))
     if frame.index.name == POSITIONS:
         frame.index.name = None
     # What Arrow lends cannot be changed in place.
