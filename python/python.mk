@@ -1,6 +1,8 @@
 # The wheel, and its tests. See docs/python.md.
 PYTHON_TOOLS := $(CACHE)/python-$(firstword $(shell cksum python/requirements.txt))
 DBT_TOOLS := $(CACHE)/dbt-$(firstword $(shell cksum python/dbt-requirements.txt))
+# The latest that Python 3.10 can have.
+OLDER_DUCKDB := $(CACHE)/duckdb-1.5.6
 WHEELS := $(CARGO_TARGET_DIR)/wheels
 WHEEL = $(WHEELS)/prober_provenance-*.whl
 INSTALL_WHEEL = install --quiet --disable-pip-version-check --no-index --no-deps --force-reinstall $(WHEEL)
@@ -17,6 +19,11 @@ $(DBT_TOOLS)/ready:
 	$(DBT_TOOLS)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: -r python/dbt-requirements.txt
 	touch $@
 
+$(OLDER_DUCKDB)/ready: | $(PYTHON_TOOLS)/ready
+	$(PYTHON_TOOLS)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: --upgrade \
+		--target $(OLDER_DUCKDB) $(subst -,==,$(notdir $(OLDER_DUCKDB)))
+	touch $@
+
 .PHONY: programs-folder wheel test-python
 programs-folder:
 	@echo "$(BIN)"
@@ -25,7 +32,8 @@ wheel: build $(PYTHON_TOOLS)/ready
 	rm -rf "$(WHEELS)"
 	PROBER_PROGRAMS="$(BIN)" $(PYTHON_TOOLS)/bin/hatchling build --target wheel --directory "$(WHEELS)"
 
-test-python: wheel $(DBT_TOOLS)/ready ## Install the wheel, and run pytest, ruff and mypy on it outside the checkout (ARGS="-k client")
+test-python: wheel $(DBT_TOOLS)/ready $(OLDER_DUCKDB)/ready ## Install the wheel, and run pytest, ruff and mypy on it outside the checkout (ARGS="-k client")
 	@scripts/ensure-tools.sh postgres
 	$(PYTHON_TOOLS)/bin/pip $(INSTALL_WHEEL)
-	PATH="$(PYTHON_TOOLS)/bin:$$PATH" DBT_TOOLS="$(DBT_TOOLS)" WHEEL="$$(echo $(WHEEL))" python/test-installed.sh $(CACHE) $(ARGS)
+	PATH="$(PYTHON_TOOLS)/bin:$$PATH" DBT_TOOLS="$(DBT_TOOLS)" OLDER_DUCKDB="$(OLDER_DUCKDB)" WHEEL="$$(echo $(WHEEL))" \
+		python/test-installed.sh $(CACHE) $(ARGS)

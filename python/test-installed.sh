@@ -13,3 +13,4 @@ cd "$outside"
 ruff check --no-cache --config ruff.toml --target-version py310 "$(python -c 'import prober; print(prober.__path__[0])')"
 mypy --strict --ignore-missing-imports --cache-dir "$cache/mypy/wheel" --package prober
 pytest --quiet --tb=short -p no:cacheprovider tests "$@"
+[ $# -gt 0 ] || PYTHONPATH=$OLDER_DUCKDB pytest --quiet --tb=short -p no:cacheprovider tests/test_sql*.py

@@ -7,6 +7,8 @@ from typing import Any
 
 import duckdb
 
+from . import older
+
 Connection = duckdb.DuckDBPyConnection
 
 
@@ -29,7 +31,7 @@ def connect(folder: str, readable: Sequence[str] = ()) -> Connection:
         config={
             # With more, `first`, `list` and LIMIT could give other rows each time.
             "threads": 1,
-            "async_threads": 0,
+            **({} if older.IS_INSTALLED else {"async_threads": 0}),
             "autoinstall_known_extensions": False,
             "autoload_known_extensions": False,
             "python_enable_replacements": False,

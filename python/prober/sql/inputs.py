@@ -17,7 +17,7 @@ from .database import Connection, Mistake, one, quoted, type_named
 
 NO_TYPE = '"NULL"'
 # DuckDB writes these to JSON as text, and does not read them back.
-CAST_FROM_TEXT = {"BIT", "BIGNUM"}
+CAST_FROM_TEXT = {"BIT", "BIGNUM", "BLOB"}
 # Parquet has no integer as wide as these, and DuckDB would write a float.
 WIDE = {"HUGEINT", "UHUGEINT"}
 DELIMITERS = ",;\t|"

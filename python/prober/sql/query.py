@@ -7,7 +7,7 @@ from typing import TypedDict
 
 import duckdb
 
-from . import inputs
+from . import inputs, older
 from .database import Connection, Mistake, quoted
 from .inputs import Reading
 from .steady import steady
@@ -71,6 +71,8 @@ class Views:
 
     def show(self, reading: Reading, relation: tuple[str, ...]) -> str:
         """Gives the query of the view."""
+        if older.IS_INSTALLED and reading["format"] in ("lines", "jsonl", "json"):
+            older.quote_long_decimals(inputs.file_of(reading["name"]), reading["columns"], reading["format"] == "json")
         key = tuple(part.lower() for part in relation)
         # A table's header may differ from one replay to the next, and so may types that are yet to be detected.
         is_settled = reading["format"] == "parquet" or (reading["columns"] and reading["format"] not in ("csv", "tsv"))

@@ -7,6 +7,7 @@ from typing import Any
 
 import duckdb
 
+from . import older
 from .database import Connection, Mistake, one
 
 Node = dict[str, Any]
@@ -18,15 +19,15 @@ class Unsupported(Exception):
 
 def single_query(connection: Connection, text: str) -> str:
     """The text without a final semicolon, if it is one statement that only reads."""
-    statements = connection.extract_statements(text)
-    if len(statements) != 1:
-        raise Mistake(f"the SQL has {len(statements)} statements: write one SELECT, and use WITH for its steps")
-    encoded = text.encode()
+    statements, encoded = connection.extract_statements(text), text.encode()
     starts = [start for start, kind in duckdb.tokenize(text) if kind != duckdb.token_type.comment]
     while starts and encoded[starts[-1] :].startswith(b";"):
         encoded = encoded[: starts.pop()]
     text = encoded.decode()
-    # A PIVOT counts as several statements. Only a query can stand in parentheses.
+    # A PIVOT counts as several statements.
+    if not statements or (statements[1:] and any(encoded.startswith(b";", start) for start in starts)):
+        raise Mistake(f"the SQL has {len(statements)} statements: write one SELECT, and use WITH for its steps")
+    # Only a query can stand in parentheses.
     if statements[0].type != duckdb.StatementType.SELECT:
         try:
             connection.extract_statements(f"SELECT * FROM (\n{text}\n)")
@@ -36,21 +37,22 @@ def single_query(connection: Connection, text: str) -> str:
 
 
 def parse(connection: Connection, text: str) -> Node:
-    parsed = json.loads(one(connection, "SELECT json_serialize_sql(?)", text), object_hook=_without_places)
+    parsed = json.loads(one(connection, "SELECT json_serialize_sql(?)", text), object_hook=_tidied)
     if parsed["error"]:
         raise Unsupported(parsed["error_message"])
     node: Node = parsed["statements"][0]["node"]
     return node
 
 
-def _without_places(node: Node) -> Node:
+def _tidied(node: Node) -> Node:
     node.pop("query_location", None)
     node.pop("query_location_length", None)
-    return node
+    return older.as_newer(node) if older.IS_INSTALLED else node
 
 
 def unparse(connection: Connection, query: Node) -> str:
-    statements = {"error": False, "statements": [{"node": query, "named_param_map": []}]}
+    node = older.as_older(query) if older.IS_INSTALLED else query
+    statements = {"error": False, "statements": [{"node": node, "named_param_map": []}]}
     text: str = one(connection, "SELECT json_deserialize_sql(?)", json.dumps(statements))
     return text
 
