@@ -60,7 +60,9 @@ def piped_in_the_jvm(rdd, url, run, partition, log):
     """
     sidecar = ["prober-sidecar", "wrap", "--partition", partition, "--collector", url, "--pipeline", "halves"]
     command = [*sidecar, "--run", run, "--operator", "refunds", "--input", "orders", "--", "python3"]
-    attempt = f'fed=$(mktemp {log}.XXXXXX); tee "$fed" | "$@"; status=$?; echo $status $(wc -l <"$fed") >>{log}'
+    # Spark closes the pipe once it has read a line of the failed attempt, so the output waits in a file.
+    attempt = f'fed=$(mktemp {log}.XXXXXX); tee "$fed" | "$@" >"$fed.out"; status=$?; '
+    attempt += f'echo $status $(wc -l <"$fed") >>{log}; cat "$fed.out"'
     # Spark ends the outer shell when it sees the failure, and the inner one goes on to write its note.
     words = ["sh", "-c", f"({attempt}; exit $status); exit $?", "sh", *command, str(job.HERE / "refunds.py")]
     output = list(rdd._to_java_object_rdd().pipe(words, {"PATH": os.environ["PATH"]}).collect())
