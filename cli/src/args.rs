@@ -230,7 +230,7 @@ pub(crate) struct Selection {
     /// Only records that contain this text
     pub(crate) text: Option<String>,
     /// Only records `r` for which this CEL expression holds
-    #[arg(long = "where", value_name = "CEL")]
+    #[arg(long = "where", value_name = "CEL", allow_hyphen_values = true)]
     pub(crate) condition: Option<String>,
     /// Only records written within this trace, as a dashboard shows it
     #[arg(long, value_name = "HEX")]
@@ -260,7 +260,7 @@ pub(crate) struct WhyArgs {
     #[arg(long, value_name = "FIELD,...", value_delimiter = ',')]
     pub(crate) on: Vec<String>,
     /// Ask about any record `r` for which this CEL expression holds
-    #[arg(long, value_name = "CEL")]
+    #[arg(long, value_name = "CEL", allow_hyphen_values = true)]
     pub(crate) holds: Option<String>,
     /// Ask which records make this operator fail, or hang, in the way that it did
     #[arg(long, conflicts_with_all = ["text", "condition", "trace_id", "on", "holds", "with"])]
@@ -335,7 +335,7 @@ pub(crate) struct WhyNotArgs {
     #[arg(long, value_name = "RECORD", allow_hyphen_values = true)]
     pub(crate) value: Option<String>,
     /// A CEL expression that the expected record `r` would satisfy
-    #[arg(long = "where", value_name = "CEL")]
+    #[arg(long = "where", value_name = "CEL", allow_hyphen_values = true)]
     pub(crate) condition: Option<String>,
     /// The source record that should have got there
     #[arg(long, value_name = "SOURCE:POSITION")]

@@ -156,6 +156,12 @@ pub enum Doubt {
     Unchanged,
     /// The record arises from the older sources, and nothing that was captured says why it did not then.
     UnexplainedChange,
+    /// The records of this source have changed places since the older run, and a later operator minds their order.
+    Shuffled,
+    /// Two other records are known as the two that were asked about, and agree too.
+    Namesakes,
+    /// The operator failed in the run, and may never have come to the record.
+    Crashed,
     /// Nothing says which execution of some operator would have read a record that the run did not have.
     Unplaced,
     /// Executions or time ran out, or the caller lost interest.
@@ -264,7 +270,7 @@ impl Ledger {
             Doubt::OutOfBudget | Doubt::NotReproducible | Doubt::Lagging | Doubt::Lost | Doubt::Gap(_) => (true, false),
             Doubt::Missing { .. } | Doubt::ReadsUnlisted(_) => (true, false),
             Doubt::ManyBlockers | Doubt::FailsOtherwise(_) | Doubt::UnexplainedChange => (true, false),
-            Doubt::OlderRunPartial => (true, false),
+            Doubt::OlderRunPartial | Doubt::Shuffled | Doubt::Namesakes | Doubt::Crashed => (true, false),
             Doubt::Unplaced => (unproven, false),
             Doubt::LongCall | Doubt::ManyOutputs => (true, false),
             Doubt::Sampled { .. } | Doubt::UnknownPassage => (false, false),

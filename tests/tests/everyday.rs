@@ -12,6 +12,9 @@ const CLUSTER: &str = r#"awk 'function top(n) { while (n in up) n = up[n]; retur
     END { for (n = 1; n <= NR; n++) print name[n], top(n) }'"#;
 const SUM: &str = "awk '{ sum[$1] += $2 } END { for (key in sum) print key, sum[key] }' | sort";
 
+/// Reads a file that its command does not name, and that is therefore not part of it.
+const RATED: &str = "awk -v rate=$(cat $(cat name)) '{ sum += $2 * rate } END { print \"shop1\", sum }'";
+
 fn proven(answer: &Value) -> String {
     assert!(answer["complete"] == true && answer["minimal"] == true, "{answer}");
     ids(&answer["sets"][0]).join(" ")
@@ -49,6 +52,13 @@ fn two_records_are_linked_by_a_chain_whatever_their_cluster_is_called() {
     ] {
         assert!(refusal(&here, &format!("why {question}")).contains(remedy), "{question}");
     }
+}
+
+#[test]
+fn a_pair_with_namesakes_is_not_told_from_them() {
+    let here = chain("printf '%s\\n' 'ann x 1' 'bo x 2' 'ann y 3' 'bo y 4'", &[("op", CLUSTER, "")]);
+    let answer = why(&here, "op:3 --with op:4 --same 2");
+    assert!(answer["complete"] == false && warnings(&answer).contains(&"route_untold"), "{answer}");
 }
 
 #[test]
@@ -158,6 +168,39 @@ fn the_change_that_made_it_crash_is_found() {
     let here = chain("seq 50", &[("op", r#"awk 'seen[$1]++ { print "twice" > "/dev/stderr"; exit 2 }'"#, "")]);
     here.sh("prober run --run old; sed -i '5s/.*/55/; 20s/.*/7/; 30d' src.txt; ! prober run --run new");
     assert_eq!(changes(&why(&here, "op --fails --since old")), "added 20:7");
+}
+
+#[test]
+fn whether_it_was_so_already_is_read_from_the_older_run() {
+    let is_large = "op shop1 --since old --holds 'r.split()[1] > 5000'";
+    let uncaptured = chain("echo 1 > rate; echo rate > name; seq -f 'shop1 %g' 9", &[("op", RATED, "")]);
+    uncaptured.sh("prober run --run old; echo 1000 > rate; prober run --run new");
+    assert!(warnings(&why(&uncaptured, is_large)).contains(&"unexplained_change"));
+
+    let respaced = two_days("sed -i 's/+= $2/+=  $2/' pipeline.toml");
+    assert_eq!(warnings(&why(&respaced, &is_large.replace("5000", "5"))), ["unchanged"]);
+    let crash = chain("seq 5", &[("op", "awk '$1 == 9 { exit 3 }'", "")]);
+    crash.sh(
+        "echo 9 >> src.txt; ! prober run --run old; sed -i 's/exit 3/exit  3/' pipeline.toml; ! prober run --run new",
+    );
+    assert_eq!(warnings(&why(&crash, "op --fails --since old")), ["unchanged"]);
+    let merged = chain(PEOPLE, &[("op", CLUSTER, "")]);
+    merged.sh("prober run --run old; sed -i '2s/t2/t1/' src.txt; prober run --run new");
+    assert_eq!(warnings(&why(&merged, "op:12 --with op:70 --same 2 --since old")), ["unchanged"]);
+    assert_eq!(changes(&why(&merged, "op:1 --with op:2 --same 2 --since old")), "added 2:p2 e2 t1");
+}
+
+#[test]
+fn rows_that_moved_are_a_doubt_only_where_their_order_matters() {
+    let summed = two_days("tac src.txt | sed 's/ 11 / 900 /' > moved; mv moved src.txt");
+    assert_eq!(changes(&why(&summed, "op shop2 --since old")), "removed 11:shop2 11 o11, added 80:shop2 900 o11");
+
+    let first = chain("seq 3", &[("op", "awk 'NR == 1 { first = $1 } END { print first, NR }'", "")]);
+    first.sh("prober run --run old; printf '%s\\n' 3 2 1 4 > src.txt; prober run --run new");
+    for (flags, code) in [("", "unknown_order"), ("--holds 'r.split()[0] == 3'", "unexplained_change")] {
+        let answer = why(&first, &format!("op:1 --since old {flags}"));
+        assert!(answer["complete"] == false && warnings(&answer).contains(&code), "{answer}");
+    }
 }
 
 fn from(here: &Scratch, position: u32) -> Value {

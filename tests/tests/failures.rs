@@ -52,6 +52,16 @@ fn a_failed_run_leads_to_the_record_and_to_a_bug_report() {
 }
 
 #[test]
+fn a_record_that_a_failed_operator_never_came_to_is_not_said_to_be_dropped_for_sure() {
+    let (here, _) = failing("seq 3", None, "awk '$1 == 2 { exit 3 } { print }'", "");
+    for (wanted, has_failure_mattered) in [("--from src:3", true), ("--value 3", true), ("--value 1", false)] {
+        let answer = here.json(&format!("prober why-not op {wanted} --json")).remove(0);
+        assert_eq!(warnings(&answer).contains(&"unfinished"), has_failure_mattered, "{answer}");
+        assert_eq!(answer["complete"], !has_failure_mattered, "{answer}");
+    }
+}
+
+#[test]
 fn what_only_counts_records_may_differ_but_a_value_may_not() {
     let counting = r#"awk '$1 == "x" { print "item " NR " is no number" > "/dev/stderr"; exit 2 }'"#;
     let answer = why(&failing("seq 90 | sed 70s/.*/x/", None, counting, "").0, "op --fails");

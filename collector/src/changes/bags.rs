@@ -22,8 +22,8 @@ pub(crate) struct Changes {
     pub(crate) added: Vec<u64>,
     /// By rising position in the old run, and so also by `before`.
     pub(crate) removed: Vec<Removed>,
-    /// Nothing was added or removed, but the order differs.
-    pub(crate) is_reordered: bool,
+    /// Records that both runs have changed places, so undoing the changes need not give the old order.
+    pub(crate) has_moved: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +36,11 @@ pub(crate) struct Removed {
 }
 
 impl Changes {
+    /// Nothing was added or removed, but the order differs.
+    pub(crate) fn is_reordered(&self) -> bool {
+        self.has_moved && self.added_count + self.removed_count == 0
+    }
+
     /// If there are too many to hold, only the first are listed. The counts are exact in any case.
     pub(crate) fn are_all_listed(&self) -> bool {
         (self.added.len() as u64, self.removed.len() as u64) == (self.added_count, self.removed_count)
@@ -236,8 +241,7 @@ fn walk<S: Sequence>(
     mut surplus: Surplus,
     mut changes: Changes,
 ) -> Result<Changes, S::Error> {
-    let are_equal_bags = changes.added_count + changes.removed_count == 0;
-    while (are_equal_bags || !changes.are_all_listed()) && old.position() < old.end && new.position() < new.end {
+    while !(changes.has_moved && changes.are_all_listed()) && old.position() < old.end && new.position() < new.end {
         if old.next_block().is_some() && old.next_block() == new.next_block() {
             (old.unread, new.unread) = (&old.unread[1..], &new.unread[1..]);
             continue;
@@ -248,9 +252,6 @@ fn walk<S: Sequence>(
                 break;
             }
             continue;
-        }
-        if are_equal_bags {
-            return Ok(Changes { is_reordered: true, ..changes });
         }
         let copies = |key: Option<Key>| key.and_then(|key| surplus.get(&key)).copied().unwrap_or(0);
         let (is_removed, is_added) = (copies(was) < 0, copies(is) > 0);
@@ -263,6 +264,7 @@ fn walk<S: Sequence>(
                 (in_old, in_new) => (in_new.is_none(), in_old.is_none()),
             }
         };
+        changes.has_moved |= (leaves_old && !is_removed && was.is_some()) || (leaves_new && !is_added && is.is_some());
         if leaves_old && let Some((position, key)) = old.ahead.pop_front().filter(|_| is_removed) {
             surplus.entry(key).and_modify(|copies| *copies += 1);
             changes.removed.push(Removed { position, before: new.position() });
@@ -338,6 +340,16 @@ mod tests {
         values
     }
 
+    fn undone(changes: &Changes, old: &[u32], new: &[u32]) -> Vec<u32> {
+        let mut undone = Vec::new();
+        for position in 1..=new.len() as u64 + 1 {
+            let removed = changes.removed.iter().filter(|it| it.before == position);
+            undone.extend(removed.map(|it| old[it.position as usize - 1]));
+            undone.extend(new.get(position as usize - 1).filter(|_| !changes.added.contains(&position)));
+        }
+        undone
+    }
+
     #[test]
     fn agrees_with_brute_force_however_little_is_held() {
         for seed in 0..3000 {
@@ -351,11 +363,14 @@ mod tests {
             let (added, removed) = (less(&new, &old), less(&old, &new));
             let counts = (added.len() as u64, removed.len() as u64);
             assert_eq!((changes.added_count, changes.removed_count), counts, "seed {seed}");
-            assert_eq!(changes.is_reordered, counts == (0, 0) && old != new, "seed {seed}");
+            assert_eq!(changes.is_reordered(), counts == (0, 0) && old != new, "seed {seed}");
             assert!(changes.are_all_listed() || added.len() + removed.len() > most_held, "seed {seed}");
             let listed_added = Vec::from_iter(changes.added.iter().map(|&at| new[at as usize - 1]));
             let listed_removed = Vec::from_iter(changes.removed.iter().map(|it| old[it.position as usize - 1]));
             assert_eq!((less(&listed_added, &added), less(&listed_removed, &removed)), (vec![], vec![]), "seed {seed}");
+            if changes.are_all_listed() && added.len() + removed.len() <= most_held {
+                assert!(changes.has_moved || undone(&changes, &old, &new) == old, "seed {seed}");
+            }
             assert!(changes.added.is_sorted_by(|a, b| a < b), "seed {seed}");
             assert!(
                 changes.removed.is_sorted_by(|a, b| a.position < b.position && a.before <= b.before),
@@ -380,13 +395,7 @@ mod tests {
                 (old, new) = if random.bool() { (old, new) } else { (new, old) };
             }
             let Ok(changes) = compare(&numbers(&old, 5), &numbers(&new, 5), MOST_HELD);
-            let mut undone = Vec::new();
-            for position in 1..=new.len() as u64 + 1 {
-                let removed = changes.removed.iter().filter(|it| it.before == position);
-                undone.extend(removed.map(|it| old[it.position as usize - 1]));
-                undone.extend(new.get(position as usize - 1).filter(|_| !changes.added.contains(&position)));
-            }
-            assert_eq!(undone, old, "seed {seed}");
+            assert_eq!((undone(&changes, &old, &new), changes.has_moved), (old, false), "seed {seed}");
         }
     }
 

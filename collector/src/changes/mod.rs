@@ -51,7 +51,7 @@ impl Comparison {
     pub(crate) fn records<E: From<StoreError>>(&self, name: &str, check: Check<E>) -> Result<Changes, E> {
         let [old, new] = self.sides(name);
         let mut changes = bags::compare(&old.blocks(check)?, &new.blocks(check)?, bags::MOST_HELD)?;
-        changes.is_reordered &= old.has_an_order() && new.has_an_order();
+        changes.has_moved &= old.has_an_order() && new.has_an_order();
         Ok(changes)
     }
 

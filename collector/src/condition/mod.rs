@@ -59,7 +59,7 @@ impl Condition {
         let reads = rewrite::fields_read(&mut expression);
         rewrite::prepare(&mut expression, &mut vec!["r".to_owned()], 0).map_err(refusal)?;
         let literals = rewrite::literals(&mut expression);
-        rewrite::mix_numbers(&mut expression);
+        rewrite::mix_numbers(&mut expression, false);
         Ok(Self { expression, reads, literals })
     }
 

@@ -120,8 +120,9 @@ pub(super) fn literals(expression: &mut IdedExpr) -> String {
     }
 }
 
-/// Hands every operator and conversion that may meet a number to `functions`. Tells whether any text is split in it.
-pub(super) fn mix_numbers(expression: &mut IdedExpr) -> bool {
+/// Hands every operator and conversion that may meet a number to `functions`. Tells whether any text is split in it,
+/// which counts as so within a loop that `is_over_pieces`.
+pub(super) fn mix_numbers(expression: &mut IdedExpr, is_over_pieces: bool) -> bool {
     let is_among = |name: &str, lists: &[&[&str]]| lists.iter().any(|list| list.contains(&name));
     if let Expr::Call(CallExpr { func_name, args, .. }) = &mut expression.expr
         && is_among(func_name, &[&EQUALITIES, &ORDERINGS])
@@ -131,7 +132,10 @@ pub(super) fn mix_numbers(expression: &mut IdedExpr) -> bool {
             list.elements.iter_mut().for_each(keep_digits);
         }
     }
-    let splits = children(expression).into_iter().map(mix_numbers).filter(|&splits| splits).count() > 0;
+    let (is_loop, mut splits) = (matches!(expression.expr, Expr::Comprehension(_)), is_over_pieces);
+    for child in children(expression) {
+        splits |= mix_numbers(child, if is_loop { splits } else { is_over_pieces });
+    }
     let Expr::Call(CallExpr { func_name, target, args }) = &mut expression.expr else { return splits };
     // The interpreter knows `list + [item]` as the step of `map` and `filter`, and does it in place.
     let is_append = func_name == operators::ADD && args.iter().any(|arg| matches!(arg.expr, Expr::List(_)));

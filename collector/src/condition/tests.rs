@@ -85,6 +85,7 @@ fn lines_are_split_and_their_numbers_read() {
         ("r.split()[1] >= 1000000 && size(r.split()) == 2", "shop2\t1.5e+06\r", true),
         ("r.split(',')[2] < 0 && r.split(',')[1] == ''", "a,, -4.5", true),
         ("int(r.trim().split(' ')[0]) == 12 && double(r.substring(0, 7)) == 12", "     12 disk", true),
+        ("r.split().exists(word, word == 12)", "     12 disk full", true),
         ("r.split()[5] > 0", "1 2", false),
         ("r > 100", "  250", true),
     ] {

@@ -18,6 +18,7 @@ use super::{
     stored::{self, Reach, Stored},
 };
 use crate::{
+    changes::{Shortfall, shortfalls},
     condition::{Condition, Mishaps},
     errors::invalid,
     store::{Dataset, Reader, StoreError},
@@ -109,6 +110,11 @@ impl Answer for v1::WhyNotRequest {
             (None, Clue::Source(record)) => provenance::why_not_from(inquiry.host(), dataset, record, &mut listener),
         };
         let absence = absence.map_err(failure)?;
+        let has_failed =
+            |&id: &DatasetId| shortfalls(asking.shared, &asking.run, graph.get(id)).contains(&Shortfall::Failed);
+        if !absence.blockers.contains(&Vec::new()) {
+            graph.upstream(dataset).into_iter().filter(has_failed).for_each(|id| ledger.doubt(id, Doubt::Crashed));
+        }
         let mut summary = v1::WhyNotSummary {
             stops_at: absence.stops_at.iter().map(|&operator| graph.get(operator).name().to_owned()).collect(),
             displacers: view.records(&mut reader, &absence.displacers)?,

@@ -153,7 +153,7 @@ impl Diff<'_> {
             variables: [operator.variables, operator.commonplace_variables].concat(),
             old_records,
             new_records,
-            reordered: changes.is_reordered,
+            reordered: changes.is_reordered(),
             header_changed: matches!(columns, [Some(old), Some(new)] if old != new),
             parts_here: false,
             complete: warnings.is_empty(),

@@ -12,6 +12,7 @@ use tonic::Status;
 
 use super::{
     asking::{Allowance, Result, failure},
+    recast::{Recast, Test},
     stored::{Stored, digest_of},
 };
 use crate::{
@@ -36,6 +37,8 @@ pub(super) struct Since {
     records: Vec<RecordId>,
     /// The datasets of which the older run holds only a part.
     partial: Vec<DatasetId>,
+    /// Those whose unchanged records are in another order, and whether that is all that happened to one.
+    shuffled: Vec<DatasetId>,
     is_reordered: bool,
     pub(super) changed_operators: Vec<String>,
 }
@@ -51,8 +54,9 @@ impl Since {
     ) -> std::result::Result<Self, Status> {
         let (shared, new) = (allowance.asking.shared, stored.run.clone());
         let comparison = Comparison { store: shared.store.clone(), old: allowance.asking.older_run(older)?, new };
-        let (changes, texts, edits, records, partial, is_reordered, changed_operators) = Default::default();
-        let mut since = Self { comparison, changes, texts, edits, records, partial, is_reordered, changed_operators };
+        let (changes, texts, edits, records, partial, shuffled, is_reordered, changed_operators) = Default::default();
+        let mut since =
+            Self { comparison, changes, texts, edits, records, partial, shuffled, is_reordered, changed_operators };
         let (graph, mut crossed) = (stored.run.graph(), vec![target]);
         for id in graph.upstream(target).into_iter().rev() {
             let (dataset, is_end) = (graph.get(id), Some(id) == back_to || graph.get(id).inputs.is_empty());
@@ -104,7 +108,8 @@ impl Since {
         if !changes.are_all_listed() {
             return Err(too_many());
         }
-        self.is_reordered |= changes.is_reordered;
+        self.is_reordered |= changes.is_reordered();
+        self.shuffled.extend(changes.has_moved.then_some(id));
         for edit in self.comparison.edits::<Stop>(name, &changes, &|| budget.check())? {
             let removal = changes.removed.partition_point(|removed| removed.position < edit.old);
             let addition = changes.removed.len() + changes.added.partition_point(|&added| added < edit.new);
@@ -141,13 +146,7 @@ impl Since {
         question: Option<&Question>,
     ) -> Result<Cause> {
         self.partial.iter().for_each(|&dataset| host.ledger.doubt(dataset, Doubt::OlderRunPartial));
-        let is_plain = stored.condition.is_none() && stored.recast_of(target.dataset).is_none();
-        let mut new_copies =
-            if is_plain { self.new_copies(stored, target)? } else { u64::from(stored.condition.is_none()) };
-        stored.each_wanted(|_| {
-            new_copies += 1;
-            true
-        })?;
+        let new_copies = self.new_copies(stored, target)?;
         if host.ledger.within_budget(host.budget.check())?.is_none() {
             return Ok(Cause::default());
         }
@@ -160,29 +159,50 @@ impl Since {
             let own = (0..self.changes.len()).filter(|_| new_copies > 0).find(is_copy);
             own.is_none().then(|| host.ledger.doubt(target.dataset, Doubt::Unchanged));
             host.ledger.gave_set(true);
-            return Ok(Cause { claim: Claim::Sets, changes: Some(Vec::from_iter(own)) });
+            return Ok(Cause { claim: Claim::Sets, changes: Some(Vec::from_iter(own)), order_matters: None });
         };
-        let cause = provenance::since(
-            host,
-            question,
-            &History { changes: &self.changes, texts: &self.texts, edits: &self.edits, new_copies },
-        )?;
-        if cause.changes.as_ref().is_some_and(Vec::is_empty) && (self.changed_operators.is_empty() || self.is_reordered)
+        let Self { changes, texts, edits, shuffled, .. } = self;
+        let cause = provenance::since(host, question, &History { changes, texts, edits, shuffled, new_copies })?;
+        let needs_no_change = cause.changes.as_ref().is_some_and(Vec::is_empty);
+        if needs_no_change && (self.changed_operators.is_empty() || self.is_reordered || cause.order_matters.is_some())
         {
-            let is_old_news = !is_plain && !self.is_reordered;
-            host.ledger.doubt(target.dataset, if is_old_news { Doubt::Unchanged } else { Doubt::UnexplainedChange });
+            host.ledger.doubt(target.dataset, Doubt::UnexplainedChange);
+        } else if let Some(source) = cause.order_matters {
+            host.ledger.doubt(source, Doubt::Shuffled);
         }
         Ok(cause)
     }
 
-    /// How many more records equal the target than did in the older run.
+    /// As [`History::new_copies`]. It is 0 if what is asked about was so in the older run too.
     fn new_copies(&self, stored: &Stored, target: RecordId) -> Result<u64> {
-        let (dataset, old) = (stored.run.graph().get(target.dataset), &self.comparison.old);
-        let older = match old.graph().id(dataset.name()) {
-            Some(older) => stored.count_in(old, older, &stored.record(target)?.1)?,
-            None => 0,
+        let (name, old) = (stored.run.graph().get(target.dataset).name(), &self.comparison.old);
+        let older = old.graph().id(name);
+        if let Some(Recast { test, .. }) = stored.recast_of(target.dataset) {
+            let mut failures =
+                old.captures.iter().filter(|it| it.operator().name == name).filter_map(|it| it.failure());
+            let was_so = match (test, older) {
+                (Test::Failure(test), _) => failures.any(|failure| test.signature().fits(&failure)),
+                (Test::Pair(pair), Some(older)) => stored.agreements(pair, old, older)? > 0,
+                (Test::Pair(_), None) => false,
+            };
+            return Ok(u64::from(!was_so));
+        }
+        let Some((_, meets)) = &stored.condition else {
+            let before = older.map(|older| stored.count_in(old, older, &stored.record(target)?.1)).transpose()?;
+            return Ok(stored.count_equal(target)?.saturating_sub(before.unwrap_or(0)));
         };
-        Ok(stored.count_equal(target)?.saturating_sub(older))
+        let (mut was_so, mut wanted) = (false, 0);
+        if let Some(older) = older {
+            stored.each_in(old, older, |_, record, header| {
+                was_so = meets(record, header);
+                !was_so
+            })?;
+        }
+        stored.each_wanted(|_| {
+            wanted += u64::from(!was_so);
+            !was_so
+        })?;
+        Ok(wanted)
     }
 
     /// A removal comes just before what stands in its place.

@@ -66,6 +66,11 @@ impl Answer for v1::WhyRequest {
         // The count is an aside, and its failure must not cost the answer.
         summary.target.iter_mut().for_each(|shown| shown.copies = stored.count_equal(target).unwrap_or(0));
         let (inquiry, recast) = (Inquiry::new(&allowance, &stored, &ledger), stored.recast_of(target.dataset));
+        if let Some(pair) = recast.and_then(Recast::pair)
+            && stored.agreements(pair, run, target.dataset).map_err(failure)? > 1
+        {
+            ledger.doubt(target.dataset, Doubt::Namesakes);
+        }
         let failed = recast.and_then(Recast::failure).zip(written);
         let rehearsed = failed.map_or(Ok(true), |(test, written)| inquiry.replays.rehearse(written.execution, test));
         let may_search = ledger.within_budget(rehearsed).map_err(failure)? == Some(true);

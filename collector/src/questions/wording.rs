@@ -382,6 +382,26 @@ impl Wording<'_> {
                      the runs part"
                 ),
             ),
+            Doubt::Shuffled => (
+                "unknown_order",
+                format!(
+                    "the records of {name} are in another order than in the older run, and a later operator depends on \
+                     it. These changes yield the record in the new order, so the reordering may be a cause too"
+                ),
+            ),
+            Doubt::Namesakes => (
+                "route_untold",
+                format!(
+                    "{name} has another pair of records that differs from these two only in the shared fields, so the \
+                     answer may be about that pair. Ask about a dataset in which each record has an id of its own"
+                ),
+            ),
+            Doubt::Crashed => (
+                "unfinished",
+                format!(
+                    "{name} failed in this run, and may never have come to the record. Find the cause of that first"
+                ),
+            ),
             Doubt::OlderRunPartial => (
                 "gap",
                 format!("the older run does not hold all of {name}, so records may pass for added that it had too"),
@@ -437,6 +457,7 @@ impl Wording<'_> {
                 (&[], &["profile", &operator.name])
             }
             Doubt::Changed => (&[], &["run"]),
+            Doubt::Crashed => (&[], &["why", &operator.name, "--fails"]),
             _ => (&[], &[]),
         };
         (flags.iter().map(|&word| word.into()).collect(), command.iter().map(|&word| word.into()).collect())

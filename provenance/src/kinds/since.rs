@@ -9,7 +9,7 @@ use super::question::Question;
 use crate::{
     evidence::{Claim, Doubt},
     host::Host,
-    model::{Goal, RecordId, Restored, Result, Written},
+    model::{DatasetId, Goal, RecordId, Restored, Result, Written},
     operator::every,
     pipeline::{Certainty, Effect, Flow, Pipeline},
     sets::{Oracle, Ranker, Sought, Subset, Unit, Verdict, exhaust, polish, shrink},
@@ -37,6 +37,8 @@ pub struct History<'h> {
     pub texts: &'h [Bytes],
     /// The pairs of changes that look like one edit. No change is in two.
     pub edits: &'h [[usize; 2]],
+    /// The sources whose unchanged records are in another order. Replays have this run's.
+    pub shuffled: &'h [DatasetId],
     /// How many more copies of the target there are than there were. For a condition: how many records meet it now.
     pub new_copies: u64,
 }
@@ -46,6 +48,8 @@ pub struct Cause {
     pub claim: Claim,
     /// By their places among the changes. If it is empty, the operators yield the record from the older sources.
     pub changes: Option<Vec<usize>>,
+    /// A shuffled source whose order some later operator minds.
+    pub order_matters: Option<DatasetId>,
 }
 
 pub fn since(host: Host, question: &Question, history: &History) -> Result<Cause> {
@@ -63,8 +67,13 @@ pub fn since(host: Host, question: &Question, history: &History) -> Result<Cause
     if set.is_some() {
         host.ledger.gave_set(proven == Some(true));
     }
+    let mut order_matters = None;
+    for &source in history.shuffled.iter().filter(|_| set.is_some()) {
+        let minder = mixture.pipeline.order_minder(source, Some(question.target.execution.dataset));
+        order_matters = order_matters.or(host.ledger.within_budget(minder)?.flatten().map(|_| source));
+    }
     let claim = if set.is_some() { Claim::Sets } else { Claim::Partial };
-    Ok(Cause { claim, changes: set.map(|set| set.iter().map(|unit| unit as usize).collect()) })
+    Ok(Cause { claim, order_matters, changes: set.map(|set| set.iter().map(|unit| unit as usize).collect()) })
 }
 
 /// Leaves in `found` the smallest set seen to yield the target, and tells whether it was shown to be minimal.

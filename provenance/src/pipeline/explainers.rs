@@ -166,7 +166,7 @@ impl<'a> Pipeline<'a> {
     }
 
     /// An operator after `dataset`, on the way to `end` if that is given, that minds the order of its input.
-    fn order_minder(&mut self, dataset: DatasetId, end: Option<DatasetId>) -> Result<Option<ExecutionId>> {
+    pub(crate) fn order_minder(&mut self, dataset: DatasetId, end: Option<DatasetId>) -> Result<Option<ExecutionId>> {
         let within = end.map(|end| self.ancestry(end));
         for later in
             self.descendants(&[dataset]).into_iter().filter(|at| within.as_ref().is_none_or(|all| all.contains(at)))

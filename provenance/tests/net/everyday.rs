@@ -56,7 +56,7 @@ fn the_changes_that_are_named_are_enough_and_each_is_needed() {
         let (units, changes, texts): (Vec<Mask>, Vec<_>, Vec<_>) = changes(&both, old, new).into_iter().collect();
         // Pairing changes into edits is a guess, so any pairs must do.
         let edits = Vec::from_iter((1..changes.len()).step_by(3).map(|at| [at - 1, at]));
-        let history = History { changes: &changes, texts: &texts, edits: &edits, new_copies };
+        let history = History { changes: &changes, texts: &texts, edits: &edits, shuffled: &[], new_copies };
         let (cause, ledger) = run.ask(|host| since(host, &Question::new(written, Kind::Any(1)), &history));
         let judged = ledger.judge(cause.claim);
         prop_assert!(judged.complete && judged.minimal, "{judged:?}");

@@ -40,6 +40,10 @@ impl Recast {
         if let Test::Failure(failure) = &self.test { Some(failure) } else { None }
     }
 
+    pub(super) fn pair(&self) -> Option<&Pair> {
+        if let Test::Pair(pair) = &self.test { Some(pair) } else { None }
+    }
+
     /// Words that the causes are likely to hold.
     pub(super) fn text(&self) -> Bytes {
         match &self.test {
@@ -50,7 +54,7 @@ impl Recast {
 
     /// The real output around which to place a window.
     pub(super) fn focus(&self) -> Option<u64> {
-        if let Test::Pair(pair) = &self.test { Some(pair.later_position) } else { None }
+        self.pair().map(|pair| pair.later_position)
     }
 
     /// Keeps its replays apart, in memory, from those of any other question.

@@ -116,16 +116,36 @@ impl Pair {
         Sieve { digest: Arc::new(move |record| parts.identity(record)), room }
     }
 
+    pub(crate) fn sightings(&self) -> Sightings<'_> {
+        Sightings { pair: self, shared: Default::default() }
+    }
+
     pub(super) fn is_in(&self, output: &Replayed) -> Result<bool, CorruptRecords> {
-        let mut shared = <[foldhash::HashSet<Digest>; 2]>::default();
+        let mut sightings = self.sightings();
         for block in &output.blocks {
-            for record in block.unpack()?.iter() {
-                let identity = self.parts.identity(record);
-                if let Some(which) = self.identities.iter().position(|&own| own == identity) {
-                    shared[which].extend(self.parts.shared(record));
-                }
-            }
+            block.unpack()?.iter().for_each(|record| sightings.note(record));
         }
-        Ok(!shared[0].is_disjoint(&shared[1]))
+        Ok(sightings.agreements() > 0)
+    }
+}
+
+/// The values that records have which are known as one of the two is, or as the other.
+pub(crate) struct Sightings<'p> {
+    pair: &'p Pair,
+    shared: [foldhash::HashSet<Digest>; 2],
+}
+
+impl Sightings<'_> {
+    pub(crate) fn note(&mut self, record: &[u8]) {
+        let Pair { parts, identities, .. } = self.pair;
+        let identity = parts.identity(record);
+        if let Some(which) = identities.iter().position(|&own| own == identity) {
+            self.shared[which].extend(parts.shared(record));
+        }
+    }
+
+    /// On how many values the two agree. It is more than one only if both have namesakes.
+    pub(crate) fn agreements(&self) -> usize {
+        self.shared[0].intersection(&self.shared[1]).count()
     }
 }

@@ -8,14 +8,12 @@ use prober_proto::v1;
 /// Stands for what may differ.
 const ANY: &str = "…";
 /// A number after one of these says where in the input the error is.
-const PLACES: [&str; 15] = [
-    "line", "lines", "row", "record", "position", "pos", "offset", "index", "char", "column", "col", "byte", "nr",
-    "fnr", "stdin",
-];
+const PLACES: [&str; 13] =
+    ["line", "lines", "row", "position", "pos", "offset", "char", "column", "col", "byte", "nr", "fnr", "stdin"];
 const ERROR_WORDS: [&str; 9] = ["error", "exception", "fatal", "panic", "fail", "assert", "abort", "invalid", "cannot"];
 /// These report that something which they ran has failed, and not how.
 const MESSENGERS: [&str; 4] = ["make:", "make[", "npm ", "note:"];
-/// A log line's date and time are within so many words.
+/// A log line's date and time are within so many words, and before those of the message.
 const PREFIX_WORDS: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,8 +34,11 @@ struct Line {
 
 impl Line {
     fn of(text: &str) -> Self {
-        let words = text.split_whitespace().enumerate();
-        Self::exact(words.map(|(at, word)| (at >= PREFIX_WORDS || !is_time(word)).then_some(word)))
+        let is_of_prefix = |word: &&str| is_time(word) || !word.contains(char::is_lowercase);
+        let prefix = text.split_whitespace().take(PREFIX_WORDS).take_while(is_of_prefix).count();
+        Self::exact(
+            text.split_whitespace().enumerate().map(|(at, word)| (at >= prefix || !is_time(word)).then_some(word)),
+        )
     }
 
     fn exact<'w>(words: impl Iterator<Item = Option<&'w str>>) -> Self {
@@ -205,6 +206,8 @@ mod tests {
                 "thread 'main' panicked at a.rs:4:5:\nempty\nnote: run",
             ),
             ("Exception in main: no rate\n\tat A.f(A.java:3)", "Exception in main: empty\n\tat A.f(A.java:3)"),
+            ("date: invalid date '2024-13-45'", "date: invalid date '2024-02-31'"),
+            ("error: invalid record 42", "error: invalid record 17"),
             ("no rate", ""),
         ] {
             assert!(!Signature::of(&failure(one)).fits(&failure(other)), "{one}");

@@ -484,6 +484,7 @@ impl Executor for Replays<'_> {
     }
 }
 
-const NO_REPLICA: &str = "no sidecar is attached for it. Start `prober-sidecar replay`, or wrap it with --replay";
+const NO_REPLICA: &str = "no sidecar is attached for it. Start `prober-sidecar replay`, or wrap it with --replay. For a \
+    decorated function, start `python -m prober serve`";
 const CHANGED: &str =
     "its command, version or scripts have changed since the run. Restore them, or run the pipeline again";

@@ -289,15 +289,25 @@ impl<'a> Stored<'a> {
     /// Shows the positions of the captured records that meet the condition, while `visit` returns true and time lasts.
     pub(super) fn each_wanted(&self, mut visit: impl FnMut(u64) -> bool) -> Result<()> {
         let Some((dataset, meets)) = &self.condition else { return Ok(()) };
-        let (Catalog { reader, allowance, graph, .. }, mut next) = (&*self.catalog.borrow(), 1);
+        self.each_in(self.run, *dataset, |position, record, header| !meets(record, header) || visit(position))
+    }
+
+    /// Shows the records that a run holds of a dataset, while `visit` returns true and time lasts.
+    pub(super) fn each_in(
+        &self,
+        run: &Arc<RunState>,
+        dataset: DatasetId,
+        mut visit: impl FnMut(u64, &[u8], Option<&v1::Header>) -> bool,
+    ) -> Result<()> {
+        let (allowance, graph, mut next) = (self.catalog.borrow().allowance, run.graph(), 1);
+        let reader = Reader::new(allowance.asking.shared.store.clone(), run.clone());
         while let Some(entry) =
-            reader.entry_from(graph.get(*dataset).stream, next)?.filter(|_| allowance.check().is_ok())
+            reader.entry_from(graph.get(dataset).stream, next)?.filter(|_| allowance.check().is_ok())
         {
-            let header = self.run.header_of(&entry);
+            let header = run.header_of(&entry);
             next = entry.last() + 1;
             let block = if graph.counts(entry.capture) { reader.block_uncached(entry)? } else { None };
-            let mut wanted = block.iter().flat_map(|block| block.iter()).filter(|(_, record)| meets(record, header));
-            if !wanted.all(|(position, _)| visit(position)) {
+            if !block.iter().flat_map(|block| block.iter()).all(|(position, record)| visit(position, record, header)) {
                 break;
             }
         }

@@ -1,14 +1,20 @@
 //! Showing one execution to the search as a [`Recast`] has it.
 
+use std::sync::Arc;
+
 use prober_provenance::{
     DatasetId, ExecutionId, Written,
     internal::{Digest, Properties},
 };
 
 use super::{
-    super::recast::{self, Recast},
+    super::{
+        asking::Result,
+        recast::{self, Pair, Recast},
+    },
     Stored, digest_of,
 };
+use crate::store::RunState;
 
 impl Stored<'_> {
     /// The execution that a capture holds, whether or not that attempt counts.
@@ -32,6 +38,16 @@ impl Stored<'_> {
 
     pub(in super::super) fn recast_of(&self, operator: DatasetId) -> Option<&Recast> {
         self.recast().filter(|recast| recast.execution.dataset == operator)
+    }
+
+    /// On how many values a pair agrees in a dataset of some run.
+    pub(in super::super) fn agreements(&self, pair: &Pair, run: &Arc<RunState>, dataset: DatasetId) -> Result<usize> {
+        let mut sightings = pair.sightings();
+        self.each_in(run, dataset, |_, record, _| {
+            sightings.note(record);
+            true
+        })?;
+        Ok(sightings.agreements())
     }
 
     pub(super) fn made_up(&self, dataset: DatasetId) -> Digest {
