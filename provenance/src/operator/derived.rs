@@ -66,10 +66,12 @@ pub(super) fn pool(monitor: &mut Monitor, wants: &[Want], guesses: &[Option<Subs
         return Ok(vec![None; wants.len()]);
     }
     let mut unmet = unmet_by(monitor, wants, &guesses)?;
-    if let Some(&last) = unmet.iter().max_by_key(|&&at| wants[at].copies[0].position) {
+    if unmet.len() >= FEWEST_JOINT
+        && let Some(&last) = unmet.iter().max_by_key(|&&at| wants[at].copies[0].position)
+    {
         let (mut wider, earlier) = (guesses.clone(), earlier(monitor, wants[last].copies[0])?);
         wider[last].iter_mut().for_each(|guess| *guess |= &earlier);
-        if unmet.len() >= FEWEST_JOINT && unmet_by(monitor, wants, &wider)?.is_empty() {
+        if unmet_by(monitor, wants, &wider)?.is_empty() {
             (guesses, unmet) = (wider, Vec::new());
         }
     }
