@@ -5,6 +5,7 @@ mod filter;
 mod keys;
 mod mistake;
 mod sidecar;
+mod values;
 
 use std::{
     collections::BTreeMap,
@@ -15,9 +16,9 @@ use std::{
 use prober_proto::v1::Format;
 use toml::Spanned;
 
-use self::mistake::Text;
+use self::{keys::Adapter, mistake::Text};
 pub(crate) use self::{
-    keys::{Adapter, CommandLine, Dbt, Operator, Source, SourceFormat, schema},
+    keys::{CommandLine, Dbt, Operator, Source, SourceFormat, schema},
     mistake::Mistake,
 };
 use crate::{
@@ -121,6 +122,11 @@ impl Pipeline {
 
     pub(crate) fn operator(&self, name: &str) -> Option<&Named<Operator>> {
         self.operators.iter().find(|operator| operator.name() == name)
+    }
+
+    /// The dbt project on whose server the queries run, if they do.
+    pub(crate) fn server(&self) -> Option<&Dbt> {
+        self.dbt.as_ref().filter(|dbt| dbt.adapter == Adapter::Postgres)
     }
 
     /// The pipeline's result: the last dataset in the file that an operator writes and nothing reads. Tests do not count.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use prober_proto::v1::ForeignKey;
 use prober_sidecar::{Command, Container, Input, Layout, Saved};
 
-use super::{Adapter, Dbt, Named, Operator, Pipeline, SourceFormat};
+use super::{Dbt, Named, Operator, Pipeline, SourceFormat};
 use crate::encoding::Encoding;
 
 impl Pipeline {
@@ -20,7 +20,7 @@ impl Pipeline {
     ) -> prober_sidecar::Operator {
         let mut command = operator.programs().next().map_or(Command::Argv(Vec::new()), |(_, command)| command);
         if let Command::Sql(sql) = &mut command {
-            sql.postgres = self.dbt.as_ref().filter(|dbt| dbt.adapter == Adapter::Postgres).map(Dbt::keys);
+            sql.postgres = self.server().map(Dbt::keys);
         }
         let input = |name: &str| {
             let mut input = Input::new(name, layout_of(name));

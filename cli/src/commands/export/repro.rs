@@ -21,7 +21,7 @@ use crate::{
     commands::why::{Answer, manner},
     failure::{Failure, Result},
     new_folder::NewFolder,
-    pipeline::{Adapter, CommandLine, DEFAULT_FILE, Named, Operator, Pipeline},
+    pipeline::{CommandLine, DEFAULT_FILE, Named, Operator, Pipeline},
     render::record,
     session::{Context, Session},
     source, terminal, words,
@@ -140,7 +140,7 @@ pub(super) async fn write(
 
 /// The table `[dbt]`, if the queries run on its server, with paths that hold in any folder.
 fn server_of(pipeline: &Pipeline) -> Option<BTreeMap<String, String>> {
-    let mut dbt = pipeline.dbt.clone().filter(|dbt| dbt.adapter == Adapter::Postgres)?;
+    let mut dbt = pipeline.server()?.clone();
     for path in dbt.profiles_dir.iter_mut().chain([&mut dbt.project]) {
         *path = std::path::absolute(pipeline.folder.join(&path)).ok()?.display().to_string();
     }

@@ -14,7 +14,7 @@ use prober_sidecar::Module;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use crate::pipeline::{Adapter, Pipeline};
+use crate::pipeline::Pipeline;
 
 /// Fewer start as soon by themselves.
 const FEWEST_QUERIES: usize = 4;
@@ -28,7 +28,7 @@ impl Forks {
     /// Whatever goes wrong here, each query still starts by itself, and tells of what it lacks.
     pub(super) fn start(pipeline: &Pipeline) -> Option<Self> {
         pipeline.operators.iter().filter(|operator| operator.is_sql()).nth(FEWEST_QUERIES - 1)?;
-        let is_postgres = pipeline.dbt.as_ref().is_some_and(|dbt| dbt.adapter == Adapter::Postgres);
+        let is_postgres = pipeline.server().is_some();
         let more: &[&str] = if is_postgres { &["prober.dbt.queries", "yaml", "jinja2.sandbox"] } else { &[] };
         let words = Module::new("prober.sql.forks", more).words();
         // Not among the run's scratch files, since a socket's path must be short.
