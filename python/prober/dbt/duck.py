@@ -14,7 +14,7 @@ import duckdb
 
 from ..sql.database import Connection, Mistake, connect, explained, one, quoted, skip_frames
 from ..sql.inputs import Reading, file_of
-from ..sql.query import OUTPUT, Query, Views, quote_odd_floats
+from ..sql.query import OUTPUT, Query, Views, columns_of, quote_odd_floats
 from ..sql.syntax import single_query
 from . import ties
 from .engine import Columns, Input, first_line
@@ -90,8 +90,7 @@ class Duck:
 
     def stored_columns(self, query: str) -> Columns:
         with self._reading() as connection:
-            relation = connection.sql(f"SELECT * FROM (\n{single_query(connection, query)}\n)")
-            return dict(zip(relation.columns, map(str, relation.types)))
+            return columns_of(connection, single_query(connection, query))
 
     def is_true(self, query: str) -> bool:
         with self._reading() as connection:
@@ -105,8 +104,7 @@ class Duck:
         with self._reading() as connection:
             rows = f"SELECT * FROM (\n{single_query(connection, query)}\n)"
             connection.execute(f"COPY ({rows}) TO ? (FORMAT json, USE_TMP_FILE false)", [file])
-        if re.search("DOUBLE|FLOAT", " ".join(self.stored_columns(query).values())):
-            quote_odd_floats(file)
+        quote_odd_floats(file, self.stored_columns(query))
 
     def evaluate(self, query: str, inputs: Sequence[Input], output: str | None) -> Columns:
         connection = self._sandbox

@@ -97,23 +97,21 @@ class Query:
         self.text = single_query(connection, text)
         # On the user's own text first, so that an error points into that.
         connection.sql(self.text)
-        self.columns = self._columns_of(self.text)
+        self.columns = columns_of(connection, self.text)
         self.tree: Node | None = None
         try:
             self._steady()
         except (Unsupported, duckdb.Error, LookupError, RecursionError):
             pass
 
-    def _columns_of(self, text: str) -> dict[str, str]:
-        relation = self.connection.sql(f"SELECT * FROM (\n{text}\n)")
-        return dict(zip(relation.columns, map(str, relation.types)))
-
     def _steady(self) -> None:
         tree = parse(self.connection, self.text)
         steady(self.connection, tree, len(self.columns))
         text = unparse(self.connection, tree)
         # Nothing is run that DuckDB has not written back faithfully.
-        if parse(self.connection, text) == tree and [*self._columns_of(text).items()] == [*self.columns.items()]:
+        if parse(self.connection, text) == tree and [*columns_of(self.connection, text).items()] == [
+            *self.columns.items()
+        ]:
             self.text, self.tree = text, tree
 
     def write(self, format: str, kept_as: str | None = None) -> None:
@@ -126,12 +124,19 @@ class Query:
         if wide and format == "parquet":
             rows = rows.replace("*", f"* REPLACE ({', '.join(f'{it}::DECIMAL(38) AS {it}' for it in wide)})", 1)
         self.connection.execute(f"COPY ({rows}) TO '{OUTPUT}' ({WRITERS[format]}, USE_TMP_FILE false)")
-        if "json" in WRITERS[format] and re.search("DOUBLE|FLOAT", " ".join(self.columns.values())):
-            quote_odd_floats(OUTPUT)
+        if "json" in WRITERS[format]:
+            quote_odd_floats(OUTPUT, self.columns)
 
 
-def quote_odd_floats(file: str) -> None:
+def columns_of(connection: Connection, text: str) -> dict[str, str]:
+    relation = connection.sql(f"SELECT * FROM (\n{text}\n)")
+    return dict(zip(relation.columns, map(str, relation.types)))
+
+
+def quote_odd_floats(file: str, columns: dict[str, str]) -> None:
     """DuckDB writes NaN and Infinity bare, which is not JSON."""
+    if not re.search("DOUBLE|FLOAT", " ".join(columns.values())):
+        return
 
     def mended(found: re.Match[bytes]) -> bytes:
         return found[0] if found[0].startswith(b'"') else b'"' + found[0] + b'"'
