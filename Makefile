@@ -8,7 +8,7 @@ PREFIX ?= $(HOME)/.local
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PROGRAMS := prober prober-collector prober-sidecar
 ACCEPTANCE ?= ../shared/acceptance/check
-ACCEPTANCE_GROUPS ?= basics kinds cost trust files scale questions
+ACCEPTANCE_GROUPS ?= basics kinds cost trust files scale questions within
 
 export CARGO_TARGET_DIR ?= $(CACHE)/target
 BIN := $(CARGO_TARGET_DIR)/release

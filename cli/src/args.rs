@@ -3,7 +3,10 @@
 use std::{fmt, path::PathBuf, str::FromStr, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum, builder::NonEmptyStringValueParser, value_parser};
-use prober_proto::{client::Credentials, v1::Kind};
+use prober_proto::{
+    client::Credentials,
+    v1::{Grain, Kind},
+};
 use prober_telemetry::LogSettings;
 
 /// Asks why a record is in a pipeline's output, and finds the source records behind it
@@ -115,6 +118,8 @@ Examples:
   prober why join Acme --kind all
   prober why join --where 'r.total < 0' --back-to cleaned
   prober why stats:1 --holds 'r.mean > 100'
+  prober why names:1 --within
+  prober why model:3 --on parsed.phone --confidence 0.99
   prober why load --fails
   prober why sums shop2 --since monday
   prober why people:485 --with people:623 --same cluster")]
@@ -274,6 +279,13 @@ pub(crate) struct WhyArgs {
     /// Ask which changes to the sources of this older run are enough to yield the target
     #[arg(long, value_name = "RUN", conflicts_with_all = ["kind", "k", "max_size"])]
     pub(crate) since: Option<String>,
+    /// Also find which parts of the records are needed, down to this grain [default: words]
+    #[arg(long, value_enum, value_name = "GRAIN", conflicts_with = "since")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "words")]
+    pub(crate) within: Option<GrainArg>,
+    /// How sure to be where an operator answers by chance, from 0.5 to 0.9999 [default: 0.95]
+    #[arg(long, value_name = "P")]
+    pub(crate) confidence: Option<f64>,
     /// Trust no specification: run the whole pipeline on the answer, and shrink it until no record can be left out
     #[arg(long)]
     pub(crate) verify: bool,
@@ -310,11 +322,37 @@ impl From<KindArg> for Kind {
     }
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum GrainArg {
+    /// Fields, and the items of lists
+    Fields,
+    /// Paragraphs, and the tags and texts of HTML
+    Paragraphs,
+    /// Sentences and lines
+    Sentences,
+    /// Words, and the attributes of tags
+    Words,
+}
+
+impl From<GrainArg> for Grain {
+    fn from(grain: GrainArg) -> Self {
+        match grain {
+            GrainArg::Fields => Self::Fields,
+            GrainArg::Paragraphs => Self::Paragraphs,
+            GrainArg::Sentences => Self::Sentences,
+            GrainArg::Words => Self::Words,
+        }
+    }
+}
+
 #[derive(Args, Clone, Copy)]
 pub(crate) struct BudgetArgs {
     /// Stop after this many executions of operators, and give what was found [default: 5000 for each answer]
     #[arg(long, env = "PROBER_MAX_EXECUTIONS", value_name = "N")]
     pub(crate) max_executions: Option<u64>,
+    /// Stop before replays of calls to a language model use more tokens than this [default: 250000 for each answer]
+    #[arg(long, env = "PROBER_MAX_TOKENS", value_name = "N")]
+    pub(crate) max_tokens: Option<u64>,
     /// Stop after this long, such as 30s or 2m, and give what was found [default: 5m for each answer]
     #[arg(long, env = "PROBER_QUESTION_TIMEOUT", value_name = "DURATION", value_parser = duration)]
     pub(crate) timeout: Option<Duration>,

@@ -151,16 +151,17 @@ pub(crate) fn cut_short() -> Failure {
     Failure::Failed("the collector ended the question without an answer: its log should say why".into())
 }
 
-/// What is left of `--max-executions` and `--timeout`, which bound the whole command however many targets it has.
+/// What is left of the limits on executions, tokens and time, which bound the whole command however many targets it has.
 pub(crate) struct Allowance {
     limits: BudgetArgs,
     started: Instant,
     executions: u64,
+    tokens: u64,
 }
 
 impl Allowance {
     pub(crate) fn new(limits: BudgetArgs) -> Self {
-        Self { limits, started: Instant::now(), executions: 0 }
+        Self { limits, started: Instant::now(), executions: 0, tokens: 0 }
     }
 
     pub(crate) fn budget(&self) -> Option<Budget> {
@@ -169,6 +170,7 @@ impl Allowance {
         let time = self.limits.timeout.map(|limit| limit.saturating_sub(spent).max(Duration::from_millis(1)));
         Some(Budget {
             max_executions: self.limits.max_executions.map(|limit| limit.saturating_sub(self.executions)),
+            max_tokens: self.limits.max_tokens.map(|limit| limit.saturating_sub(self.tokens)),
             timeout: time.and_then(|time| time.try_into().ok()),
             jobs: self.limits.jobs.unwrap_or(0),
             fresh: self.limits.fresh,
@@ -177,5 +179,6 @@ impl Allowance {
 
     pub(crate) fn spend(&mut self, basis: &Basis) {
         self.executions += basis::executions(basis);
+        self.tokens = self.tokens.saturating_add(basis::tokens(basis).unwrap_or_default().total());
     }
 }

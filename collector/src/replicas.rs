@@ -53,6 +53,8 @@ pub(crate) struct Task {
     pub(crate) records: Vec<Vec<Bytes>>,
     /// In place of `records`.
     pub(crate) streamed: Option<Streamed>,
+    /// What the captured call used, if it was to a language model.
+    pub(crate) tokens: Option<v1::Tokens>,
 }
 
 impl Task {
@@ -94,6 +96,7 @@ pub(crate) struct Ended {
     pub(crate) crash: Option<Box<Crash>>,
     /// From when it was sent.
     pub(crate) took: Duration,
+    pub(crate) tokens: Option<v1::Tokens>,
 }
 
 pub(crate) struct Crash {
@@ -104,7 +107,7 @@ pub(crate) struct Crash {
 
 impl From<Failure> for Ended {
     fn from(failure: Failure) -> Self {
-        Self { result: Err(failure), was_warm: false, room: 0, crash: None, took: Duration::ZERO }
+        Self { result: Err(failure), was_warm: false, room: 0, crash: None, took: Duration::ZERO, tokens: None }
     }
 }
 
@@ -329,7 +332,7 @@ impl Replica {
             FromSidecar::Done(done) => {
                 let Some(pending) = pending.remove(&done.replay) else { return };
                 let (outcome, was_warm, room, mut crash) = (done.result(), done.was_warm, done.room, None);
-                let v1::Done { header, schema, uncaptured_files, unlisted_files, message, .. } = done;
+                let v1::Done { header, schema, uncaptured_files, unlisted_files, message, tokens, .. } = done;
                 let output = Replayed { header, schema, uncaptured_files, unlisted_files, was_warm, ..pending.output };
                 let result = match outcome {
                     _ if pending.trouble.is_some() => Err(Failure::Failed(pending.trouble.unwrap_or_default())),
@@ -348,7 +351,8 @@ impl Replica {
                         })
                     }
                 };
-                let _ = pending.done.send(Ended { result, was_warm, room, crash, took: pending.began.elapsed() });
+                let _ =
+                    pending.done.send(Ended { result, was_warm, room, crash, took: pending.began.elapsed(), tokens });
             }
         }
     }

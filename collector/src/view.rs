@@ -1,5 +1,6 @@
 //! Records as the API shows them.
 
+use bytes::Bytes;
 use prober_proto::{fields_of, text_of, v1};
 use prober_provenance::RecordId;
 use tonic::Status;
@@ -102,6 +103,21 @@ impl View {
             trace_id: self.trace_id(reader, entry, record.position)?.unwrap_or_default(),
             ..v1::Record::default()
         })
+    }
+
+    /// What is needed of a record, given its reduced form.
+    pub(crate) fn reduction(
+        &self,
+        bytes: Bytes,
+        header: Option<&v1::Header>,
+        mut parts: Vec<v1::RecordPart>,
+    ) -> v1::Reduction {
+        let (mut value, has_fields) = value_of(&bytes, header);
+        let is_cut = cut(&mut value, self.longest_value());
+        let truncated =
+            parts.iter_mut().fold(is_cut, |is_cut, part| cut(&mut part.text, self.longest_value()) | is_cut);
+        let raw = if self.settings.include_raw { bytes } else { Bytes::new() };
+        v1::Reduction { parts, value, has_fields: has_fields && !is_cut, truncated, raw }
     }
 
     /// The trace of the execution that wrote a record or, if none did, that read it.

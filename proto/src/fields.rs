@@ -19,13 +19,17 @@ pub fn fields_of(record: &[u8], header: Option<&Header>) -> Option<Map<String, V
     };
     let mut fields = Map::new();
     for (index, cell) in split_row(record, header.delimiter as u8).into_iter().enumerate() {
-        match header.columns.get(index).filter(|name| !name.is_empty() && !fields.contains_key(*name)) {
-            Some(name) => fields.insert(name.clone(), cell.into()),
-            None if cell.is_empty() => None,
-            None => fields.insert(format!("column{}", index + 1), cell.into()),
-        };
+        if let Some(name) = cell_name(header, index, &cell, |name| fields.contains_key(name)) {
+            fields.insert(name, cell.into());
+        }
     }
     Some(fields)
+}
+
+/// The field that a cell is, given which names earlier cells have. An empty cell with no name is none.
+pub fn cell_name(header: &Header, index: usize, cell: &str, is_taken: impl Fn(&str) -> bool) -> Option<String> {
+    let own = header.columns.get(index).filter(|name| !name.is_empty() && !is_taken(name));
+    own.cloned().or_else(|| (!cell.is_empty()).then(|| format!("column{}", index + 1)))
 }
 
 /// The values at a dotted path. A list on the way gives a value for each of its items, and a name may itself hold dots.

@@ -11,6 +11,7 @@ mod path;
 mod records;
 mod reload;
 mod text;
+mod tokens;
 
 pub use equality::{Digest, Equality};
 pub use errors::{ErrorCode, reason_of};
@@ -27,6 +28,7 @@ pub mod internal {
 
     pub use crate::{
         errors::{describe, root_cause},
+        fields::cell_name,
         heartbeat::{BUSY_HEARTBEAT, IDLE_HEARTBEAT},
         path::{DottedPath, ignore_line},
         reload::Reloaded,
@@ -35,7 +37,8 @@ pub mod internal {
 }
 
 /// The messages and services of `prober.v1`.
-#[allow(unreachable_pub)]
+// Boxing a variant would change a released type.
+#[allow(unreachable_pub, clippy::large_enum_variant)]
 pub mod v1 {
     tonic::include_proto!("prober.v1");
 }

@@ -3,8 +3,16 @@
 use crate::v1::{Format, Kind, Method, Shape, State};
 
 /// The properties that an operator may declare.
-pub const PROPERTIES: [&str; 7] =
-    ["monotonic", "non-monotonic", "deterministic", "one-to-one", "one-to-many", "many-to-one", "arbitrary"];
+pub const PROPERTIES: [&str; 8] = [
+    "monotonic",
+    "non-monotonic",
+    "deterministic",
+    "one-to-one",
+    "one-to-many",
+    "many-to-one",
+    "arbitrary",
+    "stochastic",
+];
 
 const MAX_NAME_CHARS: usize = 128;
 

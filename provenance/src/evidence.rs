@@ -53,6 +53,8 @@ pub enum Assumption {
     Blocking,
     /// A replay that ran for a while would have run for as long as the captured execution did.
     Hangs,
+    /// Its executions are independent, and give the record at one rate with its cause and at most half that without.
+    TwoRates,
 }
 
 /// Something that may make an answer wrong, or that its reader should know.
@@ -64,6 +66,16 @@ pub enum Doubt {
     Nondeterministic,
     /// The whole input no longer yields the record.
     NotReproducible,
+    /// The set was found by sampling this operator, and no sampling shows that a set is minimal.
+    ByChance,
+    /// The whole input did not give the record in any of so many samples.
+    Rare(u32),
+    /// Sampling ended short of the confidence that was asked for, although the budget had not.
+    Unsure,
+    /// Some parts of the set's records were kept without being shown to be needed.
+    UnprovenParts,
+    /// No edited record could be run, so nothing is known of the parts.
+    Unreduced,
     /// The operator's command, version or scripts are not those of the run.
     Changed,
     /// Replays had other values than the run for these variables.
@@ -281,7 +293,8 @@ impl Ledger {
             Doubt::OtherEnvironment(_) => (absence, true),
             // A call that does the same whole without a parameter may still do otherwise on a subset.
             Doubt::DisputedAttempt | Doubt::AlteredCall => (true, true),
-            Doubt::Unverified => (false, true),
+            Doubt::Rare(_) | Doubt::Unsure | Doubt::Unreduced => (true, true),
+            Doubt::Unverified | Doubt::ByChance | Doubt::UnprovenParts => (false, true),
             Doubt::NonMonotonic => (claim == Claim::NothingElse, false),
             Doubt::Undecided | Doubt::Window | Doubt::SharedCopies | Doubt::UnknownReplacement => (absence, false),
             Doubt::Excerpt | Doubt::ManyExecutions | Doubt::ManySets | Doubt::Uncaptured(_) => (absence, false),
@@ -297,15 +310,17 @@ impl Ledger {
         let minimal =
             !proofs.is_empty() && !unproven && loose.is_empty() && !doubts.iter().any(|(_, doubt)| harm(doubt).1);
 
-        let is_chance = |dataset| doubts.contains(&(dataset, Doubt::Nondeterministic));
+        let is_sampled = |dataset| doubts.contains(&(dataset, Doubt::ByChance));
+        let is_chance = |dataset| is_sampled(dataset) || doubts.contains(&(dataset, Doubt::Nondeterministic));
+        let is_thorough = complete && !unproven && !doubts.iter().any(|(_, doubt)| *doubt == Doubt::UnprovenParts);
         let warnings = doubts.iter().filter_map(|(dataset, doubt)| {
             let incidental = match doubt {
                 Doubt::NonMonotonic if is_chance(*dataset) => return None,
                 Doubt::Expired(_) if complete => return None,
-                Doubt::UnknownPassage if complete && !unproven => return None,
+                Doubt::UnknownPassage if is_thorough => return None,
                 Doubt::Sampled { .. } => true,
                 Doubt::NonMonotonic => (complete && (!unproven || *has_filler)) || claim == Claim::Samples,
-                Doubt::Failed(..) | Doubt::NeedsInput(_) | Doubt::Unplaced => complete && !unproven,
+                Doubt::Failed(..) | Doubt::NeedsInput(_) | Doubt::Unplaced => is_thorough,
                 Doubt::WrongShape | Doubt::GuessedInVain { known_monotonic: true } => true,
                 _ => false,
             };
@@ -313,6 +328,7 @@ impl Ledger {
         });
         let declared = methods.iter().filter(|(_, method)| *method == Method::Exact || method.is_loose());
         let mut assumes = assumed.clone();
+        assumes.retain(|&(dataset, assumption)| assumption == Assumption::TwoRates || !is_sampled(Some(dataset)));
         assumes.extend(declared.map(|&(dataset, _)| (dataset, Assumption::Specification)));
         Judgement {
             complete,

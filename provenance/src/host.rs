@@ -11,6 +11,7 @@ use crate::{
     model::{
         DatasetId, Declared, Digest, ExecutionId, Fed, Goal, Input, Outcome, Port, RecordId, Restored, Result, Written,
     },
+    parts::Editor,
     sets::{Subset, Verdict},
 };
 
@@ -65,6 +66,8 @@ pub struct Properties {
     /// Whether more input never takes an output away, if that was said.
     pub monotonic: Option<bool>,
     pub nondeterministic: bool,
+    /// It is meant to answer by chance, and so is `nondeterministic` too.
+    pub stochastic: bool,
     /// It is one-to-one or one-to-many.
     pub per_record: bool,
     /// It opens an input itself, and does not get it on stdin.
@@ -195,6 +198,11 @@ pub trait Records {
     fn bulk(&self, _execution: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
         Ok(None)
     }
+
+    /// `None` for a host that does not know the formats of its records.
+    fn editor(&self) -> Option<&dyn Editor> {
+        None
+    }
 }
 
 /// One large execution, which is read a little at a time. Indexes here are those of its [`Extent`].
@@ -292,6 +300,8 @@ pub enum Attempt {
     Second,
     /// None at all, since it matters when the replay is made.
     Third,
+    /// None at all, and it stands for no other. It is cold.
+    Sample,
 }
 
 /// Whether an operator can be run now.
@@ -317,6 +327,11 @@ pub trait Executor {
     /// Does some work for which no warm replay will do, and fails if one turns out to differ from a cold one.
     fn cold(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         work()
+    }
+
+    /// Whether it knows [`Attempt::Sample`].
+    fn can_sample(&self) -> bool {
+        false
     }
 
     /// Whether any outcome so far came from a process that was forked, and not started anew.

@@ -4,7 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `model`, `limits` | the nouns, and the bounds that bear on whether an answer is true |
+//! | `model`, `parts`, `limits` | the nouns, and the bounds that bear on whether an answer is true |
 //! | `sets` | searches over units, given an oracle |
 //! | `evidence` | the ledger, and the one function that judges an answer by it |
 //! | `host` | what the caller provides: records, executions and a budget |
@@ -22,6 +22,7 @@ mod learn;
 mod limits;
 mod model;
 mod operator;
+mod parts;
 mod pipeline;
 mod released;
 mod sets;
@@ -46,9 +47,12 @@ pub mod internal {
             Readiness, Records, Shard, Spilled, Streams, Tape,
         },
         kinds::{
-            Absence, Cause, Change, History, Loss, Reply, Set, of_origin, since, trace, why, why_not, why_not_from,
+            Absence, Cause, Change, DEFAULT_CONFIDENCE, History, Loss, Odds, Reply, Set, of_origin, since, trace, why,
+            why_not, why_not_from,
         },
         learn::{index, profile},
         model::{Digest, Restored, bag},
+        parts::{Atom, Edit, Editor, Grain, Reduction},
+        sets::Rate,
     };
 }

@@ -64,3 +64,22 @@ pub(crate) const MOST_LOST: usize = 100_000;
 pub(crate) const MOST_SHARDS: u32 = 16;
 /// A set that was not searched is of no use beyond this size, and is not given: `Claim::Partial`.
 pub(crate) const LARGEST_UNSEARCHED: usize = 1000;
+
+/// A belief is right on average over the rates that it allows for, and less often at some. So the risk that a search by
+/// sampling states is this many times what it believes: `Assumption::TwoRates`.
+pub(crate) const RISK_MARGIN: f64 = 2.0;
+/// A rate is measured on at least so many executions.
+pub(crate) const MEASURED: u32 = 10;
+/// A search that has not settled on a set after so many samples is given up: `Doubt::Unsure`.
+pub(crate) const MOST_SAMPLES: u32 = 2000;
+/// The whole input is sampled so often before a record is taken not to recur: `Doubt::Rare`. One that it gives a tenth of
+/// the time is missed once in twenty-five questions.
+pub(crate) const TRIES: u32 = 30;
+/// The same where no operator is meant to answer by chance: `Doubt::NotReproducible`.
+pub(crate) const TRIES_UNDECLARED: u32 = 8;
+/// So many replays are repeated before an input is called needed that nothing but their misses speaks for:
+/// `Assumption::Deterministic`.
+pub(crate) const REPEATS: usize = 4;
+
+/// Of more parts than this, only a sample are shown to be needed: `Doubt::UnprovenParts`.
+pub(crate) const PROVEN_PARTS: usize = 150;

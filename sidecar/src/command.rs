@@ -253,7 +253,10 @@ pub(crate) fn describe(operator: &Operator, fingerprint: &str) -> v1::Operator {
         format: operator.output.format.into(),
         ignore: operator.ignore.clone(),
         foreign_keys: operator.foreign_keys.iter().filter(|_| is_alone).cloned().collect(),
-        properties: properties.filter(|it| is_alone || *it == "non-monotonic").cloned().collect(),
+        properties: properties
+            .filter(|it| is_alone || ["non-monotonic", "stochastic"].contains(&it.as_str()))
+            .cloned()
+            .collect(),
         fingerprint: fingerprint.into(),
         never_replay: operator.steps().any(|step| step.never_replay),
         redacted: operator.redact.clone(),

@@ -241,7 +241,7 @@ pub(crate) struct Operator {
     /// A file to write its stdout to, relative to the pipeline file.
     #[schemars(with = "Option<String>")]
     pub(super) output: Option<Spanned<PathBuf>>,
-    /// What you know of it. "non-monotonic", "one-to-one" and "one-to-many" guide the search.
+    /// What you know of it. "non-monotonic", "stochastic", "one-to-one" and "one-to-many" guide the search.
     #[serde(default)]
     #[schemars(with = "Vec<String>", extend("items" = {"enum": PROPERTIES}))]
     pub(crate) properties: Vec<Property>,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use console::style;
 use prober_proto::internal::ignore_line;
-use prober_proto::v1::{Basis, Method, Step, Warning};
+use prober_proto::v1::{Basis, Method, Odds, Rate, Step, Tokens, Warning};
 
 use super::{aside, next};
 use crate::{terminal, words};
@@ -43,6 +43,25 @@ pub(crate) fn executions(basis: &Basis) -> u64 {
     basis.steps.iter().map(|step| step.executions).sum()
 }
 
+/// `None` unless a language model was called.
+pub(crate) fn tokens(basis: &Basis) -> Option<Tokens> {
+    basis.steps.iter().filter_map(|step| step.tokens).reduce(Tokens::plus)
+}
+
+/// How far a set that was found by sampling can be trusted.
+pub(crate) fn odds(odds: &Odds) -> String {
+    let times =
+        |rate: Option<Rate>| rate.filter(|rate| rate.of > 0).map(|Rate { times, of }| format!("{times} of {of}"));
+    let rates = match (times(odds.reproduced), times(odds.whole_input)) {
+        (Some(own), Some(whole)) => {
+            format!("This gave the record in {own} new executions, and the whole input in {whole}.")
+        }
+        (Some(own), None) => format!("This gave the record in {own} new executions."),
+        (None, _) => "The search ended before it had measured how often this gives the record.".into(),
+    };
+    format!("{} {rates}", style(format!("Confidence {}%.", (odds.confidence * 10_000.0).round() / 100.0)).bold())
+}
+
 pub(crate) fn elapsed(basis: &Basis) -> Duration {
     basis.elapsed.and_then(|elapsed| elapsed.try_into().ok()).unwrap_or_default()
 }
@@ -65,6 +84,9 @@ pub(crate) fn verdict(basis: &Basis, minimal: Option<bool>) -> String {
         false => style("not shown to be minimal").yellow().to_string(),
     }));
     parts.push(aside(&spent(executions(basis), basis.steps.iter().map(|step| step.records_fed).sum())));
+    parts.extend(tokens(basis).map(|tokens| {
+        aside(&format!("{}{}", if tokens.estimated { "about " } else { "" }, words::count(tokens.total(), "token")))
+    }));
     parts.push(aside(&words::duration(elapsed(basis))));
     parts.join(&aside(" · "))
 }
@@ -85,6 +107,9 @@ pub(crate) fn conclusion(basis: &Basis, minimal: Option<bool>) -> String {
             ("per-record", _) => format!("that {subject} take each record on its own"),
             ("blocking", _) => "that more input does not bring back a record that is displaced".into(),
             ("hangs", _) => format!("that {subject} would have gone on for as long as it did in the run"),
+            ("two-rates", _) => {
+                format!("that each execution of {subject} is a new draw, at least twice as likely to give the record with its cause as without")
+            }
             (_, 1) => format!("that {subject} is {code}"),
             _ => format!("that {subject} are {code}"),
         }

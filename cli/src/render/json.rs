@@ -1,6 +1,6 @@
 //! The JSON of records and answers. Programs read these names: add to them, but never change one.
 
-use prober_proto::v1::{Basis, Change, Hop, Likeness, Path, Record, RecordRef, SharedValue};
+use prober_proto::v1::{Basis, Change, Hop, Likeness, Path, Rate, Record, RecordPart, RecordRef, SharedValue, Tokens};
 use serde_json::{Value, json};
 
 use super::{basis, record};
@@ -34,7 +34,36 @@ pub(crate) fn record(record: &Record) -> Value {
     for (name, _) in marks.iter().filter(|(_, set)| *set) {
         object[name] = true.into();
     }
+    if let Some(reduction) = &record.reduction {
+        let fields = reduction.has_fields.then(|| serde_json::from_str(&reduction.value).ok()).flatten();
+        object["parts"] = reduction.parts.iter().map(part).collect();
+        object["reduced"] = fields.unwrap_or_else(|| reduction.value.as_str().into());
+    }
     object
+}
+
+fn part(part: &RecordPart) -> Value {
+    let mut object = json!({});
+    set_text(&mut object, "field", &part.field);
+    if let Some((start, end)) = part.start.zip(part.end) {
+        (object["start"], object["end"]) = (start.into(), end.into());
+    }
+    object["text"] = part.text.as_str().into();
+    if part.unproven {
+        object["unproven"] = true.into();
+    }
+    object
+}
+
+pub(crate) fn rate(rate: Option<Rate>) -> Value {
+    let Rate { times, of } = rate.unwrap_or_default();
+    json!({"times": times, "of": of})
+}
+
+fn set_tokens(object: &mut Value, tokens: Option<Tokens>) {
+    if let Some(Tokens { input, output, estimated }) = tokens {
+        object["tokens"] = json!({"input": input, "output": output, "estimated": estimated});
+    }
 }
 
 pub(crate) fn records(records: &[Record]) -> Value {
@@ -78,14 +107,16 @@ pub(crate) fn path(path: &Path) -> Value {
 /// Completes an answer with what it rests on.
 pub(crate) fn answer(mut object: Value, basis: &Basis, run: &str) -> Value {
     let steps = basis.steps.iter().map(|step| {
-        json!({
+        let mut object = json!({
             "operator": step.operator,
             "method": step.method().name(),
             "executions": step.executions,
             "warm": step.warm,
             "records_fed": step.records_fed,
             "remembered": step.remembered,
-        })
+        });
+        set_tokens(&mut object, step.tokens);
+        object
     });
     let warnings = basis.warnings.iter().map(|warning| {
         let operator = Some(&warning.operator).filter(|name| !name.is_empty());
@@ -101,6 +132,7 @@ pub(crate) fn answer(mut object: Value, basis: &Basis, run: &str) -> Value {
     });
     object["complete"] = basis.complete.into();
     object["steps"] = steps.collect();
+    set_tokens(&mut object, basis::tokens(basis));
     object["warnings"] = warnings.collect();
     object["assumes"] = basis.assumes.iter().map(|it| json!({"code": it.code, "operator": it.operator})).collect();
     object["run"] = run.into();

@@ -6,6 +6,7 @@ mod excerpt;
 pub(crate) mod json;
 pub(crate) mod likeness;
 mod next;
+pub(crate) mod parts;
 pub(crate) mod record;
 pub(crate) mod tree;
 

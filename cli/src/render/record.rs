@@ -6,7 +6,10 @@ use console::{measure_text_width, style};
 use prober_proto::v1::{Change, Record, RecordRef};
 use serde_json::{Map, Value};
 
-use super::excerpt::{Focus, width_up_to};
+use super::{
+    excerpt::{Focus, width_up_to},
+    parts,
+};
 use crate::terminal::harmless;
 
 /// A value is never squeezed below this; fields are left out instead.
@@ -143,6 +146,8 @@ fn gone() -> String {
 pub(crate) fn one_line(record: &Record, focus: &Focus, width: usize) -> String {
     if record.missing {
         return gone();
+    } else if let Some(reduction) = &record.reduction {
+        return parts::one_line(reduction, width);
     }
     let mut cells = Cell::all(record);
     let total = cells.len();
@@ -171,6 +176,9 @@ pub(crate) fn one_line(record: &Record, focus: &Focus, width: usize) -> String {
 
 /// The record on one line if it fits whole, else a field to a line, each long one cut to its telling passages.
 pub(crate) fn in_detail(record: &Record, focus: &Focus, width: usize) -> Vec<String> {
+    if let Some(reduction) = &record.reduction {
+        return parts::in_detail(record, reduction, width);
+    }
     let mut cells = Cell::all(record);
     if record.missing || fit_whole(&cells, width) {
         return vec![one_line(record, focus, width)];

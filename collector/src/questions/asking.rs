@@ -21,6 +21,7 @@ use crate::{
 };
 
 const DEFAULT_EXECUTIONS: u64 = 5000;
+const DEFAULT_TOKENS: u64 = 250_000;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(super) const MOST_JOBS: usize = 64;
@@ -90,6 +91,7 @@ questions! {
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
     pub(super) executions: u64,
+    pub(super) tokens: u64,
     pub(super) timeout: Duration,
     /// `None` leaves it to what the replays show.
     pub(super) jobs: Option<usize>,
@@ -101,6 +103,7 @@ impl Limits {
         let timeout = budget.timeout.map_or(Ok(DEFAULT_TIMEOUT), Duration::try_from);
         Ok(Self {
             executions: budget.max_executions.unwrap_or(DEFAULT_EXECUTIONS),
+            tokens: budget.max_tokens.unwrap_or(DEFAULT_TOKENS),
             timeout: timeout.map_err(|_| invalid("the timeout is negative: give a positive one"))?.min(LONGEST_TIMEOUT),
             jobs: (budget.jobs > 0).then(|| MOST_JOBS.min(budget.jobs as usize)),
             fresh: budget.fresh,
@@ -142,6 +145,9 @@ pub(super) struct Allowance<'a> {
     pub(super) asking: &'a Asking<'a>,
     began: Instant,
     spent: Cell<u64>,
+    tokens: Cell<u64>,
+    /// What the captured call used, of the replay for which too few tokens were left.
+    pub(super) lacked_tokens: Cell<Option<u64>>,
     held_back: Cell<u64>,
     /// How many of those spent the algorithms have yet to ask for.
     ahead: Cell<u64>,
@@ -164,7 +170,8 @@ impl<'a> Allowance<'a> {
     pub(super) fn new(asking: &'a Asking<'a>) -> Self {
         let (began, spent) = (asking.restart.began().unwrap_or_else(Instant::now), asking.restart.executions().into());
         let (held_back, ahead, reserved, is_confirming, grace_ends) = Default::default();
-        Self { asking, began, spent, held_back, ahead, reserved, is_confirming, grace_ends }
+        let (tokens, lacked_tokens) = (asking.restart.tokens().into(), Cell::default());
+        Self { asking, began, spent, tokens, lacked_tokens, held_back, ahead, reserved, is_confirming, grace_ends }
     }
 
     /// Gives up this attempt at an answer for one in which an operator is cold, and which has what is left.
@@ -211,8 +218,20 @@ impl<'a> Allowance<'a> {
         self.asking.limits.executions.saturating_sub(self.spent.get() + self.held_back.get() + reserved)
     }
 
-    pub(super) fn spend(&self, executions: u64) {
+    /// How many replays can be made, of some whose captured calls used these tokens.
+    pub(super) fn affordable(&self, tokens: impl Iterator<Item = u64>) -> usize {
+        let mut left = self.asking.limits.tokens.saturating_sub(self.tokens.get());
+        let is_covered = |&tokens: &u64| {
+            let rest = left.checked_sub(tokens).inspect(|&rest| left = rest);
+            self.lacked_tokens.update(|lacked| lacked.or(rest.is_none().then_some(tokens)));
+            rest.is_some()
+        };
+        tokens.take(self.executions_left() as usize).take_while(is_covered).count()
+    }
+
+    pub(super) fn spend(&self, executions: u64, tokens: u64) {
         self.spent.set(self.spent.get() + executions);
+        self.tokens.set(self.tokens.get().saturating_add(tokens));
     }
 
     /// Waits for some work, unless time runs out or the question is stopped first.

@@ -11,7 +11,7 @@ use prober_proto::{
 };
 use prober_provenance::{
     DatasetId, Method, RecordId,
-    internal::{Assumption, Claim, Doubt, Host, Judgement, Ledger},
+    internal::{Assumption, Claim, Doubt, Host, Judgement, Ledger, Records},
 };
 use tonic::Status;
 
@@ -108,11 +108,15 @@ impl<'a> Inquiry<'a> {
         let unsteady = BTreeSet::from_iter(
             doubted(&[Doubt::Nondeterministic, Doubt::NotReproducible]).into_iter().chain(self.refuted),
         );
+        let is_meant = |dataset: &DatasetId| self.stored.graph()[dataset.0 as usize].properties.stochastic;
         let varying = BTreeMap::from_iter(
-            unsteady.into_iter().map(|at| (at, self.replays.varying_fields(at).unwrap_or_default())),
+            unsteady
+                .into_iter()
+                .filter(|at| !is_meant(at))
+                .map(|at| (at, self.replays.varying_fields(at).unwrap_or_default())),
         );
         let costs = self.replays.finish(&doubted(&[Doubt::Nondeterministic]));
-        if let Some(dataset) = self.refuted.filter(|dataset| !varying[dataset].is_empty()) {
+        if let Some(dataset) = self.refuted.filter(|dataset| varying.get(dataset).is_some_and(|it| !it.is_empty())) {
             self.ledger.doubt(dataset, Doubt::Nondeterministic);
         }
         // Where a trail ran out, any capture of that operator may have lost the record.
@@ -149,6 +153,8 @@ impl<'a> Inquiry<'a> {
                 .recast()
                 .filter(|it| it.failure().is_some())
                 .map(|it| graph.get(it.execution.dataset).name()),
+            stochastic: graph.ids().filter(is_meant).map(|dataset| graph.get(dataset).name()).collect(),
+            has_sampled: assumes.iter().any(|(_, assumption)| *assumption == Assumption::TwoRates),
             is_full,
             varying,
         };
@@ -160,6 +166,7 @@ impl<'a> Inquiry<'a> {
                 Assumption::PerRecord => "per-record".into(),
                 Assumption::Blocking => "blocking".into(),
                 Assumption::Hangs => "hangs".into(),
+                Assumption::TwoRates => "two-rates".into(),
             },
             operator: graph.get(dataset).name().to_owned(),
         });
@@ -206,7 +213,7 @@ impl<'a> Inquiry<'a> {
     }
 
     fn step(&self, dataset: DatasetId, cost: &Cost, used: Option<&Method>) -> v1::Step {
-        let &Cost { spent: Spent { executions, warm, records_fed }, remembered, ref span, .. } = cost;
+        let &Cost { spent: Spent { executions, warm, records_fed, tokens }, remembered, ref span, .. } = cost;
         let method = method(*used.unwrap_or(if executions + remembered > 0 { &Method::Replay } else { &Method::None }));
         span.record("prober.method", method.name());
         span.record("prober.executions", executions as i64);
@@ -215,6 +222,6 @@ impl<'a> Inquiry<'a> {
             prober_telemetry::add_link(span, execution.traceparent());
         }
         let operator = self.stored.run.graph().get(dataset).name().to_owned();
-        v1::Step { operator, method: method.into(), executions, warm, records_fed, remembered }
+        v1::Step { operator, method: method.into(), executions, warm, records_fed, remembered, tokens }
     }
 }

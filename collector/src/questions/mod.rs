@@ -1,13 +1,15 @@
 //! Answering a question: admitting it, giving it a thread, and streaming what it finds.
 //!
 //! The `prober_provenance` crate does the thinking. An `inquiry` gives it what it asks for: records from `stored`,
-//! executions from `replays`, and the budget of the `asking`. `why`, `absence` and `sampling` turn requests into its
-//! questions, with `aim`, `recast` and `since` for what `why` is about. `likeness` summarises its large sets, and `wording` puts its doubts to people.
+//! their parts from `editing`, executions from `replays`, and the budget of the `asking`. `why`, `absence` and
+//! `sampling` turn requests into its questions, with `aim`, `recast` and `since` for what `why` is about. `likeness`
+//! summarises its large sets, and `wording` puts its doubts to people.
 
 mod absence;
 mod aim;
 mod asking;
 mod diff;
+mod editing;
 mod inquiry;
 mod likeness;
 mod recast;

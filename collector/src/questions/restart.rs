@@ -7,6 +7,7 @@ use std::{
 };
 
 use foldhash::HashMap;
+use prober_proto::v1;
 use prober_provenance::RecordId;
 
 /// What one operator's replays have cost.
@@ -15,6 +16,7 @@ pub(super) struct Spent {
     pub(super) executions: u64,
     pub(super) warm: u64,
     pub(super) records_fed: u64,
+    pub(super) tokens: Option<v1::Tokens>,
 }
 
 /// What one attempt leaves to the next. Operators go by name, since a live run's datasets may be numbered afresh.
@@ -79,5 +81,14 @@ impl Restart {
 
     pub(super) fn executions(&self) -> u64 {
         self.spent.borrow().values().map(|spent| spent.executions).sum()
+    }
+
+    pub(super) fn tokens(&self) -> u64 {
+        self.spent
+            .borrow()
+            .values()
+            .filter_map(|spent| spent.tokens)
+            .map(v1::Tokens::total)
+            .fold(0, u64::saturating_add)
     }
 }

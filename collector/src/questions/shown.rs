@@ -3,9 +3,12 @@
 use std::collections::BTreeSet;
 
 use prober_proto::v1;
-use prober_provenance::{Hop, RecordId, internal::Set};
+use prober_provenance::{
+    Hop, RecordId,
+    internal::{Odds, Rate, Set},
+};
 
-use super::{likeness::Summariser, recast, wording::method};
+use super::{editing::Editing, likeness::Summariser, recast, wording::method};
 use crate::{
     store::{Reader, StoreError},
     view::View,
@@ -14,22 +17,34 @@ use crate::{
 /// A path through more records than this is left out, to keep the answer within a message.
 const LONGEST_PATH: usize = 5000;
 
-pub(super) struct Shown {
+pub(super) struct Shown<'a> {
     pub(super) reader: Reader,
     pub(super) view: View,
     pub(super) summariser: Summariser,
     /// The records that were asked about, which a made-up one stands for.
     pub(super) targets: Vec<RecordId>,
+    pub(super) editing: &'a Editing,
+    /// As it was asked for.
+    pub(super) confidence: f64,
 }
 
-impl Shown {
+impl Shown<'_> {
     pub(super) fn explanation(&mut self, set: Set) -> Result<v1::Explanation, StoreError> {
         Ok(v1::Explanation {
             records: self.records(&set.records, &set)?,
             minimal: set.minimal,
             path: self.path(&set)?,
             shared: self.likenesses(set.records.iter().copied().filter(|record| !set.filler.contains(record))),
+            odds: set.odds.map(|odds| self.odds(odds)),
         })
+    }
+
+    fn odds(&self, Odds { risk, reproduced, whole_input }: Odds) -> v1::Odds {
+        let rate = |Rate { times, of }| Some(v1::Rate { times, of });
+        // Only what was asked for has been calibrated, and more digits would claim more than is known.
+        let is_reached = risk <= 1.0 - self.confidence;
+        let confidence = if is_reached { self.confidence } else { ((1.0 - risk).max(0.0) * 100.0).floor() / 100.0 };
+        v1::Odds { confidence, reproduced: rate(reproduced), whole_input: rate(whole_input) }
     }
 
     /// They are an aside, and failing to find them must not cost the answer.
@@ -43,7 +58,12 @@ impl Shown {
         set: &Set,
     ) -> Result<Vec<v1::Record>, StoreError> {
         let show = |record| {
-            Ok(v1::Record { filler: set.filler.contains(record), ..self.view.record(&mut self.reader, *record)? })
+            let reduction = set.reductions.get(record).and_then(|it| self.editing.show(*record, it, &self.view));
+            Ok(v1::Record {
+                filler: set.filler.contains(record),
+                reduction,
+                ..self.view.record(&mut self.reader, *record)?
+            })
         };
         records.into_iter().map(show).collect()
     }

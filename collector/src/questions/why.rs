@@ -1,11 +1,11 @@
 //! The `Why` call.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use prober_proto::v1::{self, why_response::Event};
 use prober_provenance::{
     DatasetId, Kind, Question, Stop,
-    internal::{self as provenance, Claim, Doubt, Ledger, Reply, Set},
+    internal::{self as provenance, Claim, DEFAULT_CONFIDENCE, Doubt, Grain, Ledger, Records, Reply, Set},
 };
 use tonic::Status;
 
@@ -27,6 +27,7 @@ use crate::{
 
 /// A small set that was found within this time is about as quickly minimised, and needs no preview.
 const MOMENT: Duration = Duration::from_millis(100);
+const CONFIDENCES: RangeInclusive<f64> = 0.5..=0.9999;
 
 impl Answer for v1::WhyRequest {
     fn answer(self, asking: &Asking, send: &dyn Fn(Self::Response)) -> Result<Self::Response, Status> {
@@ -34,6 +35,7 @@ impl Answer for v1::WhyRequest {
         if !self.since.is_empty() && (kind != Kind::Any(1) || max_size.is_some()) {
             return Err(invalid("--since finds one set of changes: leave out --kind, -k and --max-size"));
         }
+        let (within, confidence) = (grain_of(&self, kind)?, confidence_of(&self)?);
         let subject = aim::subject(&self, asking)?;
         let (run, target, allowance, ledger) =
             (&subject.run, subject.record, Allowance::new(asking), Ledger::default());
@@ -45,6 +47,7 @@ impl Answer for v1::WhyRequest {
             let by_condition = stored.condition.is_some() || targets.len() > 1;
             (asked.max_size, asked.back_to, asked.verify, asked.by_condition) =
                 (max_size, back_to, self.verify, by_condition);
+            (asked.within, asked.confidence) = (within, confidence);
             asked
         });
         let is_there = question.is_some() || subject.entry.is_some();
@@ -54,7 +57,8 @@ impl Answer for v1::WhyRequest {
 
         asking.begin();
         let reader = Reader::new(asking.shared.store.clone(), run.clone());
-        let mut shown = Shown { reader, view: View::new(self.view), summariser: Summariser::default(), targets };
+        let (view, summariser) = (View::new(self.view), Summariser::default());
+        let mut shown = Shown { reader, view, summariser, targets, editing: &stored.editing, confidence };
         let mut named = shown.view.records(&mut shown.reader, &shown.targets)?.into_iter();
         let mut summary = v1::WhySummary {
             target: named.next(),
@@ -72,7 +76,10 @@ impl Answer for v1::WhyRequest {
             ledger.doubt(target.dataset, Doubt::Namesakes);
         }
         let failed = recast.and_then(Recast::failure).zip(written);
-        let rehearsed = failed.map_or(Ok(true), |(test, written)| inquiry.replays.rehearse(written.execution, test));
+        // One replay that does not fail says nothing against a failure that comes by chance.
+        let is_chance = stored.graph()[target.dataset.0 as usize].properties.stochastic;
+        let rehearsed = failed.filter(|(test, _)| !is_chance || test.manner.borrow().stderr.is_none());
+        let rehearsed = rehearsed.map_or(Ok(true), |(test, written)| inquiry.replays.rehearse(written.execution, test));
         let may_search = ledger.within_budget(rehearsed).map_err(failure)? == Some(true);
         summary.failure = failed.map(|(test, _)| failure_summary(run.graph().get(target.dataset).name(), test));
 
@@ -156,6 +163,27 @@ fn kind_of(request: &v1::WhyRequest) -> Result<Kind, Status> {
             v1::Kind::Unique => Kind::Unique,
         },
     )
+}
+
+fn grain_of(request: &v1::WhyRequest, kind: Kind) -> Result<Option<Grain>, Status> {
+    let unknown = |_| invalid("this collector does not know that grain: upgrade it");
+    let grain = match v1::Grain::try_from(request.within).map_err(unknown)? {
+        v1::Grain::Unspecified => return Ok(None),
+        v1::Grain::Fields => Grain::Fields(u8::MAX),
+        v1::Grain::Paragraphs => Grain::Paragraphs,
+        v1::Grain::Sentences => Grain::Sentences,
+        v1::Grain::Words => Grain::Words,
+    };
+    match kind {
+        _ if !request.since.is_empty() => Err(invalid("--within and --since are different questions: ask one of them")),
+        Kind::Any(_) | Kind::All => Ok(Some(grain)),
+        _ => Err(invalid("--within looks inside the records of a set: use it with --kind any or --kind all")),
+    }
+}
+
+fn confidence_of(request: &v1::WhyRequest) -> Result<f64, Status> {
+    let confidence = Some(request.confidence.unwrap_or(DEFAULT_CONFIDENCE)).filter(|it| CONFIDENCES.contains(it));
+    confidence.ok_or_else(|| invalid("the confidence must be from 0.5 to 0.9999, such as 0.95"))
 }
 
 fn back_to(request: &v1::WhyRequest, run: &RunState, target: DatasetId) -> Result<Option<DatasetId>, Status> {

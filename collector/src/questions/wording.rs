@@ -33,6 +33,9 @@ pub(super) struct Wording<'a> {
     pub(super) has_condition: bool,
     /// The operator whose failure the question is about.
     pub(super) failed: Option<&'a str>,
+    /// The operators that are meant to answer by chance.
+    pub(super) stochastic: Vec<&'a str>,
+    pub(super) has_sampled: bool,
     /// Replays wrote more new records than are held.
     pub(super) is_full: bool,
     /// The output fields of each operator that were seen to differ between executions on the same input.
@@ -96,8 +99,10 @@ impl Wording<'_> {
         } else {
             ""
         };
+        let loosen =
+            if self.has_condition { "" } else { ". To ask about only the part that is wrong, use --on or --holds" };
         Some(match doubt {
-            Doubt::Undecided | Doubt::Unverified | Doubt::Lagging | Doubt::Lost => return None,
+            Doubt::Undecided | Doubt::Unverified | Doubt::Lagging | Doubt::Lost | Doubt::ByChance => return None,
             Doubt::IgnoresInput { reads_by_name: false } => return None,
             Doubt::NonMonotonic if self.failed == Some(name) => (
                 "non_monotonic",
@@ -105,6 +110,38 @@ impl Wording<'_> {
                     "more input can make {name} succeed, or fail in another way first. Each set that was found makes it \
                      fail as it did, but there may be others"
                 ),
+            ),
+            Doubt::Nondeterministic if self.stochastic.contains(&name.as_str()) => (
+                "nondeterministic",
+                format!(
+                    "{name} answers by chance, so no replay of it proves anything. Only `why` for one set allows for \
+                     that, and states its confidence"
+                ),
+            ),
+            Doubt::Rare(tries) => (
+                "not_reproducible",
+                format!(
+                    "{name} answers by chance, and its whole input did not give this again in {tries} tries{loosen}"
+                ),
+            ),
+            Doubt::Unsure => (
+                "low_confidence",
+                format!(
+                    "the samples of {name} did not settle on one set. It may give the record too seldom, or nearly as \
+                     often without its cause, or some of its replays failed{loosen}"
+                ),
+            ),
+            Doubt::UnprovenParts => (
+                "parts_unproven",
+                "some parts were kept without being shown to be needed: a replay failed without them, they are very \
+                 many, the budget ended, or a record is not text"
+                    .into(),
+            ),
+            Doubt::Unreduced => (
+                "parts_unproven",
+                "nothing is known of the parts, since no edited record could be taken through the pipeline. Every \
+                 operator on the way must be replayable, and the records must be text"
+                    .into(),
             ),
             Doubt::NotReproducible | Doubt::Nondeterministic if self.failed == Some(name) => (
                 "not_reproducible",
@@ -130,7 +167,8 @@ impl Wording<'_> {
                 format!(
                     "{name} gave different outputs for the same input, so its replays may not behave as the run did. \
                      If it reads a variable or a file that has changed since, restore that. If fields vary, such as \
-                     times and ids, list them in `ignore` and run the pipeline again"
+                     times and ids, list them in `ignore` and run the pipeline again. If it is meant to answer by \
+                     chance, add `properties = [\"stochastic\"]` instead"
                 ),
             ),
             Doubt::NotReproducible => (
@@ -414,6 +452,9 @@ impl Wording<'_> {
                 ),
             ),
             Doubt::Present(position) => ("present", format!("the record is there, at {name}:{position}")),
+            Doubt::OutOfBudget if self.has_sampled => {
+                ("budget", format!("{}. Asking again takes new samples", self.shortage().0))
+            }
             Doubt::OutOfBudget => {
                 ("budget", format!("{}. Asking again goes on from what is remembered", self.shortage().0))
             }
@@ -430,6 +471,13 @@ impl Wording<'_> {
             (
                 format!("time ran out after {}", time(asking.limits.timeout)),
                 vec!["--timeout".into(), format!("{}s", more.as_secs())],
+            )
+        } else if let Some(needed) = self.allowance.lacked_tokens.get() {
+            let (limit, more) =
+                (asking.limits.tokens, asking.limits.tokens.saturating_mul(4).max(needed.saturating_mul(50)));
+            (
+                format!("too few of the {limit} tokens were left for one more call, which took {needed} in the run"),
+                vec!["--max-tokens".into(), more.to_string()],
             )
         } else if self.is_full {
             ("the replays wrote more new records than the collector holds for one question".into(), Vec::new())
@@ -451,6 +499,7 @@ impl Wording<'_> {
             Doubt::LargeSet | Doubt::DeclaredOnly | Doubt::PartialKeys(_) if self.is_why() => (&["--verify"], &[]),
             Doubt::ManySets if self.is_why() => (&["--max-size", "3"], &[]),
             Doubt::TellsEqualsApart if self.is_why() && operator.inputs.len() == 1 => (&["--back-to", input], &[]),
+            Doubt::Nondeterministic if self.stochastic.contains(&operator.name.as_str()) => (&[], &[]),
             Doubt::Nondeterministic | Doubt::NotReproducible
                 if !is_unlike && self.failed != Some(&operator.name) && self.allowance.asking.name != "profile" =>
             {

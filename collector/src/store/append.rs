@@ -291,7 +291,9 @@ impl Transaction<'_> {
     }
 
     fn add_calls(&mut self, key: CaptureKey, batch: u64, calls: Vec<v1::Call>, log: &mut LogEntry) -> Result<()> {
-        self.existing(key.run)?.capture_mut(key.number).1.calls += calls.len() as u64;
+        let (_, capture) = self.existing(key.run)?.capture_mut(key.number);
+        capture.calls += calls.len() as u64;
+        capture.has_model_calls |= calls.iter().any(|call| call.tokens.is_some());
         let last = |end: fn(&v1::Call) -> u64| calls.iter().map(|call| end(call).saturating_sub(1)).max();
         let last_output = last(|call| call.first_output + u64::from(call.outputs));
         let last_input = last(|call| call.first_input + u64::from(call.inputs));

@@ -133,6 +133,11 @@ impl RunState {
         if dataset.inputs.is_empty() { 0 } else { executions.sum() }
     }
 
+    /// Whether its operator is a language model behind a proxy.
+    pub(crate) fn calls_a_model(&self, dataset: &Dataset) -> bool {
+        !dataset.inputs.is_empty() && self.captures_of(dataset).any(|capture| capture.has_model_calls)
+    }
+
     /// How many of a dataset's records can be read, and how many have expired.
     pub(crate) fn records_of(&self, dataset: &Dataset) -> (u64, u64) {
         let ports = dataset.captures.iter().map(|&(number, port)| &self.captures[number as usize].ports[port]);

@@ -72,6 +72,8 @@ pub(crate) struct CaptureMeta {
     /// What was wrong with the first specification line that named no output.
     #[prost(string, tag = "11")]
     pub(crate) unreadable_spec: String,
+    #[prost(bool, tag = "12")]
+    pub(crate) has_model_calls: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -2,13 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use super::question::{Kind, Listener, Question, Set};
+use super::{
+    question::{Kind, Listener, Odds, Question, Set},
+    within::Reducer,
+};
 use crate::{
     evidence::{Claim, Doubt},
     host::Host,
     limits::{EXHAUSTIBLE, LARGE_SET, PROVEN_SET, RUN_WITHOUT_EACH},
     model::{Goal, RecordId, Result},
     operator::Terms,
+    parts::Grain,
     pipeline::{Derivation, Flow, Pipeline, Sources, Target, Whole, World, retrace},
     sets::{Oracle, Subset, Verdict, exhaust, halve, polish},
 };
@@ -33,6 +37,11 @@ pub(super) struct Finder<'a> {
     pub(super) sets: Vec<Vec<RecordId>>,
     /// The records of the sets within the size bound.
     pub(super) union: BTreeSet<RecordId>,
+    pub(super) within: Option<Grain>,
+    /// The chance of a wrong answer that sampling may leave.
+    pub(super) risk: f64,
+    /// Those of the one set, if it was found by sampling.
+    pub(super) odds: Option<Odds>,
     known: foldhash::HashSet<Vec<RecordId>>,
     admitted: usize,
     all_proven: bool,
@@ -41,13 +50,14 @@ pub(super) struct Finder<'a> {
 
 impl<'a> Finder<'a> {
     pub(super) fn new(host: Host<'a>, question: &Question, listener: &'a mut Listener<'a>) -> Result<Self> {
-        let &Question { target, kind, max_size, back_to, by_condition, verify } = question;
+        let &Question { target, kind, max_size, back_to, by_condition, verify, within, confidence } = question;
         let goal = if by_condition { Goal::Wanted } else { Goal::Copies(host.records.record(target.record())?.0, 1) };
         let terms = Terms {
             boundary: back_to,
             distrust_specs: verify || by_condition,
             verify,
             excerpts: true,
+            stops_at_chance: kind == Kind::Any(1) && host.executor.can_sample(),
             ..Terms::default()
         };
         Ok(Self {
@@ -61,6 +71,9 @@ impl<'a> Finder<'a> {
             },
             sets: Vec::new(),
             union: BTreeSet::new(),
+            within,
+            risk: 1.0 - confidence,
+            odds: None,
             known: Default::default(),
             admitted: 0,
             all_proven: true,
@@ -70,6 +83,11 @@ impl<'a> Finder<'a> {
 
     pub(super) fn admitted(&self) -> impl Iterator<Item = &Vec<RecordId>> {
         self.sets.iter().filter(|set| self.max_size.is_none_or(|size| set.len() <= size))
+    }
+
+    /// For a search that starts again before any set was given.
+    pub(super) fn forget_sets(&mut self) {
+        (self.sets, self.union, self.known, self.admitted, self.odds) = Default::default();
     }
 
     pub(super) fn knows(&self, set: &[RecordId]) -> bool {
@@ -175,7 +193,7 @@ impl<'a> Finder<'a> {
             return Ok(());
         }
         // Warm replays may have made the set smaller. If cold ones differ, that ends the answer.
-        if self.pipeline.host.executor.has_been_warm() {
+        if self.pipeline.host.executor.has_been_warm() && self.odds.is_none() {
             self.yields(&set)?;
         }
         self.known.insert(set.clone());
@@ -191,8 +209,8 @@ impl<'a> Finder<'a> {
             .filter(|record| record.read_by.is_some())
             .for_each(|record| ledger.doubt(record.dataset, Doubt::Unlinked));
         let Some(listener) = &mut self.listener else { return Ok(()) };
-        let Derivation { filler, hops, .. } = match derived.filter(|derived| derived.set == set) {
-            None if self.admitted <= PATHS => {
+        let Derivation { filler, hops, executions, .. } = match derived.filter(|derived| derived.set == set) {
+            None if self.admitted <= PATHS || self.within.is_some() => {
                 ledger.within_budget(retrace(&mut self.pipeline, self.target, &set))?.unwrap_or_default()
             }
             derived => derived.unwrap_or_default(),
@@ -200,8 +218,13 @@ impl<'a> Finder<'a> {
         if !filler.is_empty() {
             ledger.gave_filler();
         }
-        let minimal = ledger.judge(Claim::LatestSet).minimal;
-        listener(Set { records: set, filler, minimal, path: hops, is_preview: false })
+        let path = if self.admitted <= PATHS { hops } else { Vec::new() };
+        let mut set = Set { records: set, filler, path, odds: self.odds, ..Set::default() };
+        if let Some(grain) = self.within {
+            let (pipeline, target, risk) = (&mut self.pipeline, self.target, self.risk);
+            Reducer { pipeline, target, scope: &executions, risk }.reduce(&mut set, grain)?;
+        }
+        listener(Set { minimal: ledger.judge(Claim::LatestSet).minimal, ..set })
     }
 }
 

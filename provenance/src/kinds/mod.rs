@@ -3,6 +3,7 @@
 
 mod all;
 mod any;
+mod chance;
 mod displaced;
 mod finder;
 mod impact;
@@ -14,10 +15,11 @@ mod trace;
 mod union;
 mod unique;
 mod why_not;
+mod within;
 
 pub use self::{
     displaced::why_not_from,
-    question::{Kind, Question, Reply, Set},
+    question::{DEFAULT_CONFIDENCE, Kind, Odds, Question, Reply, Set},
     since::{Cause, Change, History, since},
     trace::{Loss, trace},
     why_not::{Absence, why_not},
@@ -26,14 +28,15 @@ use self::{finder::Finder, question::Listener};
 use crate::{
     evidence::{Claim, Ledger},
     host::Host,
-    model::{RecordId, Result},
+    model::{RecordId, Result, Stop},
+    operator::CHANCE_NOTICED,
 };
 
 /// Why is this record here? For [`Kind::Any`] and [`Kind::All`], `listener` hears of each set as soon as it is found.
 pub fn why<'a>(host: Host<'a>, question: &Question, listener: &'a mut Listener<'a>) -> Result<Reply> {
     let (mut finder, mut reply) = (Finder::new(host, question, listener)?, Reply::default());
     let mut answer = || match question.kind {
-        _ if !any::first(&mut finder, question.kind, &mut reply)? => Ok(Claim::Partial),
+        _ if !first(&mut finder, question.kind, &mut reply)? => Ok(Claim::Partial),
         Kind::Any(_) | Kind::All | Kind::Impact => all::enumerate(&mut finder),
         Kind::Union => union::enumerate(&mut finder),
         Kind::Intersection => intersection::find(&mut finder, &mut reply.records),
@@ -48,6 +51,25 @@ pub fn why<'a>(host: Host<'a>, question: &Question, listener: &'a mut Listener<'
     // That there is no second set is worth nothing unless it holds.
     reply.unique = reply.unique.filter(|_| host.ledger.judge(claim).complete);
     Ok(Reply { claim, sets: finder.admitted().count(), ..reply })
+}
+
+/// Finds the first set, by sampling if an operator is known to answer by chance or turns out to. Tells whether the search
+/// may go on from it.
+fn first(finder: &mut Finder, kind: Kind, reply: &mut Reply) -> Result<bool> {
+    let mut is_noticed = false;
+    loop {
+        let found = chance::scout(finder, kind, is_noticed).and_then(|scouted| match scouted {
+            Some(scouted) => chance::first(finder, kind, scouted, reply),
+            None => any::first(finder, kind, reply),
+        });
+        if !matches!(&found, Err(Stop::Broken(cause)) if cause == CHANCE_NOTICED) {
+            return found;
+        }
+        // If warm replays are to blame, this ends the answer, and the host starts it again without them.
+        finder.pipeline.host.executor.cold(&mut || Ok(()))?;
+        finder.forget_sets();
+        is_noticed = true;
+    }
 }
 
 /// The same about a record at which the trail ends: it is its own only minimal set.

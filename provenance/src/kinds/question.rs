@@ -1,11 +1,15 @@
 //! "Why is this record here?", and what comes back.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     evidence::Claim,
     model::{DatasetId, Hop, RecordId, Result, Written},
+    parts::{Grain, Reduction},
+    sets::Rate,
 };
+
+pub const DEFAULT_CONFIDENCE: f64 = 0.95;
 
 /// What to say about the minimal sets of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,12 +44,19 @@ pub struct Question {
     pub by_condition: bool,
     /// Trust no specification, and infer nothing.
     pub verify: bool,
+    /// Also find which parts of each set's records are needed. A [`Run`](crate::Run) cannot edit records.
+    #[doc(hidden)]
+    pub within: Option<Grain>,
+    /// How sure to be, where an operator answers by chance. A [`Run`](crate::Run) cannot be sampled.
+    #[doc(hidden)]
+    pub confidence: f64,
 }
 
 impl Question {
     /// With no further options.
     pub fn new(target: Written, kind: Kind) -> Self {
-        Self { target, kind, max_size: None, back_to: None, by_condition: false, verify: false }
+        let (max_size, back_to, by_condition, verify, within) = Default::default();
+        Self { target, kind, max_size, back_to, by_condition, verify, within, confidence: DEFAULT_CONFIDENCE }
     }
 }
 
@@ -62,6 +73,20 @@ pub struct Set {
     pub path: Vec<Hop>,
     /// It is yet to be minimised, and is not one of the answer's sets. The first of those takes its place.
     pub is_preview: bool,
+    /// For `within`: what is needed of each record, filler aside.
+    pub reductions: BTreeMap<RecordId, Reduction>,
+    /// Set if it was found by sampling.
+    pub odds: Option<Odds>,
+}
+
+/// How far a set that was found by sampling can be trusted.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Odds {
+    /// The chance that it lacks a cause, or holds something else.
+    pub risk: f64,
+    /// How often it gave the target, in executions that did not choose it.
+    pub reproduced: Rate,
+    pub whole_input: Rate,
 }
 
 /// Hears of each set as it is found.

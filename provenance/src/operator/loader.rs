@@ -56,7 +56,7 @@ impl<'a> Loader<'a> {
         self.excerpter.iter_mut().try_for_each(Excerpter::cut)?;
         let captured = Rc::new(Captured::new(host.records.outline(execution, focus.or(self.route.first().copied()))?));
         let origins = captured.ports.iter().map(|port| port.dataset).filter(|&at| terms.ends_at(host, at)).collect();
-        let monitor = Monitor::new(host, execution, captured.clone(), self.conduct.clone(), terms.verify);
+        let monitor = Monitor::new(host, execution, captured.clone(), self.conduct.clone(), terms);
         let mut replayed = Replayed::new(monitor, origins);
         self.excerpter.take_if(|_| captured.excerpt_of.is_none());
         for (goal, inputs) in self.excerpter.iter().flat_map(Excerpter::leads) {

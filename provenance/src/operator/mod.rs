@@ -30,7 +30,7 @@ use std::{cell::Cell, collections::BTreeSet, rc::Rc};
 pub(crate) use self::{
     captured::{Captured, every, feed_of},
     emptiness::replay,
-    monitor::{Conduct, Monitor},
+    monitor::{CHANCE_NOTICED, Conduct, Monitor},
     terms::Terms,
     want::{Step, Trail, Want},
 };
@@ -157,6 +157,12 @@ impl<'a> Explainer<'a> {
 
     fn can_run(&self) -> bool {
         !self.has_refused() && self.host.executor.readiness(self.execution) != Readiness::Unavailable
+    }
+
+    /// Whether it can be sampled, and must be, since one replay of it shows little.
+    pub(crate) fn answers_by_chance(&self) -> bool {
+        let is_known = self.host.node(self.execution.dataset).properties.nondeterministic;
+        (is_known || self.conduct.get() == Conduct::Unsteady) && self.host.executor.can_sample() && self.can_run()
     }
 
     /// Specifications come first, unless they are not trusted and there is something better.
@@ -311,7 +317,7 @@ impl<'a> Explainer<'a> {
     pub(crate) fn declared_method(&mut self) -> Result<Option<Method>> {
         // Specifications say nothing of what an operator that is not monotonic would write instead.
         let is_erratic = self.host.node(self.execution.dataset).properties.monotonic == Some(false)
-            || self.conduct.get() == Conduct::Erratic;
+            || self.conduct.get() >= Conduct::Erratic;
         let first =
             self.captured(None)?.output_positions.first().copied().filter(|_| !is_erratic && self.goes_by_specs());
         let Some(position) = first else { return Ok(None) };
@@ -342,11 +348,26 @@ impl<'a> Explainer<'a> {
                 return Ok(simulated);
             }
         }
-        let captured = self.captured(None)?;
-        let Replay { outcome, lacked } = match self.foreseen(feed) {
+        let replay = match self.foreseen(feed) {
             Some(outputs) => Replay { outcome: Outcome::Wrote(outputs), lacked: None },
             None => self.monitor()?.replay(&[feed.to_vec()])?.swap_remove(0),
         };
+        self.yield_of(feed, replay, needs_new_records)
+    }
+
+    /// As [`Self::write`], but by running it whatever its specifications say, and anew if it answers by chance. If it
+    /// `repeats`, any other operator is run once more, to see that it does the same.
+    pub(crate) fn try_out(&mut self, feed: &[Fed], repeats: bool) -> Result<Yield> {
+        let (is_sampled, monitor) = (self.answers_by_chance(), self.monitor()?);
+        if repeats && !is_sampled {
+            monitor.repeat(feed)?;
+        }
+        let replay = if is_sampled { monitor.sample(feed)? } else { monitor.replay(&[feed.to_vec()])?.swap_remove(0) };
+        self.yield_of(feed, replay, false)
+    }
+
+    fn yield_of(&mut self, feed: &[Fed], Replay { outcome, lacked }: Replay, needs_new_records: bool) -> Result<Yield> {
+        let captured = self.captured(None)?;
         Ok(match outcome {
             Outcome::Wrote(outputs) => {
                 let preferred = self.loader.route.iter().filter_map(|&position| captured.output_at(position)).collect();

@@ -10,12 +10,13 @@ use std::{
 use super::{
     captured::{Captured, feed_of, subset_of},
     emptiness::{Replay, emptied, replay},
+    terms::Terms,
 };
 use crate::{
     evidence::{Assumption, Doubt},
     host::{Attempt, Host, Readiness},
-    limits::{CHECKED_INPUT, REPLAYED_WHOLE},
-    model::{DatasetId, Digest, ExecutionId, Fed, Goal, Method, Outcome, Result, difference},
+    limits::{CHECKED_INPUT, REPEATS, REPLAYED_WHOLE},
+    model::{DatasetId, Digest, ExecutionId, Fed, Goal, Method, Outcome, Result, Stop, difference},
     sets::{Failures, Subset, Verdict},
 };
 
@@ -32,9 +33,14 @@ pub(crate) enum Conduct {
     Regular,
     /// With less input, it wrote its outputs in another order.
     Reorders,
-    /// It is not monotonic or not deterministic, so one replay says nothing of another.
+    /// It is not monotonic, so one replay says nothing of another.
     Erratic,
+    /// It is not deterministic, so one replay says little even of its own input.
+    Unsteady,
 }
+
+/// What breaks off a search that `Terms::stops_at_chance`. No caller sees it.
+pub(crate) const CHANCE_NOTICED: &str = "an operator answers by chance";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -60,8 +66,7 @@ pub(crate) struct Monitor<'a> {
     pub(crate) captured: Rc<Captured>,
     /// Shared by the operator's executions.
     conduct: Rc<Cell<Conduct>>,
-    /// Infer nothing.
-    verify: bool,
+    terms: Terms,
     state: State,
     has_run: bool,
     seen: BTreeMap<Goal, Seen>,
@@ -79,7 +84,7 @@ impl<'a> Monitor<'a> {
         execution: ExecutionId,
         captured: Rc<Captured>,
         conduct: Rc<Cell<Conduct>>,
-        verify: bool,
+        terms: Terms,
     ) -> Self {
         let ports = captured.ports.iter().map(|port| port.indexes.start as usize..port.indexes.end as usize);
         let lengths = ports.flat_map(|port| captured.inputs[port].chunk_by(Digest::eq)).map(|equal| equal.len() as u32);
@@ -90,7 +95,7 @@ impl<'a> Monitor<'a> {
         }
         let (seen, needed, spared) = Default::default();
         let (state, has_run) = (State::Unchecked, false);
-        Self { host, execution, captured, conduct, verify, state, has_run, seen, stretches, needed, spared }
+        Self { host, execution, captured, conduct, terms, state, has_run, seen, stretches, needed, spared }
     }
 
     pub(super) fn dataset(&self) -> DatasetId {
@@ -98,7 +103,7 @@ impl<'a> Monitor<'a> {
     }
 
     pub(crate) fn is_erratic(&self) -> bool {
-        self.conduct.get() == Conduct::Erratic
+        self.conduct.get() >= Conduct::Erratic
     }
 
     pub(super) fn is_unavailable(&self) -> bool {
@@ -110,7 +115,7 @@ impl<'a> Monitor<'a> {
     }
 
     pub(super) fn is_verifying(&self) -> bool {
-        self.verify
+        self.terms.verify
     }
 
     pub(super) fn doubt(&self, doubt: Doubt) {
@@ -119,7 +124,8 @@ impl<'a> Monitor<'a> {
 
     /// Records that the operator broke what searches assume.
     pub(crate) fn convict(&self, doubt: Doubt) {
-        self.conduct.set(Conduct::Erratic);
+        let conduct = if doubt == Doubt::Nondeterministic { Conduct::Unsteady } else { Conduct::Erratic };
+        self.conduct.set(self.conduct.get().max(conduct));
         self.doubt(doubt);
     }
 
@@ -131,7 +137,7 @@ impl<'a> Monitor<'a> {
 
     /// Whether a failure that was seen implies this one.
     pub(super) fn rules_out(&self, goal: Goal, subset: &Subset) -> bool {
-        let infers = self.captured.is_all_kept() && !self.verify && !self.is_erratic() && goal != Goal::Wanted;
+        let infers = self.captured.is_all_kept() && !self.terms.verify && !self.is_erratic() && goal != Goal::Wanted;
         infers && self.seen.get(&goal).is_some_and(|seen| seen.failures.cover(subset))
     }
 
@@ -186,7 +192,7 @@ impl<'a> Monitor<'a> {
         if self.is_unavailable() || feeds.is_empty() {
             return Ok(feeds.iter().map(|_| Replay { outcome: Outcome::Unavailable, lacked: None }).collect());
         }
-        let spent = self.host.budget.spent();
+        let (spent, conduct) = (self.host.budget.spent(), self.conduct.get());
         let replays = replay(self.host, self.execution, &self.captured, feeds, Attempt::First)?;
         // A partition that is only ever given nothing, and writes nothing, is not worth replaying whole.
         let tells = |(feed, replay): (&Vec<Fed>, &Replay)| matches!(&replay.outcome, Outcome::Wrote(outputs) if !(feed.is_empty() && outputs.is_empty()));
@@ -201,7 +207,50 @@ impl<'a> Monitor<'a> {
                 Outcome::Unavailable => self.state = State::Unavailable,
             }
         }
-        Ok(replays)
+        self.stop_if_unsteady_since(conduct).map(|()| replays)
+    }
+
+    /// An excerpt is searched to its end, since sampling would take the whole of a very large input many times.
+    fn stop_if_unsteady_since(&self, before: Conduct) -> Result<()> {
+        let is_news = before < Conduct::Unsteady && self.conduct.get() == Conduct::Unsteady;
+        let stops = is_news && self.terms.stops_at_chance && self.captured.excerpt_of.is_none();
+        if stops { Err(Stop::Broken(CHANCE_NOTICED.into())) } else { Ok(()) }
+    }
+
+    /// One more execution of an operator that answers by chance. It is held against nothing.
+    pub(super) fn sample(&mut self, feed: &[Fed]) -> Result<Replay> {
+        let sample =
+            replay(self.host, self.execution, &self.captured, &[feed.to_vec()], Attempt::Sample)?.swap_remove(0);
+        if matches!(sample.outcome, Outcome::Wrote(_)) {
+            self.host.ledger.used(self.dataset(), Method::Replay);
+            self.host.ledger.assumed(self.dataset(), Assumption::TwoRates);
+            self.doubt(Doubt::ByChance);
+        }
+        Ok(sample)
+    }
+
+    /// Runs a feed once more, to see whether what came of it was chance.
+    pub(super) fn repeat(&mut self, feed: &[Fed]) -> Result<()> {
+        let (conduct, feeds) = (self.conduct.get(), [feed.to_vec()]);
+        if let [Outcome::Wrote(outputs)] = &self.run(&feeds)?[..] {
+            self.compare_with_sample(feed, outputs)?;
+        }
+        self.stop_if_unsteady_since(conduct)
+    }
+
+    fn compare_with_sample(&self, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
+        if self.host.executor.can_sample() { self.compare_with(Attempt::Sample, feed, outputs) } else { Ok(()) }
+    }
+
+    fn compare_with(&self, attempt: Attempt, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
+        if self.conduct.get() < Conduct::Unsteady
+            && let [Replay { outcome: Outcome::Wrote(again), .. }] =
+                &replay(self.host, self.execution, &self.captured, &[feed.to_vec()], attempt)?[..]
+            && difference(again, outputs).is_some()
+        {
+            self.convict(Doubt::Nondeterministic);
+        }
+        Ok(())
     }
 
     /// Subsets can look innocent although the operator no longer does what it did. Only the whole input shows that.
@@ -225,7 +274,10 @@ impl<'a> Monitor<'a> {
         self.has_run = true;
         self.host.ledger.used(self.dataset(), Method::Replay);
         self.host.ledger.assumed(self.dataset(), Assumption::Deterministic);
-        if properties.nondeterministic {
+        if properties.stochastic && self.terms.stops_at_chance && captured.excerpt_of.is_none() {
+            self.conduct.set(Conduct::Unsteady);
+            return Ok(());
+        } else if properties.nondeterministic {
             self.convict(Doubt::Nondeterministic);
         } else if properties.monotonic == Some(false) {
             self.convict(Doubt::NonMonotonic);
@@ -248,13 +300,20 @@ impl<'a> Monitor<'a> {
         if self.is_erratic() {
             return Ok(());
         }
-        if self.exceeds_capture(outputs)? || self.contradicts(&subset, outputs) {
+        let exceeds = self.exceeds_capture(outputs)?;
+        let contradicted = if exceeds { None } else { self.contradicted_by(&subset, outputs) };
+        if exceeds || contradicted.is_some() {
             // That is either chance or a real effect of having less.
             self.convict(Doubt::NonMonotonic);
-            let again = replay(self.host, self.execution, &captured, &[feed.to_vec()], Attempt::Second)?;
-            if matches!(&again[..], [Replay { outcome: Outcome::Wrote(again), .. }] if difference(again, outputs).is_some())
+            self.compare_with(Attempt::Second, feed, outputs)?;
+            // If it is chance, the earlier replay is as likely to have been the odd one.
+            if let Some(earlier) = contradicted.filter(|earlier| earlier.len() <= REPLAYED_WHOLE.into())
+                && self.host.executor.can_sample()
+                && let feeds = [feed_of(&earlier)]
+                && let [Outcome::Wrote(before)] =
+                    &self.host.executor.execute(self.execution, &feeds, Attempt::First)?[..]
             {
-                self.convict(Doubt::Nondeterministic);
+                (0..REPEATS / 2).try_for_each(|_| self.compare_with_sample(&feeds[0], before))?;
             }
         } else if captured.whole && outputs.len() > 1 && self.conduct.get() == Conduct::Regular {
             let mut later = captured.outputs.iter();
@@ -279,19 +338,19 @@ impl<'a> Monitor<'a> {
         Ok(false)
     }
 
-    /// Whether a subset met a goal that a larger one missed, or missed one that a smaller one met.
-    fn contradicts(&mut self, subset: &Subset, outputs: &[Digest]) -> bool {
-        self.seen.iter_mut().take(MOST_WATCHED).any(|(&goal, seen)| {
-            let is_implied = seen.successes.iter().any(|smaller| smaller.is_subset(subset));
+    /// A larger subset that missed a goal which this one met, or a smaller one that met a goal which this one missed.
+    fn contradicted_by(&mut self, subset: &Subset, outputs: &[Digest]) -> Option<Subset> {
+        self.seen.iter_mut().take(MOST_WATCHED).find_map(|(&goal, seen)| {
+            let smaller = seen.successes.iter().find(|smaller| smaller.is_subset(subset)).cloned();
             if !self.host.meets(goal, outputs) {
                 seen.failures.record(subset);
-                return is_implied;
+                return smaller;
             }
-            if !is_implied {
+            if smaller.is_none() {
                 seen.successes.retain(|larger| !subset.is_subset(larger));
                 seen.successes.push(subset.clone());
             }
-            seen.failures.cover(subset)
+            seen.failures.covering(subset).cloned()
         })
     }
 }

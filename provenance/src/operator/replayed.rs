@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
+    captured::feed_of,
     derived,
     filler::Masking,
     guesses::{Guess, Guesser},
@@ -15,6 +16,7 @@ use super::{
 };
 use crate::{
     evidence::Doubt,
+    limits::{PROVEN_SET, REPEATS},
     model::{DatasetId, Goal, Result, Stop, Written},
     sets::{Dualizer, Oracle, Subset, Unit, Verdict},
 };
@@ -159,9 +161,28 @@ impl<'a> Replayed<'a> {
                 }
             },
         };
-        let filler = ledger.within_budget(self.settle(want, &mut way))?.unwrap_or_default();
+        let filler = self.repeat_misses(want, &way).and_then(|()| self.settle(want, &mut way));
+        let filler = ledger.within_budget(filler)?.unwrap_or_default();
         self.add(want.goal, want.copies[0], &way);
         Ok(Finding::Way { way, filler })
+    }
+
+    /// An operator that drops records by chance makes any input look needed. Where no word, key or port speaks for one,
+    /// the replay that missed without it is repeated.
+    fn repeat_misses(&mut self, want: &Want, way: &Subset) -> Result<()> {
+        let (captured, can_sample) = (self.monitor.captured.clone(), self.monitor.host.executor.can_sample());
+        let is_group = self.guesser.groups.contains_key(&want.goal);
+        if !can_sample || is_group || !(want.copies.len() as u64 + 1..=PROVEN_SET).contains(&way.len()) {
+            return Ok(());
+        }
+        let ranking = self.guesser.ranking(want.copies[0], want.goal)?;
+        let is_doubtful = |member: &Unit| {
+            !ranking.order[..ranking.cover].contains(member)
+                && way.range_cardinality(captured.port_of(*member).indexes.clone()) > 1
+        };
+        let doubtful = Vec::from_iter(way.iter().filter(is_doubtful));
+        let mut repeated = doubtful.iter().cycle().take(REPEATS);
+        repeated.try_for_each(|&member| self.monitor.repeat(&feed_of(&(way - Subset::from([member])))))
     }
 
     /// Exchanges a way for the one that the run took, and gives its filler.

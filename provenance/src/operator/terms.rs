@@ -15,6 +15,8 @@ pub(crate) struct Terms {
     pub(crate) verify: bool,
     /// Search excerpts of large executions. They are cut around outputs, or from all over for a sample.
     pub(crate) excerpts: bool,
+    /// Break off as soon as an operator is seen to answer by chance, so that the search can start again by sampling.
+    pub(crate) stops_at_chance: bool,
 }
 
 impl Terms {

@@ -30,7 +30,14 @@ pub(crate) struct Derivation {
     pub(crate) trail: Trail,
     /// Some steps are as their queries name them, and have not been run.
     pub(crate) is_presumed: bool,
+    /// The executions that it crosses.
+    pub(crate) executions: BTreeSet<ExecutionId>,
+    /// Those whose steps a [`Guide`] gave.
+    pub(crate) guided: BTreeSet<ExecutionId>,
 }
+
+/// The inputs to follow back from executions that answer by chance. At one that it lacks, the walk ends.
+pub(crate) type Guide = BTreeMap<ExecutionId, Vec<Input>>;
 
 impl Derivation {
     /// Keeps the steps that lead from part of the set to the target.
@@ -80,6 +87,11 @@ pub(crate) fn presume(pipeline: &mut Pipeline, target: Target) -> Result<Derivat
     Walk { presumes, ..Walk::new(Flow::without(pipeline, &[]), target) }.finish()
 }
 
+/// As [`derive`], but it searches no execution that answers by chance.
+pub(crate) fn derive_with(pipeline: &mut Pipeline, target: Target, guide: &Guide) -> Result<Derivation> {
+    Walk { guide: Some(guide), ..Walk::new(Flow::without(pipeline, &[]), target) }.finish()
+}
+
 /// The path from a set that yields the target.
 pub(crate) fn retrace(pipeline: &mut Pipeline, target: Target, set: &[RecordId]) -> Result<Derivation> {
     Walk::new(Flow::of(pipeline, set), target).finish()
@@ -95,12 +107,13 @@ struct Walk<'p, 'a> {
     reads: Vec<(ExecutionId, Input)>,
     derivation: Derivation,
     presumes: bool,
+    guide: Option<&'p Guide>,
 }
 
 impl<'p, 'a> Walk<'p, 'a> {
     fn new(flow: Flow<'p, 'a>, target: Target) -> Self {
         let (world, (pending, origins, reads, derivation)) = (World::new(flow, target, false), Default::default());
-        Self { world, target, pending, origins, reads, derivation, presumes: false }
+        Self { world, target, pending, origins, reads, derivation, presumes: false, guide: None }
     }
 
     fn finish(mut self) -> Result<Derivation> {
@@ -115,6 +128,7 @@ impl<'p, 'a> Walk<'p, 'a> {
             for (position, (goal, role)) in outputs {
                 groups.entry((role, goal)).or_default().push(Written { execution, position });
             }
+            self.derivation.executions.insert(execution);
             let steps = self.explain(execution, groups)?;
             let passes_filler_on = self.passes_filler_on(execution, &steps)?;
             for (step, role) in steps {
@@ -153,6 +167,14 @@ impl<'p, 'a> Walk<'p, 'a> {
             }
             if let Some(declared) = self.declared(execution, &want)? {
                 steps.extend(declared.into_iter().map(|step| (step, role)));
+            } else if let Some(guide) = self.guide
+                && self.world.flow.pipeline.explainer(execution).answers_by_chance()
+            {
+                self.derivation.guided.insert(execution);
+                let inputs = guide.get(&execution).into_iter().flatten().map(|&input| (input, false)).collect();
+                let outputs = want.copies.iter().map(|copy| copy.position).collect();
+                let step = Step { method: Method::Replay, outputs, inputs, how: String::new(), trail: Trail::Exact };
+                steps.push((step, Role { filler: false, ..role }));
             } else if self.presumes
                 && let Some(step) = self.world.flow.pipeline.explainer(execution).presumed_step(&want)?
             {

@@ -70,7 +70,7 @@ impl<'a> Pipeline<'a> {
 
     /// Whether some operator was seen to break what composing them assumes.
     pub(crate) fn is_erratic(&self) -> bool {
-        self.conduct.iter().any(|conduct| conduct.get() == Conduct::Erratic)
+        self.conduct.iter().any(|conduct| conduct.get() >= Conduct::Erratic)
     }
 
     pub(crate) fn has_excerpts(&self) -> bool {
@@ -113,7 +113,7 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(super) fn follows_erratic(&self, dataset: DatasetId) -> bool {
-        let is_erratic = |earlier: &DatasetId| self.conduct[earlier.0 as usize].get() == Conduct::Erratic;
+        let is_erratic = |earlier: &DatasetId| self.conduct[earlier.0 as usize].get() >= Conduct::Erratic;
         self.is_erratic() && self.ancestry(dataset).iter().skip(1).any(is_erratic)
     }
 

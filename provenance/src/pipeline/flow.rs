@@ -59,6 +59,17 @@ struct Known {
     affected: HashMap<DatasetId, Rc<BTreeSet<ExecutionId>>>,
 }
 
+/// What sets the flow of a trial apart. Its operators are run, and no specification or capture stands in for them.
+#[derive(Clone, Copy)]
+pub(crate) struct Setup<'s> {
+    /// Of an operator with several executions, only these are run.
+    pub(crate) scope: &'s BTreeSet<ExecutionId>,
+    /// The source records that are fed in an edited form.
+    pub(crate) edits: &'s [(RecordId, Digest)],
+    /// Each replay is repeated, to see that it was no chance.
+    pub(crate) repeats: bool,
+}
+
 pub(crate) struct Flow<'p, 'a> {
     pub(crate) pipeline: &'p mut Pipeline<'a>,
     pub(crate) certainty: Certainty,
@@ -71,6 +82,7 @@ pub(crate) struct Flow<'p, 'a> {
     pub(super) restored: &'p [Restored],
     /// The last dataset that matters. With none, every record that any operator would write does.
     end: Option<DatasetId>,
+    setup: Option<Setup<'p>>,
     known: Known,
 }
 
@@ -84,6 +96,7 @@ impl<'p, 'a> Flow<'p, 'a> {
             all_but: false,
             restored: &[],
             end: None,
+            setup: None,
             known: Known::default(),
         }
     }
@@ -94,6 +107,10 @@ impl<'p, 'a> Flow<'p, 'a> {
 
     pub(crate) fn restoring(self, restored: &'p [Restored]) -> Self {
         Self { restored, ..self }
+    }
+
+    pub(super) fn set_up(self, setup: Setup<'p>) -> Self {
+        Self { setup: Some(setup), ..self }
     }
 
     pub(super) fn ending_at(self, dataset: DatasetId) -> Self {
@@ -127,6 +144,11 @@ impl<'p, 'a> Flow<'p, 'a> {
         self.known.yields.keys().any(|execution| execution.dataset == dataset)
     }
 
+    /// The executions that have been evaluated.
+    pub(super) fn reached(&self) -> Vec<ExecutionId> {
+        self.known.yields.keys().copied().collect()
+    }
+
     /// Whether a captured output is still written, if its execution has been evaluated and its outline holds it.
     pub(super) fn keeps(&mut self, copy: Written) -> Result<Option<bool>> {
         let Some(wrote) = self.known.yields.get(&copy.execution) else { return Ok(None) };
@@ -147,6 +169,8 @@ impl<'p, 'a> Flow<'p, 'a> {
         }
         let affected = if self.all_but && !self.pipeline.descendants(&Vec::from_iter(listed)).contains(&dataset) {
             BTreeSet::new()
+        } else if let Some(setup) = self.setup.filter(|_| host.node(dataset).executions > 1) {
+            setup.scope.iter().copied().filter(|execution| execution.dataset == dataset).collect()
         } else if host.node(dataset).executions <= FEW_EXECUTIONS {
             host.records.executions(dataset, FEW_EXECUTIONS as usize)?.into_iter().collect()
         } else {
@@ -245,11 +269,15 @@ impl<'p, 'a> Flow<'p, 'a> {
             return Ok(known.clone());
         }
         let (feed, captured, dataset) = (self.feed(execution)?, self.pipeline.captured(execution)?, execution.dataset);
-        if captured.is_all(&feed) && (self.all_but || (captured.whole && !self.pipeline.terms.verify)) {
+        let goes_by_capture = captured.whole && !self.pipeline.terms.verify && self.setup.is_none();
+        if captured.is_all(&feed) && (self.all_but || goes_by_capture) {
             return Ok(self.known.yields.entry(execution).or_insert(Rc::new(Yield::of(&captured))).clone());
         }
         let needs_new_records = self.needs_new_records(dataset);
-        let mut wrote = self.pipeline.explainer(execution).write(&feed, needs_new_records)?;
+        let mut wrote = match self.setup {
+            Some(setup) => self.pipeline.explainer(execution).try_out(&feed, setup.repeats)?,
+            None => self.pipeline.explainer(execution).write(&feed, needs_new_records)?,
+        };
         if self.all_but && !captured.whole {
             // A window on its own need not yield what the stream did, so it is compared with itself.
             let before = self.baseline(execution)?;
@@ -291,7 +319,14 @@ impl<'p, 'a> Flow<'p, 'a> {
         let is_exact = !self.all_but && captured.excerpt_of.is_some();
         self.lower(if captured.clipped && !is_exact { Certainty::Windowed } else { Certainty::Sure });
         for port in &captured.ports {
-            feed.extend(self.feed_port(execution, &captured, port)?);
+            let mut fed = self.feed_port(execution, &captured, port)?;
+            for &(record, digest) in self.setup.iter().flat_map(|setup| setup.edits) {
+                let reads = self.pipeline.links.inputs_named(execution, &captured, port, &[record])?;
+                let originals =
+                    fed.iter_mut().filter(|fed| matches!(fed, Fed::Captured(index) if reads.contains(*index)));
+                originals.for_each(|fed| *fed = Fed::Novel(port.dataset, digest));
+            }
+            feed.extend(fed);
         }
         Ok(self.known.feeds.entry(execution).or_insert(feed.into()).clone())
     }
@@ -361,7 +396,9 @@ impl<'p, 'a> Flow<'p, 'a> {
         if change.is_reordered && present.len() > 1 {
             self.pipeline.doubt_order(port.dataset, self.end)?;
         }
-        let novel = change.novel.iter().filter(|_| self.pipeline.host.node(reader.dataset).executions == 1);
+        let is_only_reader = self.pipeline.host.node(reader.dataset).executions == 1
+            || (self.setup.is_some() && self.affected(reader.dataset)?.len() == 1);
+        let novel = change.novel.iter().filter(|_| is_only_reader);
         Ok(present.iter().map(Fed::Captured).chain(novel.map(|&digest| Fed::Novel(port.dataset, digest))).collect())
     }
 

@@ -4,6 +4,8 @@
 //! 2. `evaluate`, with `flow`, runs the pipeline on that small set, to confirm it and to minimise it again.
 //! 3. `compose` combines all the ways known so far, and says which executions could have more.
 //! 4. `whole` searches the pipeline as one operator after all, if step 2 shows that the others cannot be trusted.
+//!
+//! Where records are edited, or an operator answers by chance, nothing can be composed. Each `trial` then runs them all.
 
 mod compose;
 mod derive;
@@ -13,15 +15,17 @@ mod explainers;
 mod flow;
 mod links;
 mod streamed;
+mod trial;
 mod whole;
 
 pub(crate) use self::{
     compose::{Composed, compose},
-    derive::{Derivation, derive, presume, retrace},
+    derive::{Derivation, Guide, derive, derive_with, presume, retrace},
     effect::Effect,
     evaluate::{Target, World},
     explainers::Pipeline,
-    flow::{Certainty, Flow},
+    flow::{Certainty, Flow, Setup},
     streamed::Streamed,
+    trial::Trial,
     whole::{Sources, Whole},
 };

@@ -1,6 +1,6 @@
 //! The pipeline as one oracle over source records, which assumes nothing of how its operators combine.
 
-use std::ops::Range;
+use std::{collections::BTreeSet, ops::Range};
 
 use bytes::Bytes;
 
@@ -8,6 +8,7 @@ use super::{
     evaluate::{Target, World},
     explainers::Pipeline,
     flow::Flow,
+    links::Supply,
 };
 use crate::{
     evidence::Doubt,
@@ -90,10 +91,56 @@ impl Sources {
             }
         }
         found.extend(pipeline.links.unwritten().map(|record| (record, None)));
+        Ok(Self::new(found, doubts))
+    }
+
+    /// Some `known` records, and all that reached the `pending` executions. Those on their way are added to the `scope`.
+    /// Of an execution that is too large to load, only the inputs most like `text` count.
+    pub(crate) fn behind(
+        pipeline: &mut Pipeline,
+        mut pending: BTreeSet<ExecutionId>,
+        known: &[RecordId],
+        text: &Bytes,
+        scope: &mut BTreeSet<ExecutionId>,
+    ) -> Result<Self> {
+        let (mut found, mut doubts) = (Vec::from_iter(known.iter().map(|&record| (record, None))), Vec::new());
+        while let Some(execution) = pending.pop_last() {
+            pipeline.host.budget.check()?;
+            if scope.len() >= MOST_EXECUTIONS {
+                doubts.push((execution.dataset, Doubt::ManyExecutions));
+                break;
+            }
+            scope.insert(execution);
+            pipeline.explainer(execution).load_whole()?;
+            pipeline.explainer(execution).take_in_like(text)?;
+            let captured = pipeline.captured(execution)?;
+            doubts.extend(captured.shortfall().map(|doubt| (execution.dataset, doubt)));
+            let origins = pipeline.links.origins(execution, &captured)?;
+            found.extend(origins.iter().map(|&(record, index)| (record, Some((execution, index)))));
+            for port in &captured.ports {
+                if pipeline.ends_at(port.dataset) {
+                    continue;
+                } else if let Some(writer) = pipeline.piped_from(execution, port)? {
+                    pending.insert(writer);
+                    continue;
+                }
+                for index in port.indexes.clone() {
+                    match pipeline.links.follow(execution, captured.input(index))? {
+                        Supply::Origin(record) => found.push((record, None)),
+                        Supply::Copy(copy, _) => drop(pending.insert(copy.execution)),
+                        Supply::Lost => {}
+                    }
+                }
+            }
+        }
+        Ok(Self::new(found, doubts))
+    }
+
+    fn new(mut found: Vec<(RecordId, Option<(ExecutionId, Unit)>)>, doubts: Vec<(DatasetId, Doubt)>) -> Self {
         found.sort();
         found.dedup_by_key(|(record, _)| *record);
         let (records, reads) = found.into_iter().unzip();
-        Ok(Self { records, reads, doubts })
+        Self { records, reads, doubts }
     }
 
     pub(crate) fn all(&self) -> Subset {

@@ -123,7 +123,7 @@ impl<'a> Adapter<'a> {
                 monotonic: non_monotonic.then_some(false),
                 nondeterministic,
                 per_record,
-                reads_by_name: false,
+                ..Properties::default()
             };
             Node { inputs, executions, properties }
         });

@@ -65,6 +65,10 @@ impl Failures {
 
     /// Whether `subset` lies within a set that failed. If it yields all the same, the operator is not monotonic.
     pub(crate) fn cover(&self, subset: &Subset) -> bool {
-        self.0.iter().rev().any(|failed| subset.is_subset(failed))
+        self.covering(subset).is_some()
+    }
+
+    pub(crate) fn covering(&self, subset: &Subset) -> Option<&Subset> {
+        self.0.iter().rev().find(|failed| subset.is_subset(failed))
     }
 }

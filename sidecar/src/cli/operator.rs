@@ -19,7 +19,7 @@ pub(super) struct Keys {
     #[arg(long, alias = "foreign-keys", env = "PROBER_FOREIGN_KEY", value_name = "FIELD=DATASET.KEY")]
     #[arg(value_delimiter = ',')]
     foreign_key: Vec<String>,
-    /// What is known of it, such as one-to-many or non-monotonic
+    /// What is known of it, such as one-to-many, non-monotonic or stochastic
     #[arg(long, alias = "property", env = "PROBER_PROPERTIES", value_name = "PROPERTY,...", value_delimiter = ',')]
     properties: Vec<String>,
     /// Its version. Replays are refused for a capture of another one

@@ -41,9 +41,15 @@ pub(super) struct Flags {
     /// Pass calls whose path starts with this, such as health checks, without capturing them
     #[arg(long, env = "PROBER_SKIP_PATH", value_name = "PREFIX,...", value_delimiter = ',')]
     skip_path: Vec<String>,
-    /// Request headers to store for replays, besides content-type, accept and accept-language
+    /// Request headers to store for replays, besides content-type, accept and a few more
     #[arg(long, env = "PROBER_KEEP_HEADER", value_name = "NAME,...", value_delimiter = ',', value_parser = kept_header)]
     keep_header: Vec<HeaderName>,
+    /// Give the service its own name in the Host header, as a hosted API needs, and not the one that the client wrote
+    #[arg(long, env = "PROBER_REWRITE_HOST", value_parser = FalseyValueParser::new())]
+    rewrite_host: bool,
+    /// Record calls to a language model as any others, and not as messages and replies
+    #[arg(long, env = "PROBER_PLAIN_BODIES", value_parser = FalseyValueParser::new())]
+    plain_bodies: bool,
     /// How many threads pass calls on
     #[arg(long, env = "PROBER_THREADS", value_name = "N", default_value = "1")]
     threads: NonZero<u8>,
@@ -93,6 +99,7 @@ impl Flags {
         let keeps_host = copy == live || !copy.is_named();
         let name = self.upstream_name.as_deref();
         let copy = Upstream::new(copy, trust.as_ref(), name.filter(|_| keeps_host))?;
+        let keeps_host = keeps_host && !self.rewrite_host;
         let upstream = Upstream::new(live, trust.as_ref(), name)?;
         let identity = self.tls_cert.zip(self.tls_key).map(|(cert, key)| tls::identity(&cert, &key)).transpose()?;
         let replay = self.replaying.settings(common, &self.identity, operator.never_replay)?;
@@ -105,6 +112,8 @@ impl Flags {
             upstream,
             kept_headers: self.keep_header,
             skipped_paths: self.skip_path.into_iter().filter(|path| !path.is_empty()).collect(),
+            rewrites_host: self.rewrite_host,
+            has_plain_bodies: self.plain_bodies,
             threads: self.threads.get().into(),
             drain_deadline: self.drain_deadline,
             replay: replay.map(|settings| Resending { settings, upstream: copy, keeps_host, headers }),

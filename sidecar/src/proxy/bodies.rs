@@ -10,7 +10,7 @@ use prost_reflect::{DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde::de::IgnoredAny;
 use serde_json::{Value, value::RawValue};
 
-use super::{envelope::Shape, events, head::Head};
+use super::{envelope::Shape, events, head::Head, model::Keys};
 use crate::redact::Redactor;
 
 /// The most that is held of one body.
@@ -33,6 +33,7 @@ pub(super) enum Encoding {
     Gzip,
     Deflate,
     Zstd,
+    Brotli,
     Unknown,
 }
 
@@ -55,6 +56,7 @@ impl Kind {
             b"gzip" | b"x-gzip" => Some(Encoding::Gzip),
             b"deflate" => Some(Encoding::Deflate),
             b"zstd" => Some(Encoding::Zstd),
+            b"br" => Some(Encoding::Brotli),
             _ => Some(Encoding::Unknown),
         });
         Self { is_grpc, is_lines, is_events: is("text/event-stream"), is_page: is("text/html"), encoding }
@@ -107,7 +109,7 @@ impl Kind {
             Encoding::Gzip => Box::new(MultiGzDecoder::new(bytes)),
             Encoding::Deflate => Box::new(ZlibDecoder::new(bytes)),
             Encoding::Zstd => Box::new(zstd::Decoder::with_buffer(bytes).ok()?),
-            Encoding::Unknown => return None,
+            Encoding::Brotli | Encoding::Unknown => return None,
         };
         let mut inflated = Vec::new();
         (decoder.take(limit as u64 + 1).read_to_end(&mut inflated).ok()? <= limit).then_some(inflated)
@@ -163,6 +165,15 @@ fn take_message<'a>(body: &mut &'a [u8]) -> Option<(bool, &'a [u8])> {
 }
 
 impl Records<'_> {
+    pub(super) fn owned(shape: Shape, records: Vec<Vec<u8>>) -> Self {
+        Self { shape, records: records.into_iter().map(Cow::Owned).collect() }
+    }
+
+    /// Tells whether they held one.
+    pub(super) fn mask_keys(&mut self, keys: &Keys) -> bool {
+        self.records.iter_mut().fold(false, |found, record| keys.mask(record) | found)
+    }
+
     pub(super) fn mask(&mut self, redactor: Option<&Redactor>) {
         let Some(redactor) = redactor else { return };
         for record in &mut self.records {
@@ -217,7 +228,7 @@ pub(super) fn join(
     };
     match shape {
         Shape::Bodiless => {}
-        Shape::Events => return Err("a request cannot be made of events".into()),
+        Shape::Events | Shape::OpenAi | Shape::Anthropic => return Err("these records alone make no request".into()),
         Shape::Whole => body = records.concat(),
         Shape::WholeLine | Shape::JsonLines => {
             body = records.iter().flat_map(|record| [*record, b"\n"]).flatten().copied().collect()

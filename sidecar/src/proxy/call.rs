@@ -9,6 +9,7 @@ use std::{
 };
 
 use http::HeaderName;
+use memchr::memmem;
 use tracing::{Span, field::Empty};
 
 use super::{
@@ -17,6 +18,7 @@ use super::{
     envelope::Envelope,
     head::{Head, Side, Status},
     inbox::{Inbox, Opening, Outcome, Report},
+    model::{Dialect, Keys},
 };
 use crate::redact::Redactor;
 
@@ -39,12 +41,16 @@ pub(super) struct Watcher {
     pub(super) skipped_paths: Vec<String>,
     /// The pipeline, run and operator, if spans are exported.
     pub(super) traced_as: Option<[String; 3]>,
+    /// The host that every request is made to name.
+    pub(super) host: Option<String>,
+    /// Calls to a model are recorded as any others.
+    pub(super) has_plain_bodies: bool,
     pub(super) long_calls: AtomicU64,
 }
 
 impl Watcher {
-    pub(super) fn is_traced(&self) -> bool {
-        self.traced_as.is_some()
+    pub(super) fn edits_requests(&self) -> bool {
+        self.traced_as.is_some() || self.host.is_some()
     }
 
     /// Leaves a gap for calls that passed unseen.
@@ -66,11 +72,13 @@ impl Watcher {
         let span = self.span(&envelope, is_http2 && kind.is_grpc, given);
         let own_traceparent = if span.is_none() { None } else { prober_telemetry::traceparent(&span) };
         let traceparent = own_traceparent.as_deref().unwrap_or(given).to_owned();
+        let dialect = Dialect::of_request(&envelope.method, &envelope.path).filter(|_| !self.has_plain_bodies);
+        let model = dialect.map(|dialect| (dialect, Keys::in_headers(request.0.iter().copied())));
         Some(Call {
             watcher: self.clone(),
             span,
             own_traceparent,
-            opening: Some(Opening { envelope, traceparent }),
+            opening: Some(Opening { envelope, traceparent, model }),
             stream: 0,
             bodies: [Piece::new(kind), Piece::default()],
             ticks: [0; 2],
@@ -170,9 +178,17 @@ impl Call {
             *ticks = ticks.saturating_add(1);
             is_due |= self.stream != 0 || (*ticks >= LONG_TICKS && !body.has_ended);
         }
-        if is_due {
+        if is_due && !self.may_call_a_model() {
             self.report_part();
         }
+    }
+
+    /// A model's reply is one record, however long it takes.
+    fn may_call_a_model(&self) -> bool {
+        let request = &self.bodies[Side::Client as usize];
+        let is_legible = request.has_ended && request.kind.encoding.is_none();
+        self.opening.as_ref().is_some_and(|opening| opening.model.is_some())
+            && (!is_legible || memmem::find(&request.bytes, b"\"role\"").is_some())
     }
 
     fn report_part(&mut self) {

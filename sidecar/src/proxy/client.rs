@@ -1,6 +1,6 @@
 //! The calls that the proxy makes itself: replays and reflection. Each has a new connection, which cannot be stale.
 
-use std::{error::Error, future::pending, io::ErrorKind};
+use std::{error::Error, future::pending, io::ErrorKind, time::Duration};
 
 use bytes::Bytes;
 use http::{
@@ -32,27 +32,49 @@ pub(super) struct Answer {
     pub(super) status: Status,
     pub(super) kind: Kind,
     pub(super) text: Held,
+    pub(super) remarks: Remarks,
 }
+
+/// What the headers of a response say of how it came about.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Remarks {
+    pub(super) is_cached: bool,
+    pub(super) retry_after: Option<Duration>,
+}
+
+impl Remarks {
+    /// Every cache has a header of its own, such as `x-cache: HIT`. LiteLLM names the key that it found.
+    fn of(head: &Head) -> Self {
+        let has = |text: &[u8], word: &[u8]| text.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word));
+        let tells_of_hit = |(name, value): &Field| {
+            (has(name, b"cache") && !has(name, b"prompt") && has(value, b"hit")) || has(name, b"litellm-cache-key")
+        };
+        let is_cached = head.0.iter().any(tells_of_hit) || head.number::<u64>("age").is_some_and(|age| age > 0);
+        Self { is_cached, retry_after: head.number("retry-after").map(Duration::from_secs) }
+    }
+}
+
+type Response = (Status, Piece, Remarks);
 
 pub(super) async fn call(upstream: &Upstream, mut request: Outgoing) -> Result<Answer, String> {
     let host = HeaderValue::from_str(upstream.address.authority()).map_err(|error| error.to_string())?;
     request.headers.entry(HOST).or_insert(host);
     let protocol = if request.is_http2 { HTTP2 } else { HTTP1 };
     let service = upstream.connect(&[protocol]).await.map_err(|error| error.to_string())?;
-    let (status, body) = match request.is_http2 {
+    let (status, body, remarks) = match request.is_http2 {
         true => in_http2(service, upstream.address.scheme(), request).await?,
         false => in_http1(service, request).await?,
     };
     let mut divider = Divider::default();
     divider.add(Piece { has_ended: true, ..body });
     match divider.take(Outlook::CutOff) {
-        Some(Stretch { kind, text, gap: None }) => Ok(Answer { status, kind, text }),
+        Some(Stretch { kind, text, gap: None }) => Ok(Answer { status, kind, text, remarks }),
         stretch => Err(format!("the answer cannot be read: {}", stretch.and_then(|it| it.gap).unwrap_or_default())),
     }
 }
 
 /// By hand, since the library refuses paths and heads that services accept.
-async fn in_http1(service: Peer, request: Outgoing) -> Result<(Status, Piece), String> {
+async fn in_http1(service: Peer, request: Outgoing) -> Result<Response, String> {
     let Outgoing { method, path, mut headers, body, .. } = request;
     headers.insert(CONNECTION, HeaderValue::from_static("close"));
     if !body.is_empty() || [Method::POST, Method::PUT, Method::PATCH].contains(&method) {
@@ -74,15 +96,15 @@ async fn in_http1(service: Peer, request: Outgoing) -> Result<(Status, Piece), S
     }
 }
 
-async fn read_response(mut service: impl AsyncRead + Unpin, answers_head: bool) -> Result<(Status, Piece), String> {
+async fn read_response(mut service: impl AsyncRead + Unpin, answers_head: bool) -> Result<Response, String> {
     let unreadable = |Unreadable(cause)| format!("the answer cannot be read: {cause}");
     let (mut reader, mut buffer) = (Reader::new(false), vec![0; 64 << 10]);
-    let (mut status, mut body) = (Status::UNKNOWN, Piece::default());
+    let (mut status, mut body, mut remarks) = (Status::UNKNOWN, Piece::default(), Remarks::default());
     loop {
         let mut input = match service.read(&mut buffer).await {
             Ok(length @ 1..) => &buffer[..length],
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Err(cut_off(&error)),
-            _ if reader.ends_at_close() => return Ok((status, Piece { ended_at_close: true, ..body })),
+            _ if reader.ends_at_close() => return Ok((status, Piece { ended_at_close: true, ..body }, remarks)),
             _ => return Err("the answer was cut off: the service closed the connection".into()),
         };
         while let Some(event) = reader.next(&mut input, &mut Edited(None)).map_err(unreadable)? {
@@ -91,17 +113,18 @@ async fn read_response(mut service: impl AsyncRead + Unpin, answers_head: bool) 
                     (100 | 102..200, _) => {}
                     (code, head) => {
                         reader.expect(Framing::of_response(&head, code, answers_head).map_err(unreadable)?);
-                        (status, body) = (Status(code), Piece::new(Kind::of_response(&head)));
+                        (status, body, remarks) =
+                            (Status(code), Piece::new(Kind::of_response(&head)), Remarks::of(&head));
                     }
                 },
                 Event::Data(data) => add(&mut body, data)?,
-                Event::End => return Ok((status, body)),
+                Event::End => return Ok((status, body, remarks)),
             }
         }
     }
 }
 
-async fn in_http2(service: Peer, scheme: &str, request: Outgoing) -> Result<(Status, Piece), String> {
+async fn in_http2(service: Peer, scheme: &str, request: Outgoing) -> Result<Response, String> {
     let Outgoing { method, path, mut headers, body, .. } = request;
     if Kind::of_request(&Head(fields(&headers).collect())).is_grpc {
         headers.insert(TE, HeaderValue::from_static("trailers"));
@@ -128,7 +151,7 @@ async fn in_http2(service: Peer, scheme: &str, request: Outgoing) -> Result<(Sta
         let trailers = Head(frame.trailers_ref().into_iter().flat_map(fields).collect());
         status = trailers.number("grpc-status").map_or(status, Status);
     }
-    Ok((status, body))
+    Ok((status, body, Remarks::of(&head)))
 }
 
 /// With the characters that the library refuses in a path written as escapes, which mean the same.
@@ -140,7 +163,7 @@ fn escaped(path: &str) -> String {
     path.bytes().map(|byte| if is_refused(byte) { format!("%{byte:02X}") } else { char::from(byte).into() }).collect()
 }
 
-fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
+pub(super) fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
     headers.iter().map(|(name, value)| (name.as_ref(), value.as_bytes()))
 }
 

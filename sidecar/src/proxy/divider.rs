@@ -5,6 +5,7 @@ use std::{
     mem,
 };
 
+use brotli_decompressor::DecompressorWriter;
 use flate2::write::{MultiGzDecoder, ZlibDecoder};
 
 use super::{
@@ -127,6 +128,7 @@ enum Inflater {
     Gzip(MultiGzDecoder<Inflated>),
     Deflate(ZlibDecoder<Inflated>),
     Zstd(zstd::stream::write::Decoder<'static, Inflated>),
+    Brotli(Box<DecompressorWriter<Inflated>>),
 }
 
 impl Inflater {
@@ -135,6 +137,7 @@ impl Inflater {
             Encoding::Gzip => Self::Gzip(MultiGzDecoder::new(Inflated::default())),
             Encoding::Deflate => Self::Deflate(ZlibDecoder::new(Inflated::default())),
             Encoding::Zstd => Self::Zstd(zstd::stream::write::Decoder::new(Inflated::default())?),
+            Encoding::Brotli => Self::Brotli(DecompressorWriter::new(Inflated::default(), 16 << 10).into()),
             Encoding::Unknown => return Err(io::ErrorKind::Unsupported.into()),
         })
     }
@@ -146,6 +149,13 @@ impl Inflater {
                 feed(decoder)?;
                 if is_last {
                     decoder.try_finish()?;
+                }
+                decoder.get_mut()
+            }
+            Self::Brotli(decoder) => {
+                feed(decoder)?;
+                if is_last {
+                    decoder.close()?;
                 }
                 decoder.get_mut()
             }
@@ -233,6 +243,7 @@ mod tests {
             (&[], b"[1, 2", dropped, "?"),
             (&[("content-encoding", "gzip")], &gzip, None, "{}|[1]|2"),
             (&[("content-encoding", "zstd")], &zstd, None, "{}|[1]|2"),
+            (&[("content-encoding", "br")], b"\x8b\x03\x80{}\n[1]\n2\x03", None, "{}|[1]|2"),
             (&[("content-encoding", "br")], b"{}\n{}\n", None, "?"),
             (&events, b": hi\n\ndata: a\r\nid: 1\r\ndata:b\r\n\r\nevent: x\rdata: c\r\r", dropped, "a\nb|c"),
             (&events, b"data: a\n\ndata: b\n", dropped, "a|?"),

@@ -12,7 +12,13 @@ use crate::{
     secrets::{safe_header, safe_url},
 };
 
-pub(super) const SAFE_HEADERS: [HeaderName; 3] = [CONTENT_TYPE, ACCEPT, ACCEPT_LANGUAGE];
+pub(super) const SAFE_HEADERS: [HeaderName; 5] = [
+    CONTENT_TYPE,
+    ACCEPT,
+    ACCEPT_LANGUAGE,
+    HeaderName::from_static("anthropic-version"),
+    HeaderName::from_static("anthropic-beta"),
+];
 
 /// How a body is made from its records. Stored, so the numbers are kept for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -32,6 +38,10 @@ pub(super) enum Shape {
     MessageFields = 6,
     /// Each record is the data of a Server-Sent Event.
     Events = 7,
+    /// Each record is a message to a model, or its reply, in OpenAI's format.
+    OpenAi = 8,
+    /// The same in Anthropic's.
+    Anthropic = 9,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -64,6 +74,13 @@ pub(super) struct Envelope {
     /// Something that looked like a credential was left out of the path or of a header.
     #[prost(bool, tag = "11")]
     pub(super) is_altered: bool,
+    /// Of a call to a model: its body less the messages, how many of those it had, and a digest of the reply's id.
+    #[prost(bytes = "vec", tag = "12")]
+    pub(super) settings: Vec<u8>,
+    #[prost(uint32, tag = "13")]
+    pub(super) turns: u32,
+    #[prost(fixed64, tag = "14")]
+    pub(super) reply_id: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -75,6 +92,7 @@ struct KeptHeader {
 }
 
 /// A request that the proxy makes itself. Its `host` header, if it has one, is also its `:authority`.
+#[derive(Clone)]
 pub(super) struct Outgoing {
     pub(super) method: Method,
     pub(super) path: String,
@@ -113,6 +131,11 @@ impl Envelope {
             host: printable(host),
             ..Self::default()
         }
+    }
+
+    /// The one record of a request that has no body.
+    pub(super) fn request_line(&self) -> Vec<u8> {
+        serde_json::json!({"method": self.method, "path": self.path}).to_string().into_bytes()
     }
 
     /// The call again. An envelope comes back from the collector, which must not choose where it goes or add a header.

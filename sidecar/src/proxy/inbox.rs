@@ -4,7 +4,12 @@ use std::{mem, thread, time::Duration};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{divider::Piece, envelope::Envelope, head::Status};
+use super::{
+    divider::Piece,
+    envelope::Envelope,
+    head::Status,
+    model::{Dialect, Keys},
+};
 use crate::OnFull;
 
 const MAX_BYTES: usize = 128 << 20;
@@ -32,6 +37,8 @@ pub(super) struct Report {
 pub(super) struct Opening {
     pub(super) envelope: Envelope,
     pub(super) traceparent: String,
+    /// Set if it may be a call to a model.
+    pub(super) model: Option<(Dialect, Keys)>,
 }
 
 #[derive(Clone, Copy)]

@@ -3,6 +3,7 @@
 //! The proxy is not a server or a client of HTTP. Each `connection` has one of its own to the service, and a `relay`
 //! passes bytes between the two. Beside it, `observe` reads them and makes each `call`, whose copies of the bodies go
 //! through the `inbox` to the `recorder`. Replays are made by `resend`.
+//! Both leave it to `model` to understand a call to a language model.
 
 mod added;
 mod bodies;
@@ -16,6 +17,7 @@ mod events;
 mod head;
 mod held;
 mod inbox;
+mod model;
 mod observe;
 mod peer;
 mod recorder;
@@ -70,6 +72,9 @@ pub(crate) struct Proxy {
     pub(crate) schemas: Schemas,
     pub(crate) kept_headers: Vec<HeaderName>,
     pub(crate) skipped_paths: Vec<String>,
+    /// Requests are made to name the upstream's own host.
+    pub(crate) rewrites_host: bool,
+    pub(crate) has_plain_bodies: bool,
     pub(crate) threads: usize,
     pub(crate) drain_deadline: Duration,
     pub(crate) replay: Option<Resending>,
@@ -132,6 +137,8 @@ impl Proxy {
             long_calls: 0.into(),
             kept_headers: self.kept_headers.clone(),
             skipped_paths: self.skipped_paths,
+            host: self.rewrites_host.then(|| self.upstream.address.authority().into()),
+            has_plain_bodies: self.has_plain_bodies,
             traced_as: is_traced.then(|| [&settings.pipeline, &settings.run, &operator.name].map(String::clone)),
         };
         if let Some(Resending { settings, upstream, keeps_host, headers }) = self.replay {
@@ -144,6 +151,7 @@ impl Proxy {
                 schemas,
                 kept_headers: self.kept_headers,
                 added_headers: headers,
+                sampler: model::Sampler::new(operator.properties.iter().any(|it| it == "deterministic")),
             };
             replay::serve_in_background(vec![resender], settings, stop.clone())?;
         }

@@ -2,7 +2,7 @@
 //!
 //! A long call is recorded in parts. Each has its own records, and names the inputs of the parts before it.
 
-use std::{collections::HashMap, mem, sync::Arc};
+use std::{borrow::Cow, collections::HashMap, mem, sync::Arc};
 
 use prober_proto::v1;
 use prost::Message;
@@ -11,9 +11,10 @@ use prost_reflect::{MessageDescriptor, MethodDescriptor};
 use super::{
     bodies::Records,
     divider::{Divider, NOT_KEPT, Outlook, Stretch},
-    envelope::{Envelope, Shape},
+    envelope::Shape,
     head::Status,
     inbox::{Inbox, Opening, Outcome, Report},
+    model::{self, Prompt, Reply},
     schemas::Schemas,
 };
 use crate::{
@@ -115,15 +116,31 @@ impl Recorder {
         progress.request.add(request);
         progress.response.add(response);
         let [sent, answered] = progress.take(status.is_some(), outcome);
-        let mut inputs = self.divide(sent.as_ref(), progress.method.as_ref().map(MethodDescriptor::input));
-        let outputs = self.divide(answered.as_ref(), progress.method.as_ref().map(MethodDescriptor::output));
+        let is_whole = progress.earlier.parts == 0 && outcome.is_some();
+        let (prompt, reply) =
+            if is_whole { progress.conversation(sent.as_ref(), answered.as_ref()) } else { (None, None) };
+        let tokens = prompt
+            .as_ref()
+            .zip(sent.as_ref())
+            .map(|(_, sent)| reply.as_ref().map(|reply| model::tokens(sent.text.len(), reply)).unwrap_or_default());
+        // A client may leave as soon as the model has finished, before the response has.
+        let has_failed = outcome.is_some_and(|it| it.has_failed);
+        let has_failed = reply.as_ref().map_or(has_failed, |reply| !reply.is_finished);
+        let schemas = [MethodDescriptor::input, MethodDescriptor::output].map(|of| progress.method.as_ref().map(of));
+        let [request_schema, response_schema] = schemas;
+        let prompt = prompt.map(|prompt| progress.take_settings(prompt, self.redactor.as_ref()));
+        let mut inputs = self.divide(sent.as_ref(), request_schema, progress.of_model(prompt));
+        let mut outputs =
+            self.divide(answered.as_ref(), response_schema, progress.of_model(reply.map(|it| it.records)));
+        progress.opening.envelope.is_altered |= progress.mask_keys(&mut inputs);
+        progress.mask_keys(&mut outputs);
         if let Some(Records { shape, records }) = &mut inputs.records {
             // A body that was announced and never sent leaves only the request itself to record.
             if !progress.request.has_begun() && !is_sent && !is_grpc {
                 (*shape, progress.is_kept) = (Shape::Bodiless, false);
             }
             if *shape == Shape::Bodiless && inputs.gap.is_none() {
-                records.push(request_line(&progress.opening.envelope).into());
+                records.push(progress.opening.envelope.request_line().into());
             }
             progress.see_inputs(*shape, records.len());
         }
@@ -143,13 +160,13 @@ impl Recorder {
             (_, None) if is_grpc => 0,
             (_, None) => 200,
         };
-        let is_whole = progress.earlier.parts == 0 && outcome.is_some();
         let traceparent = &mut progress.opening.traceparent;
         let mut call = v1::Call {
             envelope: if progress.is_kept { envelope.encode_to_vec().into() } else { Default::default() },
             traceparent: if outcome.is_some() { mem::take(traceparent) } else { traceparent.clone() },
             altered: envelope.is_altered,
-            failed: outcome.is_some_and(|outcome| outcome.has_failed),
+            failed: has_failed,
+            tokens,
             part: (!is_whole).then(|| v1::Part {
                 stream,
                 index: progress.earlier.parts,
@@ -174,9 +191,15 @@ impl Recorder {
         recording.note(Note::Call(call));
     }
 
-    fn divide<'a>(&self, stretch: Option<&'a Stretch>, schema: Option<MessageDescriptor>) -> Divided<'a> {
+    /// The records of a call to a model are `known` already.
+    fn divide<'a>(
+        &self,
+        stretch: Option<&'a Stretch>,
+        schema: Option<MessageDescriptor>,
+        known: Option<Records<'a>>,
+    ) -> Divided<'a> {
         let Some(Stretch { kind, text, gap }) = stretch else { return Divided::default() };
-        let Some(mut records) = kind.split(text, schema.as_ref()) else {
+        let Some(mut records) = known.or_else(|| kind.split(text, schema.as_ref())) else {
             return Divided { records: None, gap: Some(NOT_KEPT) };
         };
         records.mask(self.redactor.as_ref());
@@ -197,12 +220,41 @@ impl Progress {
         [self.request.take(Outlook::Dropped), self.response.take(outlook)]
     }
 
+    /// A whole call as one to a model, if it is that. An error is no reply.
+    fn conversation(&mut self, sent: Option<&Stretch>, answered: Option<&Stretch>) -> (Option<Prompt>, Option<Reply>) {
+        let Some(&(dialect, _)) = self.opening.model.as_ref() else { return (None, None) };
+        let prompt = sent.filter(|sent| sent.gap.is_none()).and_then(|sent| Prompt::of(dialect, &sent.text));
+        let reply =
+            answered.filter(|_| prompt.is_some()).and_then(|it| Reply::of(dialect, &it.text, it.kind.is_events));
+        self.opening.envelope.reply_id = reply.as_ref().map_or(0, |reply| reply.id);
+        (prompt, reply)
+    }
+
+    /// Moves a prompt's settings to the envelope, and gives its records.
+    fn take_settings(&mut self, prompt: Prompt, redactor: Option<&Redactor>) -> Vec<Vec<u8>> {
+        let (Opening { envelope, model, .. }, plain) = (&mut self.opening, &prompt.settings[..]);
+        let mut settings = redactor.map_or(Cow::Borrowed(plain), |redactor| redactor.mask(plain, None));
+        envelope.is_altered |= model.iter().any(|(_, keys)| keys.mask(&mut settings)) | prompt.is_altered;
+        (envelope.settings, envelope.turns) = (settings.into_owned(), prompt.turns);
+        prompt.records
+    }
+
+    fn of_model(&self, records: Option<Vec<Vec<u8>>>) -> Option<Records<'static>> {
+        Some(Records::owned(self.opening.model.as_ref()?.0.shape(), records?))
+    }
+
+    /// Tells whether the records held one.
+    fn mask_keys(&self, divided: &mut Divided) -> bool {
+        let model = self.opening.model.as_ref().zip(divided.records.as_mut());
+        model.is_some_and(|((_, keys), records)| records.mask_keys(keys))
+    }
+
     fn see_inputs(&mut self, shape: Shape, count: usize) {
         self.inputs += count as u64;
         self.is_kept &= *self.shape.get_or_insert(shape) == shape;
         let envelope = &mut self.opening.envelope;
         envelope.set_request(shape);
-        envelope.is_batch = matches!(shape, Shape::JsonArray | Shape::JsonLines)
+        envelope.is_batch = matches!(shape, Shape::JsonArray | Shape::JsonLines | Shape::OpenAi | Shape::Anthropic)
             || self.method.as_ref().map_or(self.inputs > 1, MethodDescriptor::is_client_streaming);
     }
 }
@@ -233,15 +285,6 @@ impl Divided<'_> {
     fn is_empty(&self) -> bool {
         self.gap.is_none() && self.records.as_ref().is_none_or(|it| it.records.is_empty())
     }
-}
-
-fn request_line(envelope: &Envelope) -> Vec<u8> {
-    #[derive(serde::Serialize)]
-    struct Line<'a> {
-        method: &'a str,
-        path: &'a str,
-    }
-    serde_json::to_vec(&Line { method: &envelope.method, path: &envelope.path }).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -3,17 +3,21 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, header::HOST};
-use prober_proto::v1::Begin;
+use http::{
+    HeaderName, HeaderValue,
+    header::{ACCEPT, CACHE_CONTROL, HOST},
+};
+use prober_proto::v1::{Begin, Tokens};
 use prost::Message;
 use prost_reflect::MethodDescriptor;
 
 use super::{
     added::AddedHeaders,
-    bodies,
+    bodies::{self, Records},
     call::{REPLAY_HEADER, TRACEPARENT},
     client::{self, Answer},
-    envelope::{Envelope, Shape},
+    envelope::{Envelope, Outgoing, Shape},
+    model::{Dialect, Keys, Sampler},
     schemas::Schemas,
     upstream::Upstream,
 };
@@ -32,6 +36,7 @@ pub(super) struct Resender {
     pub(super) schemas: Arc<Schemas>,
     pub(super) kept_headers: Vec<HeaderName>,
     pub(super) added_headers: AddedHeaders,
+    pub(super) sampler: Sampler,
 }
 
 impl Replayer for Resender {
@@ -69,35 +74,47 @@ impl Replayer for Resender {
             (false, 2..) => return Err(Failure::failed("the call takes one record")),
             _ => {}
         }
+        // The URL is in the envelope, so a call with an edited record would be the same call.
+        if envelope.request() == Shape::Bodiless && records.iter().any(|record| *record != envelope.request_line()) {
+            return Err(Failure::failed("the URL of a call cannot be edited"));
+        }
         if [envelope.request(), envelope.response()].contains(&Shape::MessageFields) {
             self.schemas.load().await;
         }
-        let method = self.schemas.method(&envelope.path);
-        let body = bodies::join(envelope.request(), &records, method.as_ref().map(MethodDescriptor::input).as_ref());
-        let request = envelope.to_request(&self.kept_headers, body.map_err(Failure::failed)?);
-        let mut request =
-            request.ok_or_else(|| Failure::refused("the collector sent a call that no proxy captured"))?;
-        if !self.keeps_host {
-            request.headers.remove(HOST);
+        let unknown = || Failure::refused("the collector sent a call that no proxy captured");
+        let request = self.request(&envelope, traceparent).ok_or_else(unknown)?;
+        let (method, dialect) = (self.schemas.method(&envelope.path), Dialect::of_shape(envelope.request()));
+        let send = |body| client::call(&self.upstream, Outgoing { body, ..request.clone() });
+        let (mut answer, reply) = match dialect {
+            Some(dialect) => {
+                self.sampler.sample((dialect, &envelope), &records, send, output.tokens.insert(Tokens::default())).await
+            }
+            None => {
+                let schema = method.as_ref().map(MethodDescriptor::input);
+                let body = bodies::join(envelope.request(), &records, schema.as_ref()).map_err(Failure::failed)?;
+                send(body).await.map(|answer| (answer, None))
+            }
         }
-        request.headers.extend(self.added_headers.get());
-        request.headers.insert(REPLAY_HEADER, HeaderValue::from_static("1"));
-        if let (false, Ok(value)) = (traceparent.is_empty(), HeaderValue::from_str(traceparent)) {
-            request.headers.insert(TRACEPARENT, value);
-        }
-
-        let mut answer = client::call(&self.upstream, request).await.map_err(Failure::failed)?;
+        .map_err(Failure::failed)?;
         check(&answer, &envelope).map_err(Failure::failed)?;
         output.count(answer.text.len())?;
+
         // Events that were captured as one body are compared as one.
         answer.kind.is_events &= ![Shape::Whole, Shape::WholeLine].contains(&envelope.response());
         let schema = method.filter(|_| envelope.response() == Shape::MessageFields).map(|method| method.output());
-        let split = answer.kind.split(&answer.text, schema.as_ref());
+        let split = match reply {
+            Some(reply) => reply.is_finished.then(|| Records::owned(envelope.request(), reply.records)),
+            None if Dialect::of_shape(envelope.response()).is_some() => None,
+            None => answer.kind.split(&answer.text, schema.as_ref()),
+        };
         let split =
             split.filter(|split| (split.shape, envelope.response()) != (Shape::MessageBytes, Shape::MessageFields));
         let mut split =
             split.ok_or_else(|| Failure::failed("the answer cannot be read the way that it was captured"))?;
         split.mask(output.redactor());
+        if dialect.is_some() {
+            split.mask_keys(&Keys::in_headers(client::fields(&request.headers)));
+        }
         for record in &split.records {
             output.push(Framed { bytes: Some(record), line: 0, header: None });
             output.send_if_full().await?;
@@ -106,8 +123,28 @@ impl Replayer for Resender {
     }
 }
 
+impl Resender {
+    /// With no body yet.
+    fn request(&self, envelope: &Envelope, traceparent: &str) -> Option<Outgoing> {
+        let mut request = envelope.to_request(&self.kept_headers, Vec::new())?;
+        if !self.keeps_host {
+            request.headers.remove(HOST);
+        }
+        if Dialect::of_shape(envelope.request()).is_some() {
+            request.headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
+            request.headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-store"));
+        }
+        request.headers.extend(self.added_headers.get());
+        request.headers.insert(REPLAY_HEADER, HeaderValue::from_static("1"));
+        if let (false, Ok(value)) = (traceparent.is_empty(), HeaderValue::from_str(traceparent)) {
+            request.headers.insert(TRACEPARENT, value);
+        }
+        Some(request)
+    }
+}
+
 /// An answer is evidence only if the service did the same work as in the captured call.
-fn check(Answer { status, kind, text }: &Answer, captured: &Envelope) -> Result<(), String> {
+fn check(Answer { status, kind, text, .. }: &Answer, captured: &Envelope) -> Result<(), String> {
     const SIGN_IN: &str = ": if it wants a credential, give the proxy a --replay-header";
     // These say that the work was done, and that this is all of the result.
     let is_done = matches!((status.0, captured.status), (0, ..100) | (200 | 201 | 204 | 207, 100..));

@@ -44,6 +44,7 @@ pub(crate) struct Output {
     pub(super) was_warm: bool,
     /// As `Done.room`.
     pub(super) room: u32,
+    pub(crate) tokens: Option<v1::Tokens>,
 }
 
 impl Output {
@@ -69,6 +70,7 @@ impl Output {
             unlisted_files: Vec::new(),
             was_warm: false,
             room: 0,
+            tokens: None,
         }
     }
 

@@ -167,7 +167,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                 (result != ReplayResult::Succeeded && !cancel.is_cancelled()).then_some("error"),
             );
             drop(span);
-            let Output { header, schema, uncaptured_files, unlisted_files, was_warm, room, .. } = output;
+            let Output { header, schema, uncaptured_files, unlisted_files, was_warm, room, tokens, .. } = output;
             let done = Done {
                 replay,
                 result: result.into(),
@@ -179,6 +179,7 @@ impl<'a, R: Replayer> Session<'a, R> {
                 exit_status,
                 was_warm,
                 room,
+                tokens,
                 failure: manner.map(|manner| *manner),
             };
             let _ = requests.send(AttachRequest { part: Some(attach_request::Part::Done(done)) }).await;

@@ -5,8 +5,10 @@ mod graph;
 mod repro;
 mod scripts;
 
+use std::collections::HashMap;
+
 use self::graph::Graph;
-use super::why::{Asker, Silent};
+use super::why::{Answer, Asker, Silent};
 use crate::{
     args::{ExportArgs, GraphFormat, KindArg},
     failure::{Failure, Result},
@@ -20,6 +22,9 @@ pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
     let wrong = |message: &str| Err(Failure::Usage(message.into()));
     match (args.why.kind, args.repro.as_ref().or(args.dbt_unit_test.as_ref())) {
         _ if args.why.since.is_some() => return wrong("changes are no records of one run: export without --since"),
+        (_, None) if args.why.within.is_some() => {
+            return wrong("a graph shows whole records: use --within with --repro");
+        }
         (KindArg::Unique, _) => return wrong("--kind unique gives no records to export: use `prober why` for it"),
         (KindArg::Intersection, Some(_)) => {
             return wrong("an intersection need not reproduce its target: use --kind any");
@@ -47,6 +52,7 @@ pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
         }
         answers.push(answer);
     }
+    reduce(&mut answers);
     if let Some((folder, path)) = folder {
         return repro::write(context, &asker.session, &args.why, &answers, folder, path).await;
     }
@@ -59,5 +65,20 @@ pub(super) async fn export(context: &Context, args: &ExportArgs) -> Result {
         GraphFormat::Prov => terminal::print_json(&graph.prov(&asker.session.run)),
         GraphFormat::Dot => terminal::print(&graph.dot()),
         GraphFormat::Mermaid => terminal::print(&graph.mermaid()),
+    }
+}
+
+/// Gives each record its reduced bytes. One that two sets need different parts of stays whole.
+fn reduce(answers: &mut [Answer]) {
+    let mut agreed = HashMap::new();
+    for record in answers.iter().flat_map(|answer| &answer.sets).flat_map(|set| &set.records) {
+        let reduced = record.reduction.as_ref().map(|reduction| reduction.raw.clone());
+        agreed
+            .entry(record.r#ref.clone())
+            .or_insert(reduced.clone())
+            .take_if(|known| Some(&*known) != reduced.as_ref());
+    }
+    for record in answers.iter_mut().flat_map(|answer| &mut answer.sets).flat_map(|set| &mut set.records) {
+        agreed[&record.r#ref].iter().for_each(|reduced| record.raw = reduced.clone());
     }
 }

@@ -74,6 +74,10 @@ pub(super) fn print_answer(Answer { sets, summary }: &Answer, args: &WhyArgs, ru
     if let Some(path) = &summary.partial_path {
         object["partial_path"] = json::path(path);
     }
+    if let Some(odds) = sets.first().and_then(|set| set.odds) {
+        object["confidence"] = odds.confidence.into();
+        (object["reproduced"], object["whole_input"]) = (json::rate(odds.reproduced), json::rate(odds.whole_input));
+    }
     object["minimal"] = summary.minimal.into();
     terminal::print_json(&json::answer(object, &summary.basis.clone().unwrap_or_default(), run))
 }

@@ -5,7 +5,9 @@ mod listing;
 mod report;
 mod subject;
 
-use prober_proto::v1::{Explanation, Kind, Record, RecordRef, RecordView, WhyRequest, WhySummary, why_response::Event};
+use prober_proto::v1::{
+    Explanation, Grain, Kind, Record, RecordRef, RecordView, WhyRequest, WhySummary, why_response::Event,
+};
 
 pub(super) use self::subject::manner;
 use self::{for_program::JsonReport, report::Report};
@@ -108,6 +110,8 @@ impl<'a> Asker<'a> {
             back_to: args.back_to.clone().unwrap_or_default(),
             on: args.on.iter().map(|field| field.trim().into()).collect(),
             holds: args.holds.clone().unwrap_or_default(),
+            within: args.within.map_or(Grain::Unspecified, Grain::from).into(),
+            confidence: args.confidence,
             verify: args.verify,
             budget: self.allowance.budget(),
             view: Some(self.view),

@@ -7,7 +7,7 @@ use super::{Answer, Audience, listing::Listing, subject};
 use crate::{
     args::{KindArg, WhyArgs},
     failure::Result,
-    render::{Focus, aside, basis, heading, record, tree::Tree},
+    render::{Focus, aside, basis, heading, parts, record, tree::Tree},
     terminal::{self, print},
     words,
 };
@@ -111,7 +111,8 @@ impl<'a> Report<'a> {
         let has_sets = summary.sets_found > 0 || !sets.is_empty() || !summary.records.is_empty();
         print(&format!("\n{}", basis::conclusion(&basis, has_sets.then_some(summary.minimal))))?;
         basis::warn(&basis);
-        let is_unexplained = basis.warnings.iter().all(|warning| warning.incidental);
+        let is_unexplained =
+            basis.warnings.iter().all(|warning| warning.incidental) && sets.iter().all(|set| set.odds.is_none());
         if has_sets && self.args.since.is_none() && !summary.minimal && basis.complete && is_unexplained {
             let verify = Warning { next_flags: vec!["--verify".into()], ..Warning::default() };
             if let Some(command) = basis::next_command(&verify) {
@@ -196,7 +197,9 @@ impl Audience for Report<'_> {
         let doubt =
             if single || set.minimal { String::new() } else { style("  not shown to be minimal").yellow().to_string() };
         print(&format!("\n{title}{doubt}"))?;
-        self.listing(&causes, &set.shared).lines(self.sets <= MOST_PATHS).iter().try_for_each(|line| print(line))
+        self.listing(&causes, &set.shared).lines(self.sets <= MOST_PATHS).iter().try_for_each(|line| print(line))?;
+        let legend = parts::legend(&causes).filter(|_| self.sets == 1);
+        legend.into_iter().chain(set.odds.as_ref().map(basis::odds)).try_for_each(|line| print(&format!("  {line}")))
     }
 }
 

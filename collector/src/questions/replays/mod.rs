@@ -236,6 +236,7 @@ impl<'a> Replays<'a> {
             Attempt::First | Attempt::Fresh => 0,
             Attempt::Second => 1,
             Attempt::Third => 2,
+            Attempt::Sample => 3,
         };
         let key = venue.memory.key(&task, number);
         Ok((self.label(id).map_or(key, |label| venue.memory.key_of_part(key, label.as_bytes())), task))
@@ -248,6 +249,9 @@ impl<'a> Replays<'a> {
         (key, feed): Needed,
         attempt: Attempt,
     ) -> Result<Option<Outcome>> {
+        if attempt == Attempt::Sample {
+            return Ok(None);
+        }
         let must_be_own = matches!(attempt, Attempt::Fresh | Attempt::Third) || self.allowance.asking.limits.fresh;
         if let Some((outcome, is_own)) = self.recalled.borrow().get(&key) {
             return Ok((*is_own || !must_be_own).then(|| outcome.clone()));
@@ -348,7 +352,7 @@ impl<'a> Replays<'a> {
             if attempt == Attempt::First && tally.is_none() {
                 self.put_off(id, needed.iter().copied())?;
             }
-            outcomes.extend(self.make(id, &venue, &needed, tasks)?);
+            outcomes.extend(self.make(id, &venue, &needed, tasks, attempt == Attempt::Sample)?);
         }
         let outcomes =
             Vec::from_iter(keys.iter().map(|key| outcomes.get(key).cloned().unwrap_or(Outcome::Unavailable)));
@@ -356,9 +360,17 @@ impl<'a> Replays<'a> {
         Ok(outcomes)
     }
 
-    /// Runs what was not recalled, and gives the outcomes by key.
-    fn make(&self, id: ExecutionId, venue: &Venue, needed: &[Needed], mut tasks: Vec<Task>) -> Result<Outcomes> {
-        let warm_group = if self.may_be_warm(id, venue) { self.warm_group } else { 0 };
+    /// Runs what was not recalled, and gives the outcomes by key. A sample is cold, since forks may share the state of
+    /// their random numbers, and is not remembered.
+    fn make(
+        &self,
+        id: ExecutionId,
+        venue: &Venue,
+        needed: &[Needed],
+        mut tasks: Vec<Task>,
+        is_sample: bool,
+    ) -> Result<Outcomes> {
+        let warm_group = if !is_sample && self.may_be_warm(id, venue) { self.warm_group } else { 0 };
         // A streamed replay has no feed by which a cold one could repeat it.
         tasks.iter_mut().filter(|task| task.streamed.is_none()).for_each(|task| task.begin.warm_group = warm_group);
         let hurried = Vec::from_iter(tasks.iter_mut().map(|task| self.adapt(id, task, task.begin.warm_group != 0)));
@@ -390,12 +402,19 @@ impl<'a> Replays<'a> {
                 }
                 ended = again;
             }
-            outcomes.insert(key, self.take(id, venue, needed[at], ended)?);
+            outcomes.insert(key, self.take(id, venue, needed[at], ended, !is_sample)?);
         }
         if all_finished { Ok(outcomes) } else { Err(Stop::Budget) }
     }
 
-    fn take(&self, id: ExecutionId, venue: &Venue, (key, feed): Needed, mut ended: Ended) -> Result<Outcome> {
+    fn take(
+        &self,
+        id: ExecutionId,
+        venue: &Venue,
+        (key, feed): Needed,
+        mut ended: Ended,
+        remembers: bool,
+    ) -> Result<Outcome> {
         if let Err(Failure::Exited(message) | Failure::Failed(message)) = &ended.result {
             self.cost(id.dataset, |cost| cost.plain_failures.insert(last_words(message).to_owned()));
         }
@@ -404,7 +423,7 @@ impl<'a> Replays<'a> {
         }
         let outcome = match ended.result {
             Ok(output) => self.take_output(id, key, &output, true).inspect(|outcome| {
-                matches!(outcome, Outcome::Wrote(_)).then(|| venue.memory.remember(key, &output));
+                (remembers && matches!(outcome, Outcome::Wrote(_))).then(|| venue.memory.remember(key, &output));
             })?,
             Err(Failure::Exited(message)) => self.take_failure(id, key, message, true),
             Err(Failure::Failed(message)) => self.take_failure(id, key, message, false),
@@ -452,17 +471,22 @@ impl Executor for Replays<'_> {
         self.confirming(work)
     }
 
+    fn can_sample(&self) -> bool {
+        true
+    }
+
     fn has_been_warm(&self) -> bool {
         !self.warmth.borrow().is_empty()
     }
 
     fn has_crashed(&self, id: ExecutionId, feed: &[Fed]) -> Result<bool> {
-        let (key, _) = self.task(id, &*self.venue(id)?, feed, Attempt::First)?;
-        Ok(self.cost(id.dataset, |cost| cost.failures.is_crash(key)))
+        let key = |attempt| self.task(id, &*self.venue(id)?, feed, attempt).map(|(key, _)| key);
+        let keys = [key(Attempt::First)?, key(Attempt::Sample)?];
+        Ok(self.cost(id.dataset, |cost| keys.into_iter().any(|key| cost.failures.is_crash(key))))
     }
 
     fn excuse(&self, id: ExecutionId, feed: &[Fed]) -> Result<()> {
-        for attempt in [Attempt::First, Attempt::Second] {
+        for attempt in [Attempt::First, Attempt::Second, Attempt::Sample] {
             let (key, _) = self.task(id, &*self.venue(id)?, feed, attempt)?;
             self.cost(id.dataset, |cost| cost.failures.excuse(key));
         }

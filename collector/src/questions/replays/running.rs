@@ -50,8 +50,8 @@ impl Replays<'_> {
         }
         let (parent, mut started, mut finished) =
             (self.cost(dataset, |cost| cost.span.clone()), HashMap::default(), Vec::new());
-        let affordable = tasks.iter_mut().enumerate().take(self.allowance.executions_left() as usize);
-        let replays = stream::iter(affordable).map(|(at, task)| {
+        let affordable = self.allowance.affordable(tasks.iter().map(|task| task.tokens.map_or(0, v1::Tokens::total)));
+        let replays = stream::iter(tasks.iter_mut().enumerate().take(affordable)).map(|(at, task)| {
             // Counted as it starts, because one that is stopped half-way has cost an execution too.
             let fed = task.records_fed();
             started.insert(at, fed);
@@ -72,8 +72,15 @@ impl Replays<'_> {
         }));
         let ran = |ended: &Ended| matches!(ended.result, Ok(_) | Err(Failure::Exited(_) | Failure::Failed(_)));
         finished.iter().filter(|(_, ended)| !ran(ended)).for_each(|(at, _)| _ = started.remove(at));
-        self.allowance.spend(started.len() as u64);
+        // A call that was stopped half-way may be charged for in full.
+        let tokens = started.keys().filter_map(|&at| match finished.iter().find(|(own, _)| *own == at) {
+            Some((_, ended)) => ended.tokens,
+            None => tasks[at].tokens.map(|captured| v1::Tokens { estimated: true, ..captured }),
+        });
+        let tokens = tokens.reduce(v1::Tokens::plus);
+        self.allowance.spend(started.len() as u64, tokens.map_or(0, v1::Tokens::total));
         self.cost(dataset, |cost| {
+            cost.spent.tokens = cost.spent.tokens.into_iter().chain(tokens).reduce(v1::Tokens::plus);
             cost.spent.executions += started.len() as u64;
             cost.spent.records_fed += started.values().sum::<u64>();
             for (_, ended) in finished.iter().filter(|(_, ended)| ran(ended)) {

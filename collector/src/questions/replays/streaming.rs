@@ -111,7 +111,7 @@ impl Streams for Replays<'_> {
                     kept.push(Kept { execution: id, spill: spills[at].clone(), output });
                 }
                 // No other replay has this key.
-                failed => drop(self.take(id, &venue, (fastrand::u128(..), &[]), failed)?),
+                failed => drop(self.take(id, &venue, (fastrand::u128(..), &[]), failed, false)?),
             }
         }
         Ok(outputs)

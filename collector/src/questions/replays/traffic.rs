@@ -85,13 +85,13 @@ impl Traffic {
         self.novel_bytes > MOST_NOVEL_BYTES
     }
 
-    /// The bytes of a record that an operator wrote, in the run or in a replay.
+    /// The bytes of a record that was edited, or that an operator wrote in the run or in a replay.
     pub(super) fn text(&self, stored: &Stored, dataset: DatasetId, digest: Digest) -> Result<Text> {
         if let Some(novel) = self.novel.get(&(dataset, digest)) {
             return Ok(novel.clone());
         }
-        if let Some(restored) = stored.restored.get(&(dataset, digest)) {
-            return Ok((restored.clone(), None, Bytes::new()));
+        if let Some(text) = stored.restored.get(&(dataset, digest)).cloned().or_else(|| stored.editing.text(digest)) {
+            return Ok((text, None, Bytes::new()));
         }
         let position = stored.copies(dataset, digest)?.first().map_or(0, |copy| copy.position);
         Ok((stored.record(RecordId::new(dataset, position))?.1, None, Bytes::new()))
@@ -155,6 +155,7 @@ impl Traffic {
             environment: None,
             records,
             streamed: None,
+            tokens: execution.call.as_ref().and_then(|call| call.tokens),
         })
     }
 }

@@ -19,7 +19,7 @@ use foldhash::{HashMap, HashSet};
 use prober_proto::v1;
 use prober_provenance::{
     Attribution, DatasetId, Declared, ExecutionId, Hop, Input, RecordId, Written,
-    internal::{Budget, Bulk, Digest, Doubt, Link, Node, Outline, Properties, Records, Shard},
+    internal::{Budget, Bulk, Digest, Doubt, Editor, Link, Node, Outline, Properties, Records, Shard},
 };
 
 pub(super) use self::catalog::{Execution, digest_of};
@@ -35,6 +35,7 @@ use self::{
 };
 use super::{
     asking::{Allowance, Result},
+    editing::Editing,
     recast::{self, Recast},
 };
 use crate::{
@@ -65,6 +66,7 @@ pub(super) struct Stored<'a> {
     pub(super) condition: Option<Condition>,
     /// The source records of an older run that replays may be fed.
     pub(super) restored: HashMap<(DatasetId, Digest), Bytes>,
+    pub(super) editing: Editing,
     recast: Option<Recast>,
     store: &'a Store,
     nodes: Vec<Node>,
@@ -87,7 +89,7 @@ impl<'a> Stored<'a> {
         let store = &*allowance.asking.shared.store;
         let nodes = run.graph().datasets.iter().map(|dataset| {
             let learned = store.profile(run.meta.id, dataset.stream)?.filter(|_| !allowance.asking.limits.fresh);
-            let properties = properties_of(dataset, learned.unwrap_or_default());
+            let properties = properties_of(dataset, learned.unwrap_or_default(), run.calls_a_model(dataset));
             Ok(Node { inputs: dataset.inputs.clone(), executions: run.execution_count(dataset), properties })
         });
         let (nodes, catalog) = (nodes.collect::<Result<_>>()?, RefCell::new(Catalog::new(allowance, run)));
@@ -97,6 +99,7 @@ impl<'a> Stored<'a> {
             anchor,
             condition,
             restored: HashMap::default(),
+            editing: Editing::new(Reader::new(allowance.asking.shared.store.clone(), run.clone())),
             recast: None,
             store,
             nodes,
@@ -338,12 +341,14 @@ impl<'a> Stored<'a> {
     }
 }
 
-fn properties_of(dataset: &Dataset, learned: v1::Properties) -> Properties {
+fn properties_of(dataset: &Dataset, learned: v1::Properties, calls_a_model: bool) -> Properties {
     let declared = |property: &str| dataset.operator.properties.iter().any(|declared| declared == property);
     let refuted = declared("non-monotonic") || learned.monotonic == Some(false);
+    let stochastic = declared("stochastic") || (calls_a_model && !declared("deterministic"));
     Properties {
         monotonic: (refuted || declared("monotonic")).then_some(!refuted),
-        nondeterministic: learned.deterministic == Some(false),
+        nondeterministic: stochastic || learned.deterministic == Some(false),
+        stochastic,
         per_record: match learned.shape() {
             v1::Shape::Unspecified => declared("one-to-one") || declared("one-to-many"),
             shape => matches!(shape, v1::Shape::OneToOne | v1::Shape::OneToMany),
@@ -389,6 +394,10 @@ impl Records for Stored<'_> {
     fn bulk(&self, id: ExecutionId) -> Result<Option<Box<dyn Bulk + '_>>> {
         let is_large = is_large(&self.catalog.borrow(), &self.execution(id).capture);
         if is_large { self.open(id) } else { Ok(None) }
+    }
+
+    fn editor(&self) -> Option<&dyn Editor> {
+        Some(&self.editing)
     }
 
     fn readers(&self, operator: DatasetId, dataset: DatasetId, digest: Digest) -> Result<Vec<ExecutionId>> {

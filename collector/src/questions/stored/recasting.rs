@@ -27,7 +27,8 @@ impl Stored<'_> {
     pub(in super::super) fn show_as(&mut self, recast: Recast) -> Written {
         let dataset = recast.execution.dataset;
         let properties = &mut self.nodes[dataset.0 as usize].properties;
-        *properties = Properties { nondeterministic: properties.nondeterministic, ..Properties::default() };
+        let Properties { nondeterministic, stochastic, .. } = *properties;
+        *properties = Properties { nondeterministic, stochastic, ..Properties::default() };
         self.wanted.borrow_mut().insert(self.made_up(dataset));
         self.recast.insert(recast).written()
     }

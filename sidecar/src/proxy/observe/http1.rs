@@ -42,8 +42,8 @@ pub(super) struct Conversation {
 }
 
 impl Conversation {
-    pub(super) fn new(is_traced: bool) -> Self {
-        let (requests, responses) = (Reader::new(is_traced), Reader::new(false));
+    pub(super) fn new(edits_requests: bool) -> Self {
+        let (requests, responses) = (Reader::new(edits_requests), Reader::new(false));
         Self { requests, responses, exchanges: VecDeque::new(), unasked: Vec::new() }
     }
 
@@ -62,6 +62,12 @@ impl Conversation {
                 (Event::Head(text), _) => {
                     let begun = self.begin(watcher, &text);
                     let call = self.exchanges.back().filter(|_| begun.is_ok()).and_then(|it| it.call.as_ref());
+                    let mut renamed = Edited(None);
+                    if let Some(host) = watcher.host.as_ref().filter(|_| begun.is_ok()) {
+                        renamed.0 = Some(Vec::new());
+                        http1::pass_with(&text, "host", host, &mut renamed);
+                    }
+                    let text = renamed.0.map_or(text, Cow::Owned);
                     match call.and_then(Call::own_traceparent) {
                         Some(traceparent) => http1::pass_with(&text, TRACEPARENT, traceparent, edited),
                         None => edited.pass(&text),

@@ -38,7 +38,7 @@ pub(super) struct Conversation {
 impl Conversation {
     fn new(watcher: &Watcher, preface_left: usize) -> Self {
         Self {
-            readers: [Reader::new(preface_left, watcher.is_traced()), Reader::new(0, false)],
+            readers: [Reader::new(preface_left, watcher.edits_requests()), Reader::new(0, false)],
             decoders: Default::default(),
             streams: HashMap::new(),
             last_opened: 0,
@@ -115,10 +115,10 @@ impl Conversation {
             self.last_opened = id;
         }
         match (side, self.streams.get_mut(&id)) {
-            (Side::Client, stream) if watcher.is_traced() => {
+            (Side::Client, stream) if watcher.edits_requests() => {
                 let traceparent = stream.filter(|_| opens).and_then(|stream| stream.call.as_ref()?.own_traceparent());
                 let is_first = !mem::replace(&mut self.has_rewritten, true);
-                block.pass_with(&rewrite(&head, traceparent, is_first), edited);
+                block.pass_with(&rewrite(&head, traceparent, watcher.host.as_deref(), is_first), edited);
             }
             (Side::Service, Some(stream)) if !block.is_promise() => stream.see_response(&head),
             _ => {}
@@ -169,12 +169,14 @@ impl Stream {
     }
 }
 
-/// The same fields with another `traceparent`. It cannot be changed in place, since later blocks may refer to it.
-fn rewrite(head: &Head, mut traceparent: Option<&str>, is_first: bool) -> Vec<u8> {
+/// The same fields with another `traceparent` or host. Neither can be changed in place, since later blocks may refer to it.
+fn rewrite(head: &Head, mut traceparent: Option<&str>, host: Option<&str>, is_first: bool) -> Vec<u8> {
     let (mut block, replaces) = (Vec::from_iter(is_first.then_some(hpack::NO_TABLE)), traceparent.is_some());
     let own = (TRACEPARENT.as_bytes(), &b""[..]);
     for &field in head.0.iter().chain(replaces.then_some(&own)) {
-        if !replaces || field.0 != own.0 {
+        if let (b":authority" | b"host", Some(host)) = (field.0, host) {
+            hpack::encode((field.0, host.as_bytes()), &mut block);
+        } else if !replaces || field.0 != own.0 {
             hpack::encode(field, &mut block);
         } else if let Some(value) = traceparent.take() {
             hpack::encode((own.0, value.as_bytes()), &mut block);

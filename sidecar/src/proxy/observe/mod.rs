@@ -1,7 +1,8 @@
 //! Follows the calls in the bytes of one connection.
 //!
-//! Nothing here can refuse or delay a call. Bytes are changed for two reasons only: a request is given its span's
-//! `traceparent` if spans are exported, and a client is asked to reconnect while the proxy shuts down.
+//! Nothing here can refuse or delay a call. Bytes are changed for three reasons only: a request is given its span's
+//! `traceparent` if spans are exported, it is given the service's host if that was asked for, and a client
+//! is asked to reconnect while the proxy shuts down.
 
 mod http1;
 mod http2;
@@ -52,7 +53,7 @@ pub(super) struct Garbled;
 
 impl Observer {
     pub(super) fn new(watcher: Arc<Watcher>) -> Self {
-        let protocol = Protocol::Http1(http1::Conversation::new(watcher.is_traced()));
+        let protocol = Protocol::Http1(http1::Conversation::new(watcher.edits_requests()));
         Self { watcher, protocol, is_leaving: false, first_to_end: None }
     }
 
@@ -60,7 +61,7 @@ impl Observer {
         let is_edited = match (&mut self.protocol, side) {
             (Protocol::Unreadable { held_back }, Side::Client) => return Edited(held_back.take()),
             (Protocol::Tunnel | Protocol::Unreadable { .. }, _) => false,
-            (_, Side::Client) => self.watcher.is_traced(),
+            (_, Side::Client) => self.watcher.edits_requests(),
             (_, Side::Service) => self.is_leaving,
         };
         Edited(is_edited.then(Vec::new))
@@ -74,7 +75,7 @@ impl Observer {
             let mut held_back = Edited(Some(Vec::new()));
             match &mut self.protocol {
                 // The service's table of headers is not the client's, once blocks have been written anew.
-                Protocol::Http2(_) if self.watcher.is_traced() => return Err(Garbled),
+                Protocol::Http2(_) if self.watcher.edits_requests() => return Err(Garbled),
                 Protocol::Http1(conversation) if side == Side::Client => conversation.release(&mut edited),
                 Protocol::Http1(conversation) => conversation.release(&mut held_back),
                 _ => {}
@@ -185,9 +186,12 @@ mod tests {
     ];
 
     fn observer(is_traced: bool) -> Observer {
-        let (redactor, kept_headers, skipped_paths, long_calls) = Default::default();
+        let (redactor, kept_headers, skipped_paths, long_calls, host, has_plain_bodies) = Default::default();
         let (inbox, traced_as) = (Inbox::new(OnFull::Drop).into(), is_traced.then(Default::default));
-        Observer::new(Watcher { inbox, redactor, kept_headers, skipped_paths, traced_as, long_calls }.into())
+        Observer::new(
+            Watcher { inbox, redactor, kept_headers, skipped_paths, traced_as, host, has_plain_bodies, long_calls }
+                .into(),
+        )
     }
 
     #[test]

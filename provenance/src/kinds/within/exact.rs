@@ -1,0 +1,136 @@
+//! Leaving parts out where every operator is deterministic, so that one execution settles each test.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use super::{
+    anatomy::{Hints, atoms_in},
+    edited::Edited,
+};
+use crate::{
+    limits::{PROVEN_PARTS, REPEATS},
+    model::Result,
+    sets::{Oracle, Subset, Unit, Verdict, halve, polish},
+};
+
+/// So few parts are left out in turn, with no guess and no halving.
+const FEW: usize = 4;
+/// So many of a great many parts are left out in turn, to see whether any are spare.
+const SAMPLED: usize = 8;
+/// Pinned atoms are told apart in so many tests at most.
+const MOST_SUBSTITUTIONS: usize = 64;
+
+/// The parts of one larger part: their units, and which of those are likeliest.
+pub(super) struct Family {
+    pub(super) units: Range<Unit>,
+    pub(super) hints: Hints,
+}
+
+impl Family {
+    pub(super) fn in_order(&self) -> impl Iterator<Item = Unit> {
+        self.hints.order.iter().map(|place| self.units.start + place)
+    }
+}
+
+/// Tells whether the set yields without some units, and if so leaves them out.
+fn leave_out(edited: &mut Edited, set: &mut Subset, units: impl IntoIterator<Item = Unit>) -> Result<bool> {
+    let smaller = &*set - Subset::from_iter(units);
+    let yields = edited.test(&smaller)? == Verdict::Yes;
+    if yields {
+        *set = smaller;
+    }
+    Ok(yields)
+}
+
+/// Leaves each field out of all the records at once, which spares a test for each record of a large set.
+pub(super) fn drop_columns(edited: &mut Edited, set: &mut Subset) -> Result<()> {
+    let mut columns = BTreeMap::<u64, Vec<Unit>>::new();
+    for (unit, part) in (0..).zip(&edited.parts) {
+        columns.entry(edited.anatomy.column(part)).or_default().push(unit);
+    }
+    let mut shared = columns.into_values().filter(|units| units.len() > 1);
+    shared.try_for_each(|units| leave_out(edited, set, units).map(drop))
+}
+
+/// Leaves out most of what it can of each family. Gives the units of which there are too many that all seem needed.
+pub(super) fn thin(edited: &mut Edited, set: &mut Subset, families: &[Family]) -> Result<Subset> {
+    let candidates = Vec::from_iter(families.iter().flat_map(Family::in_order).filter(|&unit| set.contains(unit)));
+    if families.len() > SAMPLED && is_dense(edited, set, &candidates)? {
+        return Ok(Subset::from_iter(candidates));
+    }
+    let mut dense = Subset::new();
+    for family in families {
+        let mut order = Vec::from_iter(family.in_order().filter(|&unit| set.contains(unit)));
+        let (first, count) = (Some(family.hints.cover).filter(|&size| size > 0 && order.len() > FEW), order.len());
+        let sizes = std::iter::successors(first, |size| Some(size * if *size < 16 { 2 } else { 4 }));
+        for size in sizes.take_while(|&size| size < count) {
+            if leave_out(edited, set, order[size..].iter().copied())? {
+                order.truncate(size);
+                break;
+            }
+        }
+        if order.len() <= FEW {
+            order.into_iter().rev().try_for_each(|unit| leave_out(edited, set, [unit]).map(drop))?;
+        } else if is_dense(edited, set, &order)? {
+            dense.extend(order);
+        } else {
+            halve(edited, set, &order)?;
+        }
+    }
+    Ok(dense)
+}
+
+fn is_dense(edited: &mut Edited, set: &Subset, units: &[Unit]) -> Result<bool> {
+    if units.len() <= PROVEN_PARTS {
+        return Ok(false);
+    }
+    for &unit in units.iter().step_by(units.len().div_ceil(SAMPLED)) {
+        if edited.test(&(set - Subset::from([unit])))? == Verdict::Yes {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Leaves out the last spare parts, and gives the atoms of those that are shown to be needed.
+pub(super) fn prove(edited: &mut Edited) -> Result<Subset> {
+    let mut set = edited.all();
+    if is_dense(edited, &set, &Vec::from_iter(&set))? {
+        return Ok(Subset::new());
+    }
+    let polished = polish(edited, &mut set, &[]);
+    edited.keep(&set);
+    let all = edited.all();
+    let verdicts = match polished? {
+        true => vec![Verdict::No; edited.parts.len()],
+        false => edited.test_each(&Vec::from_iter(all.iter().map(|unit| &all - Subset::from([unit]))), true)?,
+    };
+    let needed = edited.parts.iter().zip(verdicts).filter(|(_, verdict)| *verdict == Verdict::No);
+    Ok(atoms_in(needed.map(|(part, _)| part)) - &edited.anatomy.pinned)
+}
+
+/// The pinned atoms for which another value would not do.
+pub(super) fn needed_pins(edited: &mut Edited) -> Result<Subset> {
+    let (kept, mut needed) = (edited.atoms(&edited.all()), Subset::new());
+    let mut pending = Vec::from_iter(Some(Vec::from_iter(&edited.anatomy.pinned)).filter(|pins| !pins.is_empty()));
+    for _ in 0..MOST_SUBSTITUTIONS {
+        let Some(mut pins) = pending.pop() else { break };
+        match (edited.run(&(&kept - Subset::from_iter(&pins)), false)?, pins.len()) {
+            (Verdict::No, 1) => needed.extend(pins),
+            (Verdict::Yes, _) | (Verdict::Unknown, 1) => {}
+            (_, count) => pending.extend([pins.split_off(count / 2), pins]),
+        }
+    }
+    Ok(needed)
+}
+
+/// Runs the reduced records once more, cold, and also the tests that missed although they held all of them. So an
+/// operator that answers by chance comes to light. The marks of gaps are left out if they turn out not to matter.
+pub(super) fn confirm(edited: &mut Edited) -> Result<()> {
+    let kept = edited.atoms(&edited.all());
+    let odd = Vec::from_iter(edited.misses.iter().filter(|miss| kept.is_subset(miss)).take(REPEATS / 2).cloned());
+    odd.iter().try_for_each(|miss| edited.run(miss, true).map(drop))?;
+    edited.marks_gaps = false;
+    let unmarked = edited.run(&kept, false);
+    edited.marks_gaps = !matches!(unmarked, Ok(Verdict::Yes));
+    unmarked.and_then(|_| edited.run(&kept, true)).map(drop)
+}

@@ -1,0 +1,58 @@
+//! Keeps API keys out of what is stored of a call to a model, even where a prompt quotes one or an error repeats one.
+
+use std::borrow::Cow;
+
+use memchr::memmem;
+use serde_json::Value;
+
+use super::super::head::Field;
+use crate::secrets::{is_credential, safe_url};
+
+const MASK: &[u8] = b"redacted-key";
+
+/// The credentials in a request's headers. They are held only until the call is recorded.
+#[derive(Default)]
+pub(in super::super) struct Keys(Vec<Vec<u8>>);
+
+impl Keys {
+    pub(in super::super) fn in_headers<'h>(headers: impl Iterator<Item = Field<'h>>) -> Self {
+        let values = headers.filter(|(name, _)| str::from_utf8(name).is_ok_and(is_credential));
+        let keys = values.filter_map(|(_, value)| value.trim_ascii().rsplit(|&byte| byte == b' ').next());
+        // Local servers are given a word such as "ollama" for a key, which a prompt may well hold too.
+        let is_secret = |key: &&[u8]| key.len() >= if key.iter().all(u8::is_ascii_alphabetic) { 16 } else { 8 };
+        Self(keys.filter(is_secret).map(<[u8]>::to_vec).collect())
+    }
+
+    /// Tells whether it held any.
+    pub(in super::super) fn mask(&self, text: &mut Cow<[u8]>) -> bool {
+        let mut has_masked = false;
+        for key in &self.0 {
+            let (mut masked, mut copied) = (Vec::new(), 0);
+            for at in memmem::find_iter(text, key) {
+                masked.extend([&text[std::mem::replace(&mut copied, at + key.len())..at], MASK].concat());
+            }
+            if copied > 0 {
+                (*text, has_masked) = ([&masked, &text[copied..]].concat().into(), true);
+            }
+        }
+        has_masked
+    }
+}
+
+/// Takes the credentials out of a request's settings, such as a gateway's `api_key`. Tells whether there were any.
+pub(super) fn remove_from(settings: &mut Value) -> bool {
+    match settings {
+        Value::Array(items) => items.iter_mut().fold(false, |found, item| remove_from(item) | found),
+        Value::Object(fields) => {
+            let before = fields.len();
+            fields.retain(|name, value| !(value.is_string() && is_credential(name)));
+            let found = fields.len() < before;
+            fields.values_mut().fold(found, |found, value| remove_from(value) | found)
+        }
+        Value::String(url) if url.starts_with("http") && !url.contains(' ') => {
+            let safe = safe_url(url, None);
+            std::mem::replace(url, safe) != *url
+        }
+        _ => false,
+    }
+}
