@@ -76,8 +76,14 @@ export class Scratch {
     return { grpc, origin: new URL(http).origin };
   }
 
+  /** Starts a proxy that also serves replays, and gives its URL. */
+  async proxy(...flags) {
+    const [url] = await this.#serve("prober-sidecar", ["proxy", "--listen", "127.0.0.1:0", "--replay", ...flags]);
+    return url;
+  }
+
   async stopServers() {
-    for (const server of this.#servers.splice(0)) {
+    for (const server of this.#servers.splice(0).reverse()) {
       if (server.kill("SIGTERM")) await once(server, "exit");
     }
   }
@@ -103,6 +109,12 @@ export async function openPage(browser, url, options = {}) {
     await context.route("**/page/**", (route) =>
       route.fulfill({ path: path.join(checkout, "collector", new URL(route.request().url()).pathname) }),
     );
+    // It keeps the server's headers, which hold the content policy.
+    await context.route(`${new URL(url).origin}/`, async (route) => {
+      const body = fs.readFileSync(path.join(checkout, "collector/page/index.html"));
+      const response = await route.fetch();
+      await route.fulfill({ response, body, headers: { ...response.headers(), "content-length": `${body.length}` } });
+    });
   }
   const page = await context.newPage();
   page.faults = [];
