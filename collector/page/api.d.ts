@@ -82,6 +82,29 @@ declare namespace Api {
     filler: boolean;
     copies: Uint64;
     change: `CHANGE_${"UNSPECIFIED" | "ADDED" | "REMOVED"}`;
+    reduction?: Reduction;
+  }
+
+  interface Reduction {
+    parts: RecordPart[];
+    value: string;
+    hasFields: boolean;
+    truncated: boolean;
+  }
+
+  interface RecordPart {
+    field: string;
+    pointer: string;
+    start?: Uint64;
+    end?: Uint64;
+    text: string;
+    unproven: boolean;
+  }
+
+  interface Tokens {
+    input: Uint64;
+    output: Uint64;
+    estimated: boolean;
   }
 
   interface Step {
@@ -91,6 +114,7 @@ declare namespace Api {
     warm: Uint64;
     recordsFed: Uint64;
     remembered: Uint64;
+    tokens?: Tokens;
   }
 
   interface Warning {
@@ -138,6 +162,18 @@ declare namespace Api {
     minimal: boolean;
     path?: Path;
     shared: Likeness[];
+    odds?: Odds;
+  }
+
+  interface Odds {
+    confidence: number;
+    reproduced?: Rate;
+    wholeInput?: Rate;
+  }
+
+  interface Rate {
+    times: number;
+    of: number;
   }
 
   interface Likeness {

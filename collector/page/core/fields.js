@@ -10,6 +10,8 @@
  * @property {"string" | "literal" | "nested"} type
  */
 
+/** @typedef {Field & {pointer: string}} Node A value at any depth. One that holds others has no text of its own. */
+
 /**
  * The JSON tokens of a text. A string at the very end may lack its closing quote.
  * @param {string} text
@@ -101,4 +103,44 @@ export function valuesOf(record) {
     const values = all.filter((token, index) => /^["\d-]/.test(token) && all[index + 1] !== ":");
     return values.map((token) => (token[0] === '"' ? unquote(token) : token));
   });
+}
+
+/**
+ * Every value in a JSON text or the start of one, in order, named as the parts of a record name theirs.
+ * @param {string} text
+ */
+export function nodesOf(text) {
+  /** @type {Node[]} */
+  const nodes = [];
+  /** The lists and objects that are open, each with the index or the key of its next value. */
+  const open = /** @type {{node: Node, next?: number | string}[]} */ ([]);
+  for (const { token } of tokens(text)) {
+    const parent = open.at(-1);
+    if (token === ":") continue;
+    if (token === ",") {
+      if (parent) parent.next = typeof parent.next === "number" ? parent.next + 1 : undefined;
+    } else if (token === "]" || token === "}") {
+      const closed = open.pop()?.node;
+      if (closed && closed === nodes.at(-1)) closed.text = token === "]" ? "[]" : "{}";
+    } else if (parent && parent.next === undefined) {
+      parent.next = unquote(token);
+    } else {
+      const type = token[0] === '"' ? "string" : "{[".includes(token) ? "nested" : "literal";
+      const own = type === "string" ? unquote(token) : type === "literal" ? token : "";
+      const place = parent ? placeIn(parent.node, parent.next ?? "") : { name: "", pointer: "" };
+      nodes.push({ ...place, text: own, type });
+      if (type === "nested") open.push({ node: nodes[nodes.length - 1], next: token === "[" ? 0 : undefined });
+    }
+  }
+  return nodes;
+}
+
+/**
+ * @param {Node} parent
+ * @param {number | string} key
+ */
+function placeIn({ name, pointer }, key) {
+  if (typeof key === "number") return { name: `${name}[${key}]`, pointer: `${pointer}/${key}` };
+  const escaped = key.replaceAll("~", "~0").replaceAll("/", "~1");
+  return { name: pointer ? `${name}.${key}` : key, pointer: `${pointer}/${escaped}` };
 }

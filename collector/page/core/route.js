@@ -3,7 +3,7 @@
 /**
  * @typedef {"pipeline" | "run" | "dataset" | "text" | "where" | "at" | "record" | "ask" | "k" | "verify" | "back-to"
  *   | "on" | "holds" | "max-size" | "max-executions" | "timeout" | "jobs" | "fresh" | "set" | "show" | "value"
- *   | "since" | "with" | "same" | "to" | "token"} Key
+ *   | "since" | "with" | "same" | "to" | "within" | "confidence" | "max-tokens" | "token"} Key
  * @typedef {Partial<Record<Key, string>>} Route
  */
 

@@ -19,6 +19,8 @@ const WARNINGS = new Map([
   ["replay_failed", "A replay crashed or timed out"],
   ["needs_input", "An operator fails on empty input"],
   ["bad_spec", "A specification could not be used"],
+  ["low_confidence", "The samples did not settle"],
+  ["parts_unproven", "Some parts are not proven"],
   ["budget", "The search was cut short"],
   ["environment_differs", "A replay had another environment"],
   ["shared_copies", "Equal records cannot be told apart"],

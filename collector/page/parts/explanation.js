@@ -5,7 +5,6 @@ import { fieldsOf } from "../core/fields.js";
 import { bestPlace } from "../core/overlap.js";
 import { counted, enumLabel, recordName } from "../core/words.js";
 import { drawGraph } from "./graph.js";
-import { preview } from "./record-text.js";
 import { badge, methodBadge } from "./states.js";
 
 /** @typedef {import("./inspector.js").Inspector} Inspector */
@@ -29,7 +28,7 @@ const CARD_FRAME = 33;
  * @param {string} [wanted] The name of the record to show first. Otherwise it is the source most like the target.
  */
 export function explanationGraph({ targets = [], failed }, { records, path }, inspector, wanted) {
-  const known = new Map([...records, ...(path?.records ?? []), ...targets].map((one) => [recordName(one.ref), one]));
+  const known = new Map([...(path?.records ?? []), ...records, ...targets].map((one) => [recordName(one.ref), one]));
   /** @type {Map<string, Api.Hop>} */
   const madeBy = new Map();
   for (const hop of path?.hops ?? []) {
@@ -140,7 +139,7 @@ function card(members, hops, inspector, fields) {
   const many = members.length > 1 || record.filler;
   const body = many
     ? [h("span.field", {}, `${record.filler ? "any " : ""}${counted(members.length, "record")}`)]
-    : preview(record, inspector.overlapFor(record), { fields, lead: 6 });
+    : inspector.preview(record, { fields, lead: 6 });
   const name = h("span.name", {}, many ? dataset : `${dataset}:${record.ref.position}`);
   const element = h("button.card", { type: "button" }, h("span.title", {}, name, marks), body);
   element.classList.toggle("many", many);

@@ -1,13 +1,15 @@
-// The pane that shows one record in full, opened at the text that it shares with the target.
+// The pane that shows one record in full, opened at its parts or at the text that it shares with the target.
 
 import { fetchRecord } from "../core/api.js";
 import { button, fill, h } from "../core/dom.js";
 import { fieldsOf } from "../core/fields.js";
 import { Overlap, bestPlace } from "../core/overlap.js";
 import { href, runRef } from "../core/route.js";
-import { METHODS, bytes, counted, number, recordName } from "../core/words.js";
+import { METHODS, bytes, counted, number, recordName, sentence } from "../core/words.js";
+import { partsPreview } from "./part-marks.js";
 import { recordList } from "./record-list.js";
-import { marked, visible } from "./record-text.js";
+import { marked, preview, visible } from "./record-text.js";
+import { fieldRow, formSwitch, reductionRows } from "./reduction.js";
 import { errorState, methodBadge, traceLink } from "./states.js";
 
 const MAX_SHOWN_BYTES = 2_000_000;
@@ -16,6 +18,8 @@ export class Inspector {
   element = h("aside.inspector", { "aria-label": "Record" });
   /** @type {Api.Record | undefined} */
   #shown;
+  /** @type {import("./reduction.js").Form} */
+  #form = "parts";
   /** The run that holds the records which were removed. */
   olderRun = "";
   /** Told the name of each record that the user picks. */
@@ -44,6 +48,16 @@ export class Inspector {
   }
 
   /**
+   * A few lines of a record: its parts if those are known, and otherwise what it shares with the target.
+   * @param {Api.Record} record
+   * @param {{fields: number, lead: number}} room
+   */
+  preview(record, room) {
+    const { reduction } = record;
+    return reduction ? partsPreview(record, reduction, room) : preview(record, this.overlapFor(record), room);
+  }
+
+  /**
    * Shows a record that the user chose.
    * @param {Api.Record} record
    * @param {Api.Hop} [hop] How it was made.
@@ -63,7 +77,7 @@ export class Inspector {
     if (!record.truncated || record.ref.readBy) return;
     try {
       const whole = await fetchRecord(this.#runOf(record), record.ref, MAX_SHOWN_BYTES, this.signal);
-      if (whole && this.#shown === record) this.#draw(whole, hop);
+      if (whole && this.#shown === record) this.#draw({ ...whole, reduction: record.reduction }, hop);
     } catch (error) {
       if (this.#shown === record) this.element.append(errorState(error));
     }
@@ -85,23 +99,21 @@ export class Inspector {
    * @param {Api.Hop} [hop]
    */
   #draw(record, hop) {
-    const body = h("dl.fields.scroll", { tabindex: 0 });
-    const overlap = this.overlapFor(record);
-    let best = { mark: 0, score: 0 };
-    let markCount = 0;
-    for (const { name, text, type } of record.missing ? [] : fieldsOf(record)) {
-      const spans = overlap.spans(text);
-      const place = bestPlace(text, spans);
-      if (place.score > best.score) best = { mark: markCount + place.index, score: place.score };
-      markCount += spans.length;
-      const field = h("div", {}, name && h("dt", {}, visible(name)), h(`dd.${type}`, {}, marked(text, spans)));
-      field.classList.toggle("long", text.length > 200 || !name);
-      body.append(field);
-    }
-    const stepper = markCount > 0 && markStepper(body, best.mark);
+    const { reduction } = record;
+    const { rows, first } = reduction
+      ? { rows: reductionRows(record, reduction, this.#form), first: 0 }
+      : sharedRows(record, this.overlapFor(record));
+    const body = h("dl.fields.scroll", { tabindex: 0 }, rows);
+    const stepper = body.querySelector("mark") && markStepper(body, first, reduction ? "part" : "shared text");
+    /** @param {import("./reduction.js").Form} form */
+    const choose = (form) => {
+      this.#form = form;
+      this.#draw(record, hop);
+      document.getElementById(`form-${form}`)?.focus();
+    };
     const title = h("div.row", {}, h("h2", {}, recordName(record.ref)), this.#links(record));
-    const header = h("header", {}, title, this.#notes(record, hop), stepper && stepper.element);
-    fill(this.element, header, body);
+    const forms = reduction && formSwitch(this.#form, choose);
+    fill(this.element, h("header", {}, title, this.#notes(record, hop), forms, stepper?.element), body);
     if (stepper) requestAnimationFrame(stepper.reveal);
   }
 
@@ -146,22 +158,41 @@ export class Inspector {
 }
 
 /**
+ * A record's fields with what they share with the target marked, and the mark at which most is shared.
+ * @param {Api.Record} record
+ * @param {Overlap} overlap
+ */
+function sharedRows(record, overlap) {
+  let best = { mark: 0, score: 0 };
+  let markCount = 0;
+  const rows = (record.missing ? [] : fieldsOf(record)).map((field) => {
+    const spans = overlap.spans(field.text);
+    const place = bestPlace(field.text, spans);
+    if (place.score > best.score) best = { mark: markCount + place.index, score: place.score };
+    markCount += spans.length;
+    return fieldRow(field, marked(field.text, spans));
+  });
+  return { rows, first: best.mark };
+}
+
+/**
  * Buttons that walk through the marks in `body`.
  * @param {HTMLElement} body
  * @param {number} index The mark to start at.
+ * @param {string} noun What a mark is.
  */
-function markStepper(body, index) {
+function markStepper(body, index, noun) {
   const marks = body.querySelectorAll("mark");
   const label = h("span.quiet");
   const step = (/** @type {number} */ by) => {
     marks[index].classList.remove("current");
     index = (index + by + marks.length) % marks.length;
     marks[index].classList.add("current");
-    label.textContent = `Shared text: ${index + 1} of ${marks.length}`;
+    label.textContent = `${sentence(noun)}: ${index + 1} of ${marks.length}`;
     body.scrollTop +=
       marks[index].getBoundingClientRect().top - body.getBoundingClientRect().top - body.clientHeight / 3;
   };
-  const previous = button("↑", () => step(-1), { "aria-label": "Previous shared text", "aria-keyshortcuts": "p" });
-  const next = button("↓", () => step(1), { "aria-label": "Next shared text", "aria-keyshortcuts": "n" });
+  const previous = button("↑", () => step(-1), { "aria-label": `Previous ${noun}`, "aria-keyshortcuts": "p" });
+  const next = button("↓", () => step(1), { "aria-label": `Next ${noun}`, "aria-keyshortcuts": "n" });
   return { element: h("div.row.stepper", {}, label, h("span.row.end", {}, previous, next)), reveal: () => step(0) };
 }

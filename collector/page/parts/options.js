@@ -15,9 +15,19 @@ const SCOPE = [
 /** @type {Input} */
 const SIZE = ["max-size", "Largest set", { type: "number", min: 0, placeholder: "any size" }];
 
+/** @type {Input} */
+const CONFIDENCE = [
+  "confidence",
+  "Confidence",
+  { type: "number", min: 0.5, max: 0.9999, step: "any", placeholder: "0.95" },
+];
+
+const GRAINS = ["fields", "paragraphs", "sentences", "words"];
+
 /** @type {Input[]} */
 const BUDGET = [
   ["max-executions", "Most executions", { type: "number", min: 0, placeholder: "5000" }],
+  ["max-tokens", "Most tokens of a model", { type: "number", min: 0, placeholder: "250000" }],
   ["timeout", "Most seconds", { type: "number", min: 1, placeholder: "300" }],
   ["jobs", "Replays at once", { type: "number", min: 1, placeholder: "automatic" }],
 ];
@@ -25,7 +35,8 @@ const BUDGET = [
 /** @param {Route} route */
 export function budgetOf(route) {
   const timeout = route.timeout && `${route.timeout}s`;
-  return { maxExecutions: route["max-executions"], timeout, jobs: route.jobs, fresh: Boolean(route.fresh) };
+  const limits = { maxExecutions: route["max-executions"], maxTokens: route["max-tokens"], timeout };
+  return { ...limits, jobs: route.jobs, fresh: Boolean(route.fresh) };
 }
 
 /** @param {string} [list] Fields with commas between them. */
@@ -33,9 +44,14 @@ export function pathsIn(list = "") {
   return list.split(",").flatMap((path) => path.trim() || []);
 }
 
-/** @param {Route} route What a warning's button may have added to any question for sets. */
-export function rigourOf(route) {
-  return { verify: Boolean(route.verify), backTo: route["back-to"], maxSize: route["max-size"] };
+/** @param {Route} route What any question for sets may have, if only by way of a warning's button. */
+export function rigourOf({ verify, confidence, "back-to": backTo, "max-size": maxSize }) {
+  return { verify: Boolean(verify), confidence, backTo, maxSize };
+}
+
+/** @param {Route} route */
+export function grainOf({ within }) {
+  return within && `GRAIN_${within.toUpperCase()}`;
 }
 
 /** @param {Route} route */
@@ -44,17 +60,27 @@ export function scopeOf(route) {
 }
 
 /**
- * @param {Route} route
- * @param {string[]} [upstream] For a why question: the datasets that it can stop at.
- * @param {boolean} isScoped Whether the question can be about any record that is like its target.
+ * What a question takes besides a budget.
+ * @typedef {object} Offer
+ * @property {string[]} [upstream] The datasets that it can stop at.
+ * @property {boolean} [scope] It can be about any record that is like its target.
+ * @property {boolean} [parts] It can look within the records of a set.
+ * @property {boolean} [confidence] It samples an operator that answers by chance.
  */
-export function optionsMenu(route, upstream, isScoped = Boolean(upstream)) {
-  const inputs = [...(isScoped ? SCOPE : []), ...(upstream ? [SIZE] : []), ...BUDGET];
+
+/**
+ * @param {Route} route
+ * @param {Offer} offer
+ */
+export function optionsMenu(route, { upstream, scope, parts, confidence } = {}) {
+  const inputs = [...(scope ? SCOPE : []), ...(upstream ? [SIZE] : []), ...(confidence ? [CONFIDENCE] : []), ...BUDGET];
+  const lists = [
+    upstream && choice(route, "back-to", "Back to", "the sources", upstream),
+    parts && choice(route, "within", "Parts of records, down to", "whole records", GRAINS),
+  ];
   const fields = inputs.map(([key, label, attributes]) =>
     h("label", {}, label, h("input", { name: key, value: route[key], spellcheck: "false", ...attributes })),
   );
-  const choices = upstream?.map((name) => h("option", { selected: name === route["back-to"] }, name));
-  const backTo = h("select", { name: "back-to" }, h("option", { value: "" }, "the sources"), choices);
   /** @param {Event} event */
   const onsubmit = (event) => {
     event.preventDefault();
@@ -63,9 +89,20 @@ export function optionsMenu(route, upstream, isScoped = Boolean(upstream)) {
   const box = h("input", { type: "checkbox", name: "fresh", value: "1", checked: Boolean(route.fresh) });
   fields.push(h("label", {}, "Use no remembered replay", box));
   const submit = h("button.button.primary", {}, "Ask again");
-  const form = h("form.options", { onsubmit }, upstream && h("label", {}, "Back to", backTo), fields, submit);
-  const inUse = [...inputs.map(([key]) => route[key]), upstream && route["back-to"], route.fresh].filter(
-    Boolean,
-  ).length;
+  const form = h("form.options", { onsubmit }, lists, fields, submit);
+  const values = [...inputs.map(([key]) => route[key]), upstream && route["back-to"], parts && route.within];
+  const inUse = [...values, route.fresh].filter(Boolean).length;
   return h("details.popup.right", {}, h("summary.button", {}, inUse ? `Options (${inUse})` : "Options"), form);
+}
+
+/**
+ * @param {Route} route
+ * @param {import("../core/route.js").Key} key
+ * @param {string} label
+ * @param {string} unset What it means to choose none.
+ * @param {string[]} names
+ */
+function choice(route, key, label, unset, names) {
+  const options = names.map((name) => h("option", { selected: name === route[key] }, name));
+  return h("label", {}, label, h("select", { name: key }, h("option", { value: "" }, unset), options));
 }

@@ -102,7 +102,8 @@ export class Question {
       : badge("incomplete", "warn", "Part of the question was left open.");
     verdict.role = "status";
     const assumes = bases.flatMap((basis) => basis.assumes);
-    const cost = `${costInWords(total("executions"), total("recordsFed"))} · ${duration(seconds)}`;
+    const spent = [costInWords(total("executions"), total("recordsFed")), tokensInWords(steps), duration(seconds)];
+    const cost = spent.filter(Boolean).join(" · ");
     const details = h("details.popup", {}, h("summary.quiet", {}, cost), stepsTable(steps, assumes));
     const trace = h("span.end", {}, traceLink(bases[0].traceId, "Trace of this question"));
     fill(this.status, verdict, this.remarks, steps.length ? details : h("span.quiet", {}, cost), trace);
@@ -119,17 +120,33 @@ function costInWords(executions, recordsFed) {
   return `${counted(executions, "execution")} · ${counted(recordsFed, "record")} fed`;
 }
 
+/** @param {Api.Step[]} steps Gives "" unless some of them called a language model. */
+function tokensInWords(steps) {
+  const used = steps.flatMap(({ tokens }) => tokens ?? []);
+  const total = used.reduce((sum, { input, output }) => sum + Number(input) + Number(output), 0);
+  return used.length ? `${used.some(({ estimated }) => estimated) ? "about " : ""}${counted(total, "token")}` : "";
+}
+
 /**
  * @param {Api.Step[]} steps
  * @param {Api.Basis["assumes"]} assumes
  */
 function stepsTable(steps, assumes) {
-  const rows = steps.map(({ operator, method, executions, warm, recordsFed, remembered }) => {
+  const hasTokens = steps.some(({ tokens }) => tokens);
+  const rows = steps.map((step) => {
+    const { operator, method, executions, warm, recordsFed, remembered } = step;
     const assumed = assumes.filter((assumption) => assumption.operator === operator).map(({ code }) => code);
     const counts = [executions, warm, recordsFed, remembered].map(number);
-    return listingRow(operator, methodBadge(method), ...counts, assumed.join(", "));
+    return listingRow(
+      operator,
+      methodBadge(method),
+      ...counts,
+      ...(hasTokens ? [tokensInWords([step])] : []),
+      assumed.join(", "),
+    );
   });
-  const headings = ["Operator", "Rests on", "Executions", "Warm", "Records fed", "From memory", "Assumed"];
+  const costs = ["Executions", "Warm", "Records fed", "From memory", ...(hasTokens ? ["Model use"] : [])];
+  const headings = ["Operator", "Rests on", ...costs, "Assumed"];
   return h("div", {}, listing(headings, h("tbody", {}, rows)));
 }
 

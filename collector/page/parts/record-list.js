@@ -3,7 +3,6 @@
 import { button, h } from "../core/dom.js";
 import { counted, number, recordName } from "../core/words.js";
 import { changeBadge } from "./change.js";
-import { preview } from "./record-text.js";
 
 /** @typedef {import("./inspector.js").Inspector} Inspector */
 
@@ -30,7 +29,7 @@ export function recordList(records, inspector, ranked = false) {
       changeBadge(record),
       h("span.name", {}, recordName(record.ref)),
       ranked && bar(record.count, highest),
-      h("span.preview", {}, preview(record, inspector.overlapFor(record), { fields: ranked ? 2 : 3, lead: 20 })),
+      h("span.preview", {}, inspector.preview(record, { fields: ranked ? 2 : 3, lead: 20 })),
     );
     return element;
   };

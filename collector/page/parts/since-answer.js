@@ -5,8 +5,9 @@ import { fill, h } from "../core/dom.js";
 import { href } from "../core/route.js";
 import { counted } from "../core/words.js";
 import { editLines } from "./change.js";
+import { oddsNote, proofBadge } from "./odds.js";
 import { recordList } from "./record-list.js";
-import { emptyState, minimalBadge } from "./states.js";
+import { emptyState } from "./states.js";
 
 export class SinceAnswer {
   /** @type {Api.Explanation | undefined} */
@@ -48,9 +49,10 @@ export class SinceAnswer {
       ? `${counted(records.length, "change")} to the sources ${records.length === 1 ? "is" : "are"} enough to yield ${this.outcome}`
       : "The operators changed, and no change to the sources is needed";
     const list = h("div.scroll", {}, recordList(records, this.inspector));
-    fill(this.question.answer, h("div.row.findings", {}, h("span.finding", {}, finding)), operators, list);
+    const odds = oddsNote(this.#set?.odds, basis?.assumes);
+    fill(this.question.answer, h("div.row.findings", {}, h("span.finding", {}, finding)), odds, operators, list);
     if (!records.length) return;
-    this.question.remarks = [minimalBadge(minimal)];
+    this.question.remarks = [proofBadge(minimal, this.#set?.odds, basis?.assumes)];
     this.inspector.show(records.find(({ change }) => change === "CHANGE_ADDED") ?? records[0]);
   }
 }

@@ -5,8 +5,10 @@ import { amend, current, go } from "../core/route.js";
 import { counted, number, recordName } from "../core/words.js";
 import { explanationGraph } from "./explanation.js";
 import { likenessNotes } from "./likeness.js";
+import { oddsNote, proofBadge } from "./odds.js";
+import { partsLegend } from "./part-marks.js";
 import { recordList } from "./record-list.js";
-import { badge, emptyState, minimalBadge } from "./states.js";
+import { badge, emptyState } from "./states.js";
 
 // Beyond this many, sets are reached with the arrows rather than each by its own button.
 const MAX_SET_BUTTONS = 10;
@@ -27,7 +29,10 @@ export class WhyAnswer {
   #selected = -1;
   #picker = h("div.row.sets", { role: "group", "aria-label": "Sets" });
   #finding = h("span.finding");
-  #more = h("span.end");
+  #more = h("span.row.end");
+  #odds = h("div");
+  /** @type {Api.Basis["assumes"] | undefined} */
+  #assumes;
   #stage = h("div.stage", {}, h("p.waiting", {}, "Searching. Stop at any time to see what has been found."));
 
   /**
@@ -41,7 +46,7 @@ export class WhyAnswer {
     this.subject = subject;
     this.question = question;
     this.inspector = inspector;
-    fill(question.answer, h("div.row.findings", {}, this.#finding, this.#picker, this.#more), this.#stage);
+    fill(question.answer, h("div.row.findings", {}, this.#finding, this.#picker, this.#more), this.#odds, this.#stage);
   }
 
   /** @param {Api.Events["Why"]} event */
@@ -55,7 +60,11 @@ export class WhyAnswer {
     }
     if (!summary) return;
     const complete = summary.basis?.complete ?? false;
-    if (this.#sets.length || summary.records.length) this.question.remarks = [minimalBadge(summary.minimal)];
+    const odds = this.#sets[this.#selected]?.odds;
+    this.#assumes = summary.basis?.assumes;
+    fill(this.#odds, oddsNote(odds, this.#assumes));
+    if (this.#sets.length || summary.records.length)
+      this.question.remarks = [proofBadge(summary.minimal, odds, this.#assumes)];
     const copies = summary.target?.copies ?? "0";
     const meaning = "The first set is the one behind this copy. Others may yield any of them.";
     if (Number(copies) > 1)
@@ -92,8 +101,10 @@ export class WhyAnswer {
       this.#stage,
       notes.map((note) => note && h("p.note", {}, note)),
       likenessNotes(set.shared, list),
+      partsLegend(set.records),
       graph,
     );
+    fill(this.#odds, oddsNote(set.odds, this.#assumes));
     // No one record stands for a group, so the pane opens on their list.
     const group = set.shared.find(({ values }) => values.length > 0);
     if (group && !current().show) list(group.dataset);
@@ -137,7 +148,15 @@ export class WhyAnswer {
     const ending = !complete ? " so far" : mayBeMore ? "" : ", and there is no other";
     this.#finding.textContent = `${counted(found, "set")}${within}${ending}`;
     const more = () => go({ ...current(), k: String(Math.max(found * 2, found + 2)), set: String(found + 1) });
-    fill(this.#more, mayBeMore && button("More sets", more, { id: "more-sets", "aria-keyshortcuts": "m" }));
+    // Sampling finds only one set.
+    const offersMore = mayBeMore && !this.#sets[0].odds;
+    const offersWords =
+      route.within !== "words" && this.#sets.some(({ records }) => records.some((one) => !one.filler));
+    fill(
+      this.#more,
+      offersWords && wordsButton(),
+      offersMore && button("More sets", more, { id: "more-sets", "aria-keyshortcuts": "m" }),
+    );
   }
 
   /**
@@ -171,6 +190,12 @@ export class WhyAnswer {
         : emptyFinding(this.kind, unique, anySet, complete);
     fill(this.question.answer, emptyState(title, advice));
   }
+}
+
+function wordsButton() {
+  const title = "Run the pipeline on edited records, to find which parts of each are needed";
+  const attributes = { class: "button primary", title, "aria-keyshortcuts": "w" };
+  return button("Find the words that are needed", () => go({ ...current(), within: "words" }), attributes);
 }
 
 /**

@@ -5,7 +5,7 @@ import { Overlap } from "../core/overlap.js";
 import { amend, href, runRef } from "../core/route.js";
 import { duration } from "../core/words.js";
 import { Inspector } from "../parts/inspector.js";
-import { budgetOf, optionsMenu, rigourOf } from "../parts/options.js";
+import { budgetOf, grainOf, optionsMenu, rigourOf } from "../parts/options.js";
 import { picker, runsAround } from "../parts/picker.js";
 import { Question } from "../parts/question.js";
 import { visible } from "../parts/record-text.js";
@@ -29,7 +29,7 @@ export async function failureView(graph, { name }, route, signal) {
   const answer = since
     ? new SinceAnswer(since, question, inspector, "this failure")
     : new WhyAnswer("any", { failed: name }, question, inspector);
-  const sets = since ? { since, maxSize: undefined } : { k: route.k, preview: true };
+  const sets = since ? { since, maxSize: undefined } : { k: route.k, within: grainOf(route), preview: true };
   const request = { run, fails: name, budget: budgetOf(route), ...rigourOf(route), ...sets };
   question.ask("Why", request, signal, (event) => {
     answer.take(event);
@@ -40,7 +40,8 @@ export async function failureView(graph, { name }, route, signal) {
   const meaning = h("span.quiet", {}, "The fewest source records on which it fails in the same way");
   const all = since && h("a", { href: href({ ...route, since: undefined }) }, "Among all records");
   const changes = others.length > 0 ? [picker("Only the changes since", "since", others, since), all] : [];
-  const toolbar = h("div.toolbar.row", {}, meaning, h("span.row.end", {}, changes, optionsMenu(route)));
+  const options = optionsMenu(route, { parts: !since, confidence: true });
+  const toolbar = h("div.toolbar.row", {}, meaning, h("span.row.end", {}, changes, options));
   const pane = h("section.pane", {}, heading, toolbar, question.status, question.warnings, failure, question.answer);
   return h("div.split", {}, pane, inspector.element);
 }

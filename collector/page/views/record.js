@@ -9,7 +9,7 @@ import { counted, number, recordName } from "../core/words.js";
 import { AbsenceAnswer } from "../parts/absence-answer.js";
 import { companionForm, linkingValues, offerCompanions } from "../parts/companion.js";
 import { Inspector } from "../parts/inspector.js";
-import { budgetOf, optionsMenu, pathsIn, rigourOf, scopeOf } from "../parts/options.js";
+import { budgetOf, grainOf, optionsMenu, pathsIn, rigourOf, scopeOf } from "../parts/options.js";
 import { picker, runsAround } from "../parts/picker.js";
 import { Question } from "../parts/question.js";
 import { lostRecords } from "../parts/record-list.js";
@@ -86,9 +86,17 @@ export async function recordView(graph, dataset, route, signal) {
 function askWhy({ ask, graph, dataset, target, route, question, inspector, signal }, common) {
   const answer = new WhyAnswer(ask, { targets: [target] }, question, inspector);
   const kind = { kind: `KIND_${ask.toUpperCase()}`, k: ask === "any" ? route.k : undefined };
-  const request = { ...common, ...scopeOf(route), ...kind, target: target.ref };
+  const parts = ask === "any" || ask === "all";
+  const request = {
+    ...common,
+    ...scopeOf(route),
+    ...kind,
+    within: parts ? grainOf(route) : undefined,
+    target: target.ref,
+  };
   question.ask("Why", { ...request, preview: true }, signal, (event) => answer.take(event));
-  const tools = [verifyButton(route), optionsMenu(route, upstream(graph, dataset))];
+  const offer = { upstream: upstream(graph, dataset), scope: true, parts, confidence: ask === "any" };
+  const tools = [verifyButton(route), optionsMenu(route, offer)];
   return { title: `Why is ${recordName(target.ref)} here?`, tools };
 }
 
@@ -115,7 +123,8 @@ async function askSince({ target, route, question, inspector, signal }, common) 
   } else {
     fill(question.answer, emptyState("There is no older run", "This question compares two runs of the pipeline."));
   }
-  return { title: `What made ${recordName(target.ref)} change?`, tools: [optionsMenu(route, undefined, true)], form };
+  const tools = [optionsMenu(route, { scope: true, confidence: true })];
+  return { title: `What made ${recordName(target.ref)} change?`, tools, form };
 }
 
 /** @type {Asker} */
@@ -130,7 +139,7 @@ async function askTogether({ target, route, question, inspector, signal }, commo
     const links = [];
     const answer = new WhyAnswer("any", { targets: [target, other] }, question, inspector);
     const request = { ...common, ...rigourOf(route), target: target.ref, togetherWith: other.ref, same, k: route.k };
-    question.ask("Why", { ...request, preview: true }, signal, (event) => {
+    question.ask("Why", { ...request, within: grainOf(route), preview: true }, signal, (event) => {
       if (event.explanation) links.push(...linkingValues(event.explanation.records));
       inspector.overlap = links.length ? new Overlap(links) : inspector.overlap;
       answer.take(event);
@@ -139,7 +148,11 @@ async function askTogether({ target, route, question, inspector, signal }, commo
     offerCompanions(common.run, target, same, question.answer, signal);
   }
   const title = `Why is ${name} together with ${other ? recordName(other.ref) : "another"}?`;
-  return { title, tools: [optionsMenu(route)], form: [companionForm(target, route)] };
+  return {
+    title,
+    tools: [optionsMenu(route, { parts: true, confidence: true })],
+    form: [companionForm(target, route)],
+  };
 }
 
 /** @type {Asker} */
