@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Generic, Literal, TypeVar
 
-from prober import drawing, values
+from prober import drawing, passages, values
 from prober.tabular import Tabular
 
 T = TypeVar("T")
 Kind = Literal["any", "all", "union", "intersection", "impact", "unique"]
+Grain = Literal["fields", "paragraphs", "sentences", "words"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,20 @@ class Place(Item):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Part(Item):
+    """A field that is needed, or the stretch `[start:end]` of its text. If `unproven`, it may not be needed."""
+
+    field: str | None = None
+    start: int | None = None
+    end: int | None = None
+    text: str
+    unproven: bool = False
+
+    def __str__(self) -> str:
+        return (f"{self.field}: " if self.field else "") + f"⟦{self.text}⟧" + ("?" if self.unproven else "")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Record(Place):
     # A dict if it has fields, and otherwise its text. None if it is `missing`.
     value: Any = field(default=None, hash=False)
@@ -53,6 +68,13 @@ class Record(Place):
     copies: int | None = field(default=None, repr=False)
     count: int | None = field(default=None, repr=False)
     change: Literal["added", "removed"] | None = field(default=None, repr=False)
+    # Both are None unless the question had `within`. With no parts, it must be there but nothing in it matters.
+    parts: tuple[Part, ...] | None = field(default=None, repr=False)
+    reduced: Any = field(default=None, repr=False, hash=False)
+
+    def __repr__(self) -> str:
+        parts = "" if self.parts is None else f", parts={self.parts!r}"
+        return f"Record(dataset={self.dataset!r}, position={self.position!r}, value={self.value!r}{parts})"
 
     def __getitem__(self, name: str) -> Any:
         return self.value[name]
@@ -61,12 +83,19 @@ class Record(Place):
         """A field with the name of another column is given as `value.NAME`."""
         marks = {name: getattr(self, name) for name in ("change", "count", "filler", "missing")}
         row = {**first, "dataset": self.dataset, "position": self.position, **{k: v for k, v in marks.items() if v}}
+        if self.parts is not None:
+            row["parts"] = [cells for part in self.parts for cells in part.rows()]
         taken = {*row, *marks}
         fields = self.value if isinstance(self.value, dict) else {"value": self.value}
         return row | {f"value.{name}" if name in taken else str(name): value for name, value in fields.items()}
 
     def rows(self) -> Iterable[dict[str, Any]]:
         return [self.row()]
+
+    def _repr_html_(self) -> str:
+        if self.parts is None:
+            return super()._repr_html_()
+        return drawing.box(_draw_parts(self), passages.legend(self.parts))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +134,33 @@ class Caveat(Item):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Tokens(Item):
+    """What replays of calls to a language model used."""
+
+    input: int = 0
+    output: int = 0
+    estimated: bool = False
+
+    @property
+    def total(self) -> int:
+        return self.input + self.output
+
+    def __str__(self) -> str:
+        return ("about " if self.estimated else "") + drawing.count(self.total, "token")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rate(Item):
+    """How many `times` some executions gave the target, `of` how many. That is 0 if the budget ended before any."""
+
+    times: int = 0
+    of: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.times:,} of {self.of:,}"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Step(Item):
     operator: str
     method: str
@@ -112,6 +168,7 @@ class Step(Item):
     warm: int = 0
     records_fed: int = 0
     remembered: int = 0
+    tokens: Tokens | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +179,7 @@ class Basis(Item):
     warnings: tuple[Caveat, ...] = ()
     assumes: tuple[Assumption, ...] = ()
     steps: tuple[Step, ...] = field(default=(), repr=False)
+    tokens: Tokens | None = field(default=None, repr=False)
     run: str = field(default="", repr=False)
     elapsed_ms: float = field(default=0, repr=False)
     trace_id: str | None = field(default=None, repr=False)
@@ -129,6 +187,7 @@ class Basis(Item):
     def _draw(self, *parts: str, verdict: str = "") -> str:
         notes = [("Complete" if self.complete else "Not complete") + verdict]
         notes += [f"{it.operator}: {it.method}, {it.executions:,} executions" for it in self.steps]
+        notes += [str(self.tokens)] if self.tokens else []
         notes += [f"assumes {it.operator}: {it.code}" for it in self.assumes]
         warnings = (drawing.warning(f"{it.code}: {it.message}") for it in self.warnings)
         return drawing.box(*parts, *warnings, drawing.note(" · ".join(notes)))
@@ -137,13 +196,22 @@ class Basis(Item):
         return self._draw(drawing.table(self.rows()))
 
 
+def _draw_parts(record: Record) -> str:
+    reduced = drawing.folded("Reduced record", drawing.block(drawing.as_text(record.reduced)))
+    return drawing.note(str(record)) + passages.draw(record.value, record.parts or ()) + reduced
+
+
 def _draw_records(title: str, records: Iterable[Record]) -> str:
-    """Each dataset has columns of its own."""
+    """Each dataset has columns of its own. A record whose parts are known is drawn as those."""
     by_dataset: dict[str, list[Record]] = {}
+    reduced: list[Record] = []
     for record in records:
-        by_dataset.setdefault(record.dataset, []).append(record)
-    tables = (drawing.table(map(Record.row, its), len(its)) for its in by_dataset.values())
-    return drawing.heading(title) + "".join(tables)
+        (by_dataset.setdefault(record.dataset, []) if record.parts is None else reduced).append(record)
+    drawn = [_draw_parts(record) for record in reduced[: drawing.MOST_ROWS]]
+    if hidden := reduced[drawing.MOST_ROWS :]:
+        drawn.append(drawing.note(f"… and {drawing.count(len(hidden), 'more record')}"))
+    drawn += (drawing.table(map(Record.row, its), len(its)) for its in by_dataset.values())
+    return drawing.heading(title) + "".join(drawn)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,6 +288,10 @@ class Why(Basis):
     sets: tuple[tuple[Record, ...], ...] = ()
     records: tuple[Record, ...] = ()
     unique: bool | None = None
+    # These three are None unless the set was found by sampling, because an operator answers by chance.
+    confidence: float | None = None
+    reproduced: Rate | None = None
+    whole_input: Rate | None = None
     paths: tuple[Path, ...] = field(default=(), repr=False)
     partial_path: Path | None = field(default=None, repr=False)
     shared: tuple[Shared, ...] = field(default=(), repr=False)
@@ -232,6 +304,20 @@ class Why(Basis):
         yield from (record.row(set=number) for number, found in enumerate(self.sets, 1) for record in found)
         yield from map(Record.row, self.records)
 
+    def _draw_odds(self) -> str:
+        if self.confidence is None:
+            return ""
+        rates = "The search ended before it had measured how often this gives the record."
+        if self.reproduced and self.reproduced.of:
+            whole = f", and the whole input in {self.whole_input}" if self.whole_input and self.whole_input.of else ""
+            rates = f"This gave the record in {self.reproduced} new executions{whole}."
+        drawn = " and ".join(it.operator for it in self.assumes if it.code == "two-rates")
+        assumption = drawing.note(
+            f"It assumes that each execution of {drawn} is a new draw, "
+            "at least twice as likely to give the record with its cause as without."
+        )
+        return drawing.heading(f"Confidence {self.confidence * 100:g}%. {rates}") + (assumption if drawn else "")
+
     def _repr_html_(self) -> str:
         asked = [record for record in (self.target, self.with_) if record]
         if self.failure:
@@ -242,6 +328,8 @@ class Why(Basis):
         for number, found in enumerate(self.sets[: drawing.MOST_SETS], 1):
             which = f"Set {number} of {len(self.sets):,}" if self.sets[1:] else "It comes from"
             parts.append(_draw_records(f"{which}: {drawing.count(len(found), 'record')}", found))
+        marked = [part for found in self.sets[: drawing.MOST_SETS] for record in found for part in record.parts or ()]
+        parts += [passages.legend(marked), self._draw_odds()]
         if self.kind in ("any", "all"):
             parts += [] if self.sets else [drawing.heading("No set was found")]
         elif self.kind == "unique":
@@ -443,8 +531,9 @@ def _loader(kind: Any) -> Callable[[Any], Any]:
 
     def load_item(printed: dict[str, Any]) -> Any:
         known = {fields[key][0]: fields[key][1](it) for key, it in printed.items() if key in fields and it is not None}
-        if isinstance(value := known.get("value"), dict) and values.TYPES in value:
-            known["value"] = values.restore(value, makes_classes=False)
+        for name in ("value", "reduced"):
+            if isinstance(value := known.get(name), dict) and values.TYPES in value:
+                known[name] = values.restore(value, makes_classes=False)
         return kind(**known, json=printed)
 
     return load_item

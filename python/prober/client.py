@@ -33,6 +33,7 @@ class Access(TypedDict, total=False):
 
 class Budget(TypedDict, total=False):
     max_executions: int
+    max_tokens: int
     timeout: Duration
     jobs: int
     fresh: bool
@@ -52,6 +53,8 @@ class Question(Budget, Selection, total=False):
     back_to: str
     on: str | Sequence[str]
     holds: str
+    within: bool | answers.Grain
+    confidence: float
     verify: bool
     fails: bool
     with_: Target
