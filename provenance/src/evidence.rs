@@ -72,6 +72,8 @@ pub enum Doubt {
     Rare(u32),
     /// Sampling ended short of the confidence that was asked for, although the budget had not.
     Unsure,
+    /// The set gives the record much less often than the whole input does.
+    Weaker,
     /// Some parts of the set's records were kept without being shown to be needed.
     UnprovenParts,
     /// No edited record could be run, so nothing is known of the parts.
@@ -293,7 +295,7 @@ impl Ledger {
             Doubt::OtherEnvironment(_) => (absence, true),
             // A call that does the same whole without a parameter may still do otherwise on a subset.
             Doubt::DisputedAttempt | Doubt::AlteredCall => (true, true),
-            Doubt::Rare(_) | Doubt::Unsure | Doubt::Unreduced => (true, true),
+            Doubt::Rare(_) | Doubt::Unsure | Doubt::Weaker | Doubt::Unreduced => (true, true),
             Doubt::Unverified | Doubt::ByChance | Doubt::UnprovenParts => (false, true),
             Doubt::NonMonotonic => (claim == Claim::NothingElse, false),
             Doubt::Undecided | Doubt::Window | Doubt::SharedCopies | Doubt::UnknownReplacement => (absence, false),

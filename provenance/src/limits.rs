@@ -68,6 +68,9 @@ pub(crate) const LARGEST_UNSEARCHED: usize = 1000;
 /// A belief is right on average over the rates that it allows for, and less often at some. So the risk that a search by
 /// sampling states is this many times what it believes: `Assumption::TwoRates`.
 pub(crate) const RISK_MARGIN: f64 = 2.0;
+/// A model has more than two rates, and each thing that is left out may lower its rate a little. A set is taken to do
+/// much worse than the whole input if its measured rate makes that likelier than this: `Doubt::Weaker`.
+pub(crate) const WEAKER: f64 = 0.95;
 /// A rate is measured on at least so many executions.
 pub(crate) const MEASURED: u32 = 10;
 /// A search that has not settled on a set after so many samples is given up: `Doubt::Unsure`.

@@ -131,6 +131,12 @@ impl Wording<'_> {
                      often without its cause, or some of its replays failed{loosen}"
                 ),
             ),
+            Doubt::Weaker => (
+                "low_confidence",
+                "the set gives the record much less often than the whole input does, so something that was left out \
+                 helps to cause it. A higher --confidence keeps more of such things"
+                    .into(),
+            ),
             Doubt::UnprovenParts => (
                 "parts_unproven",
                 "some parts were kept without being shown to be needed: a replay failed without them, they are very \
@@ -192,7 +198,7 @@ impl Wording<'_> {
                 "replay_failed",
                 format!(
                     "{name} failed on {count} of the subsets, which shows nothing about them, so the answer may hold \
-                     more than it need. The first failure: {}",
+                     more than it needs. The first failure: {}",
                     first.chars().take(LONGEST_FAILURE).collect::<String>()
                 ),
             ),
@@ -452,7 +458,7 @@ impl Wording<'_> {
                 ),
             ),
             Doubt::Present(position) => ("present", format!("the record is there, at {name}:{position}")),
-            Doubt::OutOfBudget if self.has_sampled => {
+            Doubt::OutOfBudget if self.has_sampled || self.allowance.lacked_tokens.get().is_some() => {
                 ("budget", format!("{}. Asking again takes new samples", self.shortage().0))
             }
             Doubt::OutOfBudget => {

@@ -82,7 +82,7 @@ pub(super) fn first(
     let whole = until_it_recurs(&mut dice, &sources.all(), tries, is_hopeless)?;
     if whole.times == 0 {
         let doubt = if is_declared { Doubt::Rare(whole.of) } else { Doubt::NotReproducible };
-        host.ledger.doubt(blamed, if whole.of == 0 { Doubt::Unsure } else { doubt });
+        host.ledger.doubt(blamed, if whole.of == 0 { Doubt::Undecided } else { doubt });
         return Ok(false);
     }
 

@@ -9,12 +9,12 @@ use super::{
 use crate::{
     evidence::{Claim, Doubt},
     host::Host,
-    limits::{EXHAUSTIBLE, LARGE_SET, PROVEN_SET, RUN_WITHOUT_EACH},
+    limits::{EXHAUSTIBLE, LARGE_SET, PROVEN_SET, RUN_WITHOUT_EACH, WEAKER},
     model::{Goal, RecordId, Result},
     operator::Terms,
     parts::Grain,
     pipeline::{Derivation, Flow, Pipeline, Sources, Target, Whole, World, retrace},
-    sets::{Oracle, Subset, Verdict, exhaust, halve, polish},
+    sets::{Oracle, Rates, Subset, Verdict, exhaust, halve, polish},
 };
 
 /// Paths are drawn for this many sets.
@@ -223,6 +223,13 @@ impl<'a> Finder<'a> {
         if let Some(grain) = self.within {
             let (pipeline, target, risk) = (&mut self.pipeline, self.target, self.risk);
             Reducer { pipeline, target, scope: &executions, risk }.reduce(&mut set, grain)?;
+        }
+        if let Some(odds) = &mut set.odds {
+            let lacking = Rates::new().chance_of_lacking(odds.reproduced, odds.whole_input);
+            if lacking > WEAKER {
+                odds.risk = odds.risk.max(lacking);
+                ledger.doubt(None, Doubt::Weaker);
+            }
         }
         listener(Set { minimal: ledger.judge(Claim::LatestSet).minimal, ..set })
     }

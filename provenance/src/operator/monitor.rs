@@ -273,7 +273,9 @@ impl<'a> Monitor<'a> {
         let (properties, captured) = (self.host.node(self.dataset()).properties, self.captured.clone());
         self.has_run = true;
         self.host.ledger.used(self.dataset(), Method::Replay);
-        self.host.ledger.assumed(self.dataset(), Assumption::Deterministic);
+        if !properties.stochastic {
+            self.host.ledger.assumed(self.dataset(), Assumption::Deterministic);
+        }
         if properties.stochastic && self.terms.stops_at_chance && captured.excerpt_of.is_none() {
             self.conduct.set(Conduct::Unsteady);
             return Ok(());

@@ -13,7 +13,7 @@ use super::{
 };
 
 /// The prior chance that a set ends, once it has no units, one, and more.
-const ENDS: [f64; 3] = [0.04, 0.65, 0.45];
+const ENDS: [f64; 3] = [0.15, 0.65, 0.45];
 /// A branch is dropped if another that awaits the same tests is e to this power times as likely.
 const HOPELESS: f64 = 14.0;
 const MOST_RIVALS: usize = 64;
@@ -220,7 +220,8 @@ impl Belief {
                     false => even.end = middle,
                 }
             }
-            let prefixes = [0, even.end.saturating_sub(1), even.end].into_iter();
+            // The longest shows the rate with the cause, without which a poor rate cannot be told from a good one.
+            let prefixes = [0, even.end.saturating_sub(1), even.end, self.branches[at].unit].into_iter();
             let around_next = next.iter().flat_map(|&child| [0, 1].map(|more| self.branches[child].unit + more));
             for test in prefixes.chain(around_next).map(|prefix| Test::new(prefix, &chosen)) {
                 tests.extend(Some(test).filter(|test| !tests.contains(test)));

@@ -21,6 +21,7 @@ pub(crate) use self::{
     hints::{Ranker, Ranking, Sought},
     keys::{Joiner, Key, Strand},
     oracle::{Failures, Oracle, Subset, Unit, Verdict, ranges},
+    rates::Rates,
     sampling::{Sampling, draw},
     search::{bisect, exhaust, halve, halve_until, in_order, polish, shrink},
     terms::Vocabulary,

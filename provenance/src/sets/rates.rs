@@ -73,13 +73,13 @@ struct Point {
     ln_chances: [[f64; 2]; 2],
 }
 
-pub(super) struct Rates {
+pub(crate) struct Rates {
     grid: Vec<Point>,
     known: HashMap<[Rate; 2], Fit>,
 }
 
 impl Rates {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let point = |(with, weight): (f64, f64), (share, other_weight): (f64, f64)| {
             let rates = [with, with * share];
             let ln_chances = rates.map(|rate| [rate.ln(), (1.0 - rate).ln()]);
@@ -87,6 +87,12 @@ impl Rates {
         };
         let grid = WITH_CAUSE.into_iter().flat_map(|with| WITHOUT_CAUSE.map(|without| point(with, without)));
         Self { grid: grid.collect(), known: HashMap::default() }
+    }
+
+    /// The chance that some executions lacked the cause, given others that had it, if that was even beforehand.
+    pub(crate) fn chance_of_lacking(&mut self, doubtful: Rate, with_cause: Rate) -> f64 {
+        let (alike, worse) = (self.fit(with_cause + doubtful, Rate::default()), self.fit(with_cause, doubtful));
+        1.0 / (1.0 + (alike.ln_likelihood - worse.ln_likelihood).exp())
     }
 
     pub(super) fn fit(&mut self, with_cause: Rate, without: Rate) -> Fit {

@@ -9,7 +9,7 @@
 use super::{
     belief::{Belief, Test},
     oracle::{Oracle, Subset, Unit, Verdict},
-    rates::Rate,
+    rates::{Rate, Rates},
 };
 use crate::{
     limits::{MEASURED, MOST_SAMPLES, RISK_MARGIN},
@@ -25,6 +25,10 @@ const PROBABLE: f64 = 0.9;
 /// A test seems to hold a cause after so many hits, at this share of the rate that is expected with one.
 const TELLING_HITS: u32 = 3;
 const TELLING_SHARE: f64 = 0.75;
+/// Of a search's risk, this share goes to checking that such a test does hold one.
+const CHECKING_SHARE: f64 = 0.1;
+/// The check ends once the test is less likely than this to hold one.
+const UNLIKELY: f64 = 0.1;
 
 /// What a search by sampling has come to.
 #[derive(Clone, Debug)]
@@ -64,6 +68,10 @@ impl Sampling {
         self.seen[0].1
     }
 
+    fn samples(&self) -> u32 {
+        self.seen.iter().map(|(_, rate)| rate.of).sum()
+    }
+
     fn belief(&self) -> Belief {
         Belief::new(self.order.len() as Unit, self.is_hinted, &self.seen)
     }
@@ -74,7 +82,7 @@ impl Sampling {
 
     /// Samples until the risk is low enough, or until more samples would not help.
     pub(crate) fn search(&mut self, oracle: &mut impl Oracle, risk: f64) -> Result<()> {
-        while self.seen.iter().map(|(_, rate)| rate.of).sum::<u32>() < MOST_SAMPLES {
+        while self.samples() < MOST_SAMPLES {
             let belief = self.belief();
             let (best, chance) = belief.best();
             let goes_on = if risk_at(chance) <= risk {
@@ -83,7 +91,7 @@ impl Sampling {
                     && self.measure_whole(oracle)?
                     && self.measure(oracle, best, times)?
             } else if let Some(rival) = self.rival(&belief) {
-                self.search_within(oracle, rival, TELLING_SHARE * belief.rate(), risk)?
+                self.search_within(oracle, rival, risk)?
             } else {
                 self.sample(oracle, belief.most_telling())?.is_some()
             };
@@ -105,13 +113,17 @@ impl Sampling {
         self.seen.iter().filter(is_rival).map(|(test, _)| test).min_by_key(|test| test.len()).cloned()
     }
 
-    /// Searches within a test, if it keeps up a `rate` on new executions. Tells whether this search must go on.
-    fn search_within(&mut self, oracle: &mut impl Oracle, test: Test, rate: f64, risk: f64) -> Result<bool> {
-        let mut fresh = Rate::default();
-        while fresh.of < MEASURED {
-            let Some(once) = self.sample(oracle, test.clone())? else { return Ok(false) };
-            fresh = fresh + once;
-            if f64::from(MEASURED - (fresh.of - fresh.times)) < rate * f64::from(MEASURED) {
+    /// Searches within a test, if new executions show that it does as well as all the units. Tells whether this search
+    /// must go on.
+    fn search_within(&mut self, oracle: &mut impl Oracle, test: Test, risk: f64) -> Result<bool> {
+        let (mut fresh, mut rates, mut lacks_cause) = (Rate::default(), Rates::new(), 0.5);
+        while lacks_cause > CHECKING_SHARE * risk {
+            let is_own_turn = fresh.of <= self.whole().of;
+            let next = if is_own_turn { test.clone() } else { self.seen[0].0.clone() };
+            let Some(once) = self.sample(oracle, next)? else { return Ok(false) };
+            fresh = if is_own_turn { fresh + once } else { fresh };
+            lacks_cause = rates.chance_of_lacking(fresh, self.whole());
+            if 1.0 - lacks_cause < UNLIKELY || self.samples() >= MOST_SAMPLES {
                 return Ok(true);
             }
         }
@@ -119,8 +131,9 @@ impl Sampling {
             return Ok(false);
         }
         let mut inner = Self::new(self.units(&test).collect(), self.is_hinted, fresh + self.whole());
-        inner.search(oracle, risk)?;
-        let found = inner.result();
+        inner.search(oracle, risk - lacks_cause)?;
+        let mut found = inner.result();
+        found.risk += lacks_cause;
         // If the record needs none of its units, its hits may have been false ones.
         if found.set.is_empty() {
             self.note(Test::new(0, &[]), found.reproduced);
@@ -269,20 +282,6 @@ mod tests {
         assert!(u64::from(given) * 10 >= count * 9, "only {given} of {count} were answered");
         costs.sort_unstable();
         (f64::from(right) / f64::from(given), costs[costs.len() / 2])
-    }
-
-    #[test]
-    #[ignore]
-    fn table() {
-        for (units, size, ways) in
-            [(200, 1, 5), (40, 2, 3), (8, 1, 2), (8, 5, 1), (50, 0, 1), (1000, 1, 1), (200, 10, 1)]
-        {
-            for rates in [[1.0, 0.0], [0.7, 0.0], [0.7, 0.1], [0.9, 0.3], [0.4, 0.05]] {
-                let began = std::time::Instant::now();
-                let (right, cost) = trials(units, size, ways, rates, 0.05, if size > 5 { 5 } else { 100 });
-                println!("{units} {size}x{ways} {rates:?}: {right:.3} {cost} {:?}", began.elapsed());
-            }
-        }
     }
 
     #[test]

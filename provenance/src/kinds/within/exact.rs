@@ -41,14 +41,18 @@ fn leave_out(edited: &mut Edited, set: &mut Subset, units: impl IntoIterator<Ite
     Ok(yields)
 }
 
-/// Leaves each field out of all the records at once, which spares a test for each record of a large set.
+/// Leaves each field out of all the records at once, which spares a test for each record of a large set. Half of them
+/// come first, since records that must agree on a field also agree once it is blank in all.
 pub(super) fn drop_columns(edited: &mut Edited, set: &mut Subset) -> Result<()> {
     let mut columns = BTreeMap::<u64, Vec<Unit>>::new();
     for (unit, part) in (0..).zip(&edited.parts) {
         columns.entry(edited.anatomy.column(part)).or_default().push(unit);
     }
     let mut shared = columns.into_values().filter(|units| units.len() > 1);
-    shared.try_for_each(|units| leave_out(edited, set, units).map(drop))
+    shared.try_for_each(|units| match leave_out(edited, set, units.iter().copied().step_by(2))? {
+        true => leave_out(edited, set, units).map(drop),
+        false => Ok(()),
+    })
 }
 
 /// Leaves out most of what it can of each family. Gives the units of which there are too many that all seem needed.

@@ -72,10 +72,10 @@ impl Reducer<'_, '_> {
         let kept = edited.atoms(&edited.all());
         let unproven = &kept - &anatomy.pinned - &proven;
         if is_refused || !(edited.has_decided || (unproven.is_empty() && !anatomy.is_partial)) {
-            host.ledger.doubt(target.dataset, Doubt::Unreduced);
+            host.ledger.doubt(None, Doubt::Unreduced);
             return Ok(());
         } else if !unproven.is_empty() || anatomy.is_partial {
-            host.ledger.doubt(target.dataset, Doubt::UnprovenParts);
+            host.ledger.doubt(None, Doubt::UnprovenParts);
         }
         for (record, own) in anatomy.records() {
             let marked = |atoms, is_proven| own_stretches(atoms, &own).into_iter().map(move |part| (part, is_proven));
