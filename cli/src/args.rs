@@ -322,7 +322,7 @@ impl From<KindArg> for Kind {
     }
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum GrainArg {
     /// Fields, and the items of lists
     Fields,

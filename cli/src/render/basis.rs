@@ -54,10 +54,10 @@ pub(crate) fn odds(odds: &Odds) -> String {
         |rate: Option<Rate>| rate.filter(|rate| rate.of > 0).map(|Rate { times, of }| format!("{times} of {of}"));
     let rates = match (times(odds.reproduced), times(odds.whole_input)) {
         (Some(own), Some(whole)) => {
-            format!("This gave the record in {own} new executions, and the whole input in {whole}.")
+            format!("The set gave the record in {own} new executions, and the whole input in {whole}.")
         }
-        (Some(own), None) => format!("This gave the record in {own} new executions."),
-        (None, _) => "The search ended before it had measured how often this gives the record.".into(),
+        (Some(own), None) => format!("The set gave the record in {own} new executions."),
+        (None, _) => "The search ended before it had measured how often the set gives the record.".into(),
     };
     format!("{} {rates}", style(format!("Confidence {}%.", (odds.confidence * 10_000.0).round() / 100.0)).bold())
 }

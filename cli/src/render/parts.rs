@@ -26,9 +26,9 @@ fn marked(text: &str, is_unproven: bool) -> String {
 /// What the marks mean, if some of the records have any.
 pub(crate) fn legend(records: &[Record]) -> Option<String> {
     let parts = || records.iter().filter_map(|record| record.reduction.as_ref()).flat_map(|it| &it.parts);
-    let meanings = [(false, " was shown by execution to be needed."), (true, " was kept, and may not be needed.")];
+    let meanings = [(false, " were shown by execution to be needed."), (true, " were kept, and may not be needed.")];
     let shown = meanings.into_iter().filter(|(is_unproven, _)| parts().any(|part| part.unproven == *is_unproven));
-    let sentences = shown.map(|(is_unproven, meaning)| marked("This", is_unproven) + &aside(meaning));
+    let sentences = shown.map(|(is_unproven, meaning)| marked("Such parts", is_unproven) + &aside(meaning));
     Some(Vec::from_iter(sentences).join(" ")).filter(|legend| !legend.is_empty())
 }
 
@@ -51,13 +51,14 @@ fn shortened(text: &str, width: usize) -> String {
 }
 
 fn nothing() -> String {
-    aside("it must be there, but nothing that it holds matters")
+    aside("nothing that it holds is needed")
 }
 
 /// Just the parts.
 pub(super) fn one_line(reduction: &Reduction, width: usize) -> String {
+    let share = (width / reduction.parts.len().max(1)).saturating_sub(16).max(NARROWEST);
     let fields = reduction.parts.chunk_by(|left, right| left.pointer == right.pointer).take(width).map(|parts| {
-        let texts = parts.iter().take(width).map(|part| marked(&shortened(&part.text, NARROWEST), part.unproven));
+        let texts = parts.iter().take(width).map(|part| marked(&shortened(&part.text, share), part.unproven));
         label(&parts[0]) + &Vec::from_iter(texts).join(" ")
     });
     let line = if reduction.parts.is_empty() { nothing() } else { Vec::from_iter(fields).join("  ") };
@@ -68,7 +69,10 @@ pub(super) fn one_line(reduction: &Reduction, width: usize) -> String {
 pub(super) fn in_detail(record: &Record, reduction: &Reduction, width: usize) -> Vec<String> {
     let (whole, mut lines, mut shown) = (serde_json::from_str::<Value>(&record.value).ok(), Vec::new(), 0);
     for parts in reduction.parts.chunk_by(|left, right| left.pointer == right.pointer) {
-        let own = whole.as_ref().and_then(|whole| whole.pointer(&parts[0].pointer)?.as_str());
+        let own = whole
+            .as_ref()
+            .filter(|_| !parts[0].pointer.is_empty())
+            .and_then(|it| it.pointer(&parts[0].pointer)?.as_str());
         let (text, label) = (Vec::from_iter(own.unwrap_or(&record.value).chars()), label(&parts[0]));
         let (indent, mut rest) = (measure_text_width(&label), parts);
         while !rest.is_empty() && lines.len() < MOST_LINES {
@@ -80,7 +84,19 @@ pub(super) fn in_detail(record: &Record, reduction: &Reduction, width: usize) ->
     let hidden = (reduction.parts.len() - shown) as u64;
     lines
         .extend((hidden > 0).then(|| aside(&format!("and {}, which --json gives", words::count(hidden, "more part")))));
-    if lines.is_empty() { vec![nothing()] } else { lines }
+    lines.extend(lines.is_empty().then(nothing));
+    whole.and_then(|whole| keys(&whole, reduction, width)).into_iter().chain(lines).collect()
+}
+
+/// The fields that say which record it is, and are never blanked: a key, or a message's role.
+fn keys(whole: &Value, reduction: &Reduction, width: usize) -> Option<String> {
+    let reduced = serde_json::from_str::<Value>(&reduction.value).ok()?;
+    let is_key = |(name, value): &(&String, &Value)| {
+        let is_telling = value.as_str().is_some_and(|it| it.contains(char::is_alphabetic)) || value.as_u64() > Some(0);
+        is_telling && reduced[name.as_str()] == **value && reduction.parts.iter().all(|part| part.field != **name)
+    };
+    let keys = Vec::from_iter(whole.as_object()?.iter().filter(is_key).map(|(name, value)| format!("{name}: {value}")));
+    (!keys.is_empty()).then(|| aside(&shortened(&keys.join("  "), width)))
 }
 
 /// The first of some parts of a text, and those that fit on its line. Also gives how many that is.

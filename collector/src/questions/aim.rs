@@ -141,7 +141,11 @@ fn condition(
     }
     let own = fields_of(&record, header.as_ref()).unwrap_or_default();
     if let Some(absent) = request.on.iter().find(|path| field_at(&own, path).is_empty()) {
-        let names = if own.is_empty() {
+        let outer =
+            absent.rsplit_once('.').and_then(|(path, _)| Some((path, field_at(&own, path).first()?.as_object()?)));
+        let names = if let Some((path, fields)) = outer {
+            format!("{path} has {}", Vec::from_iter(fields.keys().cloned()).join(", "))
+        } else if own.is_empty() {
             "it has no fields, so use --holds".into()
         } else {
             format!("it has {}", Vec::from_iter(own.keys().cloned()).join(", "))

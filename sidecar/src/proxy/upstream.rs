@@ -41,7 +41,7 @@ impl FromStr for Address {
         };
         let authority = Authority::from_str(rest.trim_end_matches('/')).ok().filter(is_usable);
         let authority =
-            authority.ok_or("write it as http://127.0.0.1:8080 or https://HOST, with no path or password")?;
+            authority.ok_or("write it as http://127.0.0.1:8080 or https://HOST, with no path or password. A path such as /v1 belongs in the URL that clients are given")?;
         Ok(Self { is_https: scheme == "https", authority })
     }
 }

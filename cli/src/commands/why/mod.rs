@@ -5,6 +5,7 @@ mod listing;
 mod report;
 mod subject;
 
+use clap::ValueEnum;
 use prober_proto::v1::{
     Explanation, Grain, Kind, Record, RecordRef, RecordView, WhyRequest, WhySummary, why_response::Event,
 };
@@ -12,7 +13,7 @@ use prober_proto::v1::{
 pub(super) use self::subject::manner;
 use self::{for_program::JsonReport, report::Report};
 use crate::{
-    args::{KindArg, Place, Selection, WhyArgs},
+    args::{GrainArg, KindArg, Place, Selection, WhyArgs},
     failure::{Failure, Result},
     question::{Allowance, Question, WHOLE_VALUES, cut_short},
     selection::Matches,
@@ -81,6 +82,13 @@ impl<'a> Asker<'a> {
     ) -> Result<(Self, Vec<RecordRef>)> {
         if args.k.is_some() && args.kind != KindArg::Any {
             return Err(Failure::Usage("-k goes with --kind any: leave one of them out".into()));
+        }
+        let names_grain =
+            |text: &&String| args.within == Some(GrainArg::Words) && GrainArg::from_str(text, false).is_ok();
+        if let Some(grain) = args.selection.place.position.and(args.selection.text.as_ref()).filter(names_grain) {
+            return Err(Failure::Usage(format!(
+                "a grain follows --within after an equals sign: write --within={grain}"
+            )));
         }
         let mut session = context.session_before_replay().await?;
         let targets = match (args.fails, &args.selection.place) {

@@ -201,6 +201,7 @@ impl Builder<'_> {
 
 pub(super) struct Dissection {
     source: String,
+    is_quoted: bool,
     pub(super) header: Option<v1::Header>,
     pub(super) atoms: Rc<[Atom]>,
     root: Node,
@@ -235,16 +236,20 @@ impl Dissection {
         let is_binary = |it: char| it.is_ascii_control() && !"\t\n\r\x0c\x1b".contains(it);
         let source = str::from_utf8(record).ok().filter(|source| !source.contains(is_binary))?;
         let text = str::from_utf8(text_of(record)).ok()?;
+        // A JSON string is divided as it is written, so that its parts are counted as those of any line.
+        let is_quoted = header.is_none() && text.starts_with('"') && text.ends_with('"') && json::parse(text).is_some();
+        let text = if is_quoted { &text[1..text.len() - 1] } else { text };
         let (span, root) =
             (span_of(text, source), Place { column: xxh3_64(rules.dataset.as_bytes()), ..Place::default() });
-        let json = json::parse(text).filter(|json| rules.is_json || json.get().starts_with(['{', '[']));
+        let json =
+            json::parse(text).filter(|_| !is_quoted).filter(|json| rules.is_json || json.get().starts_with(['{', '[']));
         let mut builder = Builder { rules, atoms: Vec::new(), begun: None };
         let root = match (header, json) {
             (Some(header), _) => row::dissect(&mut builder, source, span, header, root),
             (None, Some(json)) => json::dissect(&mut builder, source, json, root),
             (None, None) => builder.leaf(span, root, text.into(), Spelling::Line, false),
         }?;
-        Some(Self { source: source.into(), header: header.cloned(), atoms: builder.atoms.into(), root })
+        Some(Self { source: source.into(), is_quoted, header: header.cloned(), atoms: builder.atoms.into(), root })
     }
 
     pub(super) fn edited(&self, edit: &Edit) -> String {
@@ -291,6 +296,8 @@ impl Dissection {
     pub(super) fn parts(&self, stretches: &[(Range<u32>, bool)]) -> Vec<v1::RecordPart> {
         let mut parts = Vec::new();
         add_parts(&self.root, stretches, &mut parts);
+        let offsets = parts.iter_mut().flat_map(|part| part.start.iter_mut().chain(&mut part.end));
+        offsets.for_each(|offset| *offset += u64::from(self.is_quoted));
         parts
     }
 }

@@ -6,6 +6,9 @@ use serde_json::{Value, value::RawValue};
 
 use super::dissection::{Builder, Node, Place, Spelling, span_of};
 
+/// What the Python package adds to a record, to say what its values were.
+const ANNOTATIONS: [&str; 2] = ["$types", "$index"];
+
 /// `None` also for what nests too deeply to be followed, or holds half a character.
 pub(super) fn parse(text: &str) -> Option<&RawValue> {
     serde_json::from_str::<Value>(text).and_then(|_| serde_json::from_str(text)).ok()
@@ -45,7 +48,8 @@ fn children<'j>(json: &'j str, place: &Place) -> Option<Vec<(Place, &'j str)>> {
         let items = serde_json::from_str::<Vec<&RawValue>>(json).ok()?.into_iter().enumerate();
         return Some(items.map(|(index, item)| (place.item(index), item.get())).collect());
     }
-    let members = serde_json::from_str::<BTreeMap<String, &RawValue>>(json).ok()?;
+    let mut members = serde_json::from_str::<BTreeMap<String, &RawValue>>(json).ok()?;
+    members.retain(|name, _| !ANNOTATIONS.contains(&name.as_str()));
     let mut members = Vec::from_iter(members.into_iter().map(|(name, member)| (place.member(&name), member.get())));
     members.sort_by_key(|(_, member)| member.as_ptr());
     Some(members)

@@ -49,8 +49,10 @@ fn what_is_left_out_leaves_a_blank_of_its_type_or_a_mark() {
             r#"<p id=a class="b>c">one<br>two <b>three</b></p><script>if (a<b) c</script>"#,
             &["<p", r#"class="b>c""#, "three", "c"],
             r#"<p class="b>c">... three</p>"#,
-            r#"<p class="b>c"> three</p>"#,
+            r#"<p class="b>c">three</p>"#,
         ),
+        (r#"{"d": "2026-01-02", "$types": {"d": "date"}}"#, &[], r#"{"d": "1970-01-01", "$types": {"d": "date"}}"#, ""),
+        (r#""one \"two\" three""#, &["three"], r#""- - three""#, r#""three""#),
         ("<td>a</td><td>b</td>", &["a", "b"], "a b", ""),
     ] {
         let dissection = dissect(record, None).unwrap();
@@ -81,6 +83,7 @@ fn parts_are_named_by_field_and_code_point() {
         named(r#"{"a/b": [{"c": "\u00e9😀 x y z"}, {"d": 1}], "e": "x y"}"#, None, &["", "x", "y"]),
         ["a/b[0].c /a~1b/0/c Some((3, 6)) x y", "a/b[1] /a~1b/1 None ", "e /e None x y"]
     );
+    assert_eq!(named("\"w x\"", None, &["x"]), ["  Some((3, 4)) x"]);
     assert_eq!(named("é x", None, &["x"]), ["  Some((2, 3)) x"]);
     assert_eq!(
         named("\"\"\"q\"\" x\",x", Some(&header("a")), &["x"]),

@@ -226,6 +226,10 @@ impl Text {
 
 /// What holds a word's place. Its brackets stay, since they often divide the line too.
 fn placeholder(word: &str) -> String {
+    // A quote after a backslash would not be safe without it.
+    if word.contains('\\') {
+        return "-".into();
+    }
     let start = word.len() - word.trim_start_matches(BRACKETS).len();
     let core = word[start..].trim_end_matches(BRACKETS);
     let blank = match core {

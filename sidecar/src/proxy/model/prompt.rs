@@ -1,8 +1,8 @@
 //! Divides a request to a model into records: one for each message or, if it has several, for each block of its content.
 //!
-//! A record is its message, with `turn` counting the messages from 1. Anthropic's `system` is turn 0. Its `content` is a
-//! string, or one block that is not text. Each of OpenAI's `tool_calls` is a record of its own, and a tool's result
-//! names that `tool`.
+//! A record is its message, with `turn` counting the messages from 1. Anthropic's `system` is turn 0, and the results of
+//! parallel calls share a turn. Its `content` is a string, or one block that is not text. Each of OpenAI's `tool_calls`
+//! is a record of its own, and a tool's result names that `tool`.
 
 use std::collections::HashMap;
 
@@ -32,8 +32,13 @@ impl Prompt {
         let system = (dialect == Dialect::Anthropic).then(|| settings.shift_remove("system")).flatten();
         let system =
             system.filter(|it| !it.is_null()).map(|content| (0, json!({"role": "system", "content": content})));
-        let (turns, mut tools, mut records) = (messages.len() as u32, HashMap::new(), Vec::new());
-        for (turn, message) in system.into_iter().chain((1..).zip(messages)) {
+        let (mut turns, mut follows_a_tool, mut tools, mut records) = (0, false, HashMap::new(), Vec::new());
+        let numbered = messages.into_iter().map(|message| {
+            let is_tool = message["role"] == "tool";
+            turns += u32::from(!(std::mem::replace(&mut follows_a_tool, is_tool) && is_tool));
+            (turns, message)
+        });
+        for (turn, message) in system.into_iter().chain(numbered) {
             for mut record in divide(message) {
                 if let Some((id, name)) = call_in(&record) {
                     tools.insert(id.to_owned(), name.clone());

@@ -131,8 +131,7 @@ fn with_both_halves(dialect: Dialect, records: Vec<Value>) -> Vec<(u64, Value)> 
         }
     }
     let mut all = Vec::from_iter(records.into_iter().map(|record| (turn_of(&record), record)).chain(added));
-    // An added call may share its turn with the result of another, and must not come between that and its own call.
-    all.sort_by_key(|(turn, record)| (*turn, record["role"] != "tool"));
+    all.sort_by_key(|(turn, _)| *turn);
     all
 }
 

@@ -52,9 +52,9 @@ impl Sampler {
             let is_unique = self.has_met_a_cache.load(Ordering::Relaxed);
             let (body, before) = (self.request(dialect, envelope, records, is_unique)?, *used);
             let length = body.len();
-            // It may be charged for even if no answer comes.
+            // It may be charged for even if it times out.
             *used = before.plus(tokens(length, &Reply::default()));
-            let answer = send(body).await?;
+            let answer = send(body).await.inspect_err(|_| *used = before)?;
             let reply =
                 answer.status.is_success().then(|| Reply::of(dialect, &answer.text, answer.kind.is_events)).flatten();
             *used = reply.as_ref().map_or(before, |reply| before.plus(tokens(length, reply)));
