@@ -13,11 +13,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 PHONE = re.compile(r"555-01\d\d")
 NAME = re.compile(r"[A-Z][a-z]+ [A-Z][a-z]+")
 CHANCE_OF_A_PHONE = 0.9
+# Seeded, so that the demo tells the same story each time.
+DICE = random.Random(0)
 
 
 def listing(texts: list[str]) -> dict[str, str | None]:
     name, phones = NAME.search(texts[-1]), PHONE.findall(" ".join(texts))
-    gives_a_phone = phones and random.random() < CHANCE_OF_A_PHONE
+    gives_a_phone = phones and DICE.random() < CHANCE_OF_A_PHONE
     return {"name": name[0] if name else None, "phone": phones[-1] if gives_a_phone else None}
 
 

@@ -10,6 +10,25 @@ Oracle = Callable[[Sequence[int]], tuple[bool, Cost]]
 
 
 def delta_debugging(oracle: Oracle, size: int) -> Cost:
+    return minimise(oracle, size)[1]
+
+
+def shrink_text(holds: Callable[[str], bool], text: str) -> tuple[str, int]:
+    """As `picire --atom both`: by lines, and then by characters. Gives what is left, and how many tests that took."""
+    known = {text: True}
+
+    def by(atoms: Sequence[str]) -> str:
+        def oracle(subset: Sequence[int]) -> tuple[bool, Cost]:
+            if (shorter := "".join(atoms[index] for index in subset)) not in known:
+                known[shorter] = holds(shorter)
+            return known[shorter], Cost()
+
+        return "".join(atoms[index] for index in minimise(oracle, len(atoms))[0])
+
+    return by(by(text.splitlines(keepends=True))), len(known) - 1
+
+
+def minimise(oracle: Oracle, size: int) -> tuple[list[int], Cost]:
     """picire with its default settings. In its favour, it pays neither for the full input nor for any test twice."""
     everything = list(range(size))
     known = {tuple(everything): True}
@@ -22,8 +41,7 @@ def delta_debugging(oracle: Oracle, size: int) -> Cost:
             spent += cost
         return picire.Outcome.FAIL if known[key] else picire.Outcome.PASS
 
-    picire.DD(test, cache=picire.OutcomeCache())(everything)
-    return spent
+    return picire.DD(test, cache=picire.OutcomeCache())(everything), spent
 
 
 def one_at_a_time(oracle: Oracle, size: int) -> Cost:

@@ -45,18 +45,29 @@ class Business:
         pages = [json.loads(line) for line in self.sources["pages"].read_bytes().splitlines()]
         self.ids = numbered("pages", len(pages))
         # These four operators take one record at a time, so their results are worked out once.
-        self.fields = [
-            [(name.find_name(s), address.find_address(s), phone.find_phone(s)) for s in segment.cut(page)]
-            for page in pages
-        ]
+        self.fields = [self.extract(page) for page in pages]
+
+    @staticmethod
+    def extract(page: Json) -> list[tuple[Json, Json, Json]]:
+        return [(name.find_name(s), address.find_address(s), phone.find_phone(s)) for s in segment.cut(page)]
+
+    @classmethod
+    def listings(cls, pages: Sequence[Json]) -> list[Json]:
+        """The last dataset, given any pages."""
+        return cls.combine([fields for page in pages for fields in cls.extract(page)])[0]
 
     def run(self, subset: Sequence[int]) -> tuple[list[Json], Cost]:
-        segments = [fields for page in subset for fields in self.fields[page]]
+        listings, fed = self.combine([fields for page in subset for fields in self.fields[page]])
+        return listings, Cost(7, len(subset) + fed)
+
+    @staticmethod
+    def combine(segments: Sequence[tuple[Json, Json, Json]]) -> tuple[list[Json], int]:
+        """The last dataset, and how many records the operators after the first have read."""
         joined = list(join.join(*([fields[column] for fields in segments] for column in range(3))))
         distinct = dedup.distinct(dedup.group(joined))
         # Three extractors read every segment, and the join reads their three outputs.
-        fed = len(subset) + 6 * len(segments) + len(joined) + len(distinct)
-        return [score.score(listing) for listing in distinct], Cost(7, fed)
+        fed = 6 * len(segments) + len(joined) + len(distinct)
+        return [score.score(listing) for listing in distinct], fed
 
 
 class Iterative:

@@ -1,4 +1,4 @@
-//! The Business and Iterative examples give the right answers on their made-up data.
+//! The Business, Iterative and Model examples give the right answers on their made-up data.
 
 use prober_tests::{Scratch, checkout, ids, warnings};
 use serde_json::{Value, json};
@@ -81,6 +81,14 @@ fn the_demo_shows_the_page_and_the_segment() {
     let steps: Vec<&str> = shown.split("\n$ ").collect();
     assert!(steps[2].contains("pages:3"), "{shown}");
     assert!(steps[3].contains("texas-stores#4"), "{shown}");
+}
+
+#[test]
+fn a_leaked_phone_leads_to_the_example_and_a_right_one_to_its_sentence() {
+    let shown = example("model").sh("./demo.sh");
+    let answers: Vec<&str> = shown.split("\n$ prober why ").skip(1).collect();
+    assert!(answers[0].contains("Example Anvils") && answers[0].contains("Confidence 95%"), "{shown}");
+    assert!(answers[1].contains("⟦Call 555-0142 to order a cake.⟧"), "{shown}");
 }
 
 #[test]

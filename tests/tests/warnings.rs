@@ -20,7 +20,7 @@ const ROWS: &str = "seq 3 | jq -c '{id: ., secret: 1}'";
 /// Says that the first output has two ways, and the second one.
 const TWO_WAYS: &str = r#"awk '!seen[$0]++'; printf '{"output":1,"any_of":[{"src":[1]},{"src":[3]}]}\n{"output":2,"any_of":[{"src":[2]}]}\n' >>"$PROBER_SPEC""#;
 
-const CASES: [Case; 36] = [
+const CASES: [Case; 38] = [
     ("assumed_monotonic", false, || ask("seq 30", &[("op", "cut -c1 | sort -u", "")], "why-not op --value x")),
     ("attempt_guessed", false, || {
         let site = Site::new();
@@ -48,6 +48,10 @@ const CASES: [Case; 36] = [
     }),
     ("input_ignored", false, || two_inputs("echo fixed", "", "why op:1")),
     ("large_set", true, || ask("seq 600 | sed 's/.*/same/'", &[("op", "uniq -c", "")], "why op:1")),
+    ("low_confidence", false, || {
+        let needs_three = "awk '/7/ { print 1 } END { exit NR < 3 }'";
+        ask("seq 9", &[("op", needs_three, "properties = ['stochastic']")], "why op:1")
+    }),
     ("many_blockers", false, || ask("seq 300", &[("op", "head -n 1", "")], "why-not op --from src:299")),
     ("needs_input", false, || ask("seq 1", &[("op", "awk '1; END { exit NR ? 0 : 3 }'", "")], "trace src:1")),
     ("non_monotonic", false, || ask("seq 20", &[("op", "head -n 3", "")], "why op:1 --kind all")),
@@ -55,6 +59,9 @@ const CASES: [Case; 36] = [
     ("not_reproducible", false, || ask("seq 3", &[("op", "od -An -N8 /dev/urandom", "")], "why op:1")),
     ("partial_keys", true, || {
         two_inputs("cat $PROBER_IN_A", "foreign_keys = [{ field = 'id', references = 'a.id' }]", "why op:1")
+    }),
+    ("parts_unproven", true, || {
+        ask(ROWS, &[("op", "jq 'if .secret == 0 then error else .id end'", "")], "why op:1 --within")
     }),
     ("present", true, || ask("seq 3", &[("op", "cat", "")], "why-not op --value 2")),
     ("redacted", true, || ask(ROWS, &[("op", "cat", "redact = ['secret']")], "why op:1")),
