@@ -3,7 +3,10 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use bytesize::ByteSize;
-use clap::{Args, FromArgMatches};
+use clap::{
+    Args, FromArgMatches,
+    builder::{PathBufValueParser, TypedValueParser},
+};
 
 /// How a collector is set up.
 #[derive(Clone, Args)]
@@ -12,6 +15,7 @@ use clap::{Args, FromArgMatches};
 pub struct Config {
     /// Folder of the store
     #[arg(long, env = "PROBER_DATA", value_name = "DIR", default_value = "prober-data")]
+    #[arg(value_parser = PathBufValueParser::new().try_map(folder))]
     pub data: PathBuf,
     /// Address for gRPC
     #[arg(long, env = "PROBER_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7433", value_parser = address)]
@@ -82,4 +86,15 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 
 fn size(text: &str) -> Result<u64, String> {
     text.parse::<ByteSize>().map(|size| size.0).map_err(|_| "write a size such as 500MB or 20GiB".to_owned())
+}
+
+/// A URL would otherwise become a folder named after its scheme, on a disk that was not meant to hold the store.
+fn folder(path: PathBuf) -> Result<PathBuf, String> {
+    let scheme = path.to_str().and_then(|text| text.split_once("://")).map(|(scheme, _)| scheme);
+    match scheme.filter(|scheme| scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'+')) {
+        Some(scheme) => {
+            Err(format!("a store cannot be kept at a URL: give a folder, or write ./{scheme}:/… if this is one"))
+        }
+        None => Ok(path),
+    }
 }

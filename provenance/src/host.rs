@@ -300,6 +300,8 @@ pub enum Attempt {
     Second,
     /// None at all, since it matters when the replay is made.
     Third,
+    /// Only one that was this same repeat, which are numbered from 0.
+    Repeat(u8),
     /// None at all, and it stands for no other. It is cold.
     Sample,
 }
@@ -329,7 +331,7 @@ pub trait Executor {
         work()
     }
 
-    /// Whether it knows [`Attempt::Sample`].
+    /// Whether it knows [`Attempt::Repeat`] and [`Attempt::Sample`].
     fn can_sample(&self) -> bool {
         false
     }

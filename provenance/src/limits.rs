@@ -82,7 +82,10 @@ pub(crate) const TRIES: u32 = 30;
 pub(crate) const TRIES_UNDECLARED: u32 = 8;
 /// So many replays are repeated before an input is called needed that nothing but their misses speaks for:
 /// `Assumption::Deterministic`.
-pub(crate) const REPEATS: usize = 4;
+pub(crate) const REPEATS: u8 = 4;
+/// The same for the parts of a set's records: so many for each, and so many in all.
+pub(crate) const REPEATS_OF_A_PART: u8 = 4;
+pub(crate) const REPEATS_OF_PARTS: usize = 12;
 
 /// Of more parts than this, only a sample are shown to be needed: `Doubt::UnprovenParts`.
 pub(crate) const PROVEN_PARTS: usize = 150;

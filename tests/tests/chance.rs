@@ -71,6 +71,19 @@ fn a_flaky_drop_is_never_called_minimal_with_records_to_spare() {
 }
 
 #[test]
+fn a_flaky_drop_never_makes_a_spare_word_look_needed() {
+    let source = r#"echo '{"t":"one two three four five six seven eight bad nine ten","a":"x","b":"y"}'"#;
+    for seed in 0..20 {
+        let here = pipeline(source, ["cat", r#"/bad/ && roll() < 0.75 { print "alarm" }"#, "cat"], "", seed, "alarm");
+        let answer = why(&here, "after:1 --within");
+        assert!(
+            answer["minimal"] == false || answer["sets"][0][0]["reduced"] == json!({"t": "bad", "a": "", "b": ""}),
+            "{answer}"
+        );
+    }
+}
+
+#[test]
 fn a_record_that_never_recurs_is_matched_loosely() {
     let program = r#"/7/ { printf "{\"value\": %s, \"score\": %.9f}\n", $0, roll() }"#;
     let here = pipeline("seq 20", ["cat", program, "cat"], STOCHASTIC, 1, "value");

@@ -176,3 +176,17 @@ fn plain_bodies_keeps_a_call_as_it_travelled() {
     rig.call("openai", NO_PHONE, "");
     assert_eq!((&rig.records("in")[0], &rig.records("op")[0]["id"]), (&rig.requests()[0]["body"], &json!("r1")));
 }
+
+#[test]
+fn a_redacted_value_is_stored_nowhere_however_it_is_named() {
+    for (paths, datasets) in [
+        ("content", &["in", "op"][..]),
+        ("messages.content,choices.message.content", &["in", "op"]),
+        ("parsed.phone", &["op"]),
+    ] {
+        let mut rig = Rig::new("", &format!("--redact {paths}"));
+        rig.call("openai", OWN_PHONE, "");
+        let stored = String::from_iter(datasets.iter().flat_map(|dataset| rig.site.lines(dataset)));
+        assert!(stored.contains("redacted-") && !stored.contains("555-"), "{paths}: {stored}");
+    }
+}

@@ -235,3 +235,11 @@ fn the_store_of_every_released_format_opens_whole() {
         collector.folder.sh(&format!("PROBER_COLLECTOR={} PROBER_PIPELINE=p bash questions.sh", collector.url));
     assert_eq!(answers, collector.folder.read("answers.jsonl"));
 }
+
+#[test]
+fn a_url_is_not_taken_for_the_name_of_a_folder() {
+    let here = Scratch::new();
+    let refusal = here.try_sh("timeout 60 prober-collector --data ftp://made-up/store --listen 127.0.0.1:0");
+    assert!(String::from_utf8_lossy(&refusal.stderr).contains("give a folder"), "{refusal:?}");
+    assert!(refusal.status.code() == Some(2) && !here.path("ftp:").exists());
+}

@@ -49,7 +49,7 @@ const CASES: [Case; 38] = [
     ("input_ignored", false, || two_inputs("echo fixed", "", "why op:1")),
     ("large_set", true, || ask("seq 600 | sed 's/.*/same/'", &[("op", "uniq -c", "")], "why op:1")),
     ("low_confidence", false, || {
-        let needs_three = "awk '/7/ { print 1 } END { exit NR < 3 }'";
+        let needs_three = "awk '/7/ { print 1 } END { exit NR < 3 ? 3 : 0 }'";
         ask("seq 9", &[("op", needs_three, "properties = ['stochastic']")], "why op:1")
     }),
     ("many_blockers", false, || ask("seq 300", &[("op", "head -n 1", "")], "why-not op --from src:299")),

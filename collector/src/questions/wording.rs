@@ -311,8 +311,8 @@ impl Wording<'_> {
             Doubt::AlteredCall => (
                 "redacted",
                 format!(
-                    "{name} was called again without the parts of its URL that look like credentials, such as `key=`. \
-                     The answer holds only if it does not compute on those"
+                    "{name} was called again without the parts of its URL or body that look like credentials, such as \
+                     `key=`. The answer holds only if it does not compute on those"
                 ),
             ),
             Doubt::DisputedAttempt => (

@@ -15,7 +15,7 @@ use crate::{
     model::{ExecutionId, Result},
     operator::Trail,
     pipeline::{Derivation, Guide, Pipeline, Setup, Sources, Target, Trial, derive_with},
-    sets::{Oracle, Rate, Sampling, Subset, Verdict, draw, in_order},
+    sets::{Oracle, Sampling, Subset, Verdict, in_order, until_it_recurs},
 };
 
 /// If an operator has written so many records, and none that it wrote in the run, it never will: each has an id, say.
@@ -115,21 +115,6 @@ pub(super) fn first(
     Ok(kind == Kind::Any(1) && finder.has_enough())
 }
 
-/// Samples a subset until it yields, for so many tries at most.
-pub(super) fn until_it_recurs<O: Oracle>(
-    oracle: &mut O,
-    subset: &Subset,
-    tries: u32,
-    is_hopeless: impl Fn(&O) -> bool,
-) -> Result<Rate> {
-    let mut rate = Rate::default();
-    while rate.times == 0 && rate.of < tries && !is_hopeless(oracle) {
-        let Some(once) = draw(oracle, subset)? else { break };
-        rate = rate + once;
-    }
-    Ok(rate)
-}
-
 /// The pipeline as an oracle over source records, for which each test is a new sample.
 struct Dice<'d, 'a> {
     pipeline: &'d mut Pipeline<'a>,
@@ -148,7 +133,7 @@ impl Oracle for Dice<'_, '_> {
     fn test_each(&mut self, subsets: &[Subset], _: bool) -> Result<Vec<Verdict>> {
         let verdicts = subsets.iter().map(|subset| {
             self.pipeline.host.budget.check()?;
-            let setup = Setup { scope: self.scope, edits: &[], repeats: false };
+            let setup = Setup { scope: self.scope, edits: &[], repeat: None };
             let tried =
                 Trial { pipeline: self.pipeline, target: self.target, setup }.run(&self.sources.named(subset))?;
             self.outputs = [0, 1].map(|at| self.outputs[at] + tried.outputs[at]);

@@ -355,12 +355,12 @@ impl<'a> Explainer<'a> {
         self.yield_of(feed, replay, needs_new_records)
     }
 
-    /// As [`Self::write`], but by running it whatever its specifications say, and anew if it answers by chance. If it
-    /// `repeats`, any other operator is run once more, to see that it does the same.
-    pub(crate) fn try_out(&mut self, feed: &[Fed], repeats: bool) -> Result<Yield> {
+    /// As [`Self::write`], but by running it whatever its specifications say, and anew if it answers by chance. With
+    /// the number of a `repeat`, any other operator is run once more, to see that it does the same.
+    pub(crate) fn try_out(&mut self, feed: &[Fed], repeat: Option<u8>) -> Result<Yield> {
         let (is_sampled, monitor) = (self.answers_by_chance(), self.monitor()?);
-        if repeats && !is_sampled {
-            monitor.repeat(feed)?;
+        if let Some(number) = repeat.filter(|_| !is_sampled) {
+            monitor.repeat(feed, number)?;
         }
         let replay = if is_sampled { monitor.sample(feed)? } else { monitor.replay(&[feed.to_vec()])?.swap_remove(0) };
         self.yield_of(feed, replay, false)

@@ -229,17 +229,17 @@ impl<'a> Monitor<'a> {
         Ok(sample)
     }
 
-    /// Runs a feed once more, to see whether what came of it was chance.
-    pub(super) fn repeat(&mut self, feed: &[Fed]) -> Result<()> {
+    /// Runs a feed once more, to see whether what came of it was chance. Repeats with one `number` are the same one.
+    pub(super) fn repeat(&mut self, feed: &[Fed], number: u8) -> Result<()> {
         let (conduct, feeds) = (self.conduct.get(), [feed.to_vec()]);
         if let [Outcome::Wrote(outputs)] = &self.run(&feeds)?[..] {
-            self.compare_with_sample(feed, outputs)?;
+            self.compare_with_repeat(number, feed, outputs)?;
         }
         self.stop_if_unsteady_since(conduct)
     }
 
-    fn compare_with_sample(&self, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
-        if self.host.executor.can_sample() { self.compare_with(Attempt::Sample, feed, outputs) } else { Ok(()) }
+    fn compare_with_repeat(&self, number: u8, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
+        if self.host.executor.can_sample() { self.compare_with(Attempt::Repeat(number), feed, outputs) } else { Ok(()) }
     }
 
     fn compare_with(&self, attempt: Attempt, feed: &[Fed], outputs: &[Digest]) -> Result<()> {
@@ -315,7 +315,7 @@ impl<'a> Monitor<'a> {
                 && let [Outcome::Wrote(before)] =
                     &self.host.executor.execute(self.execution, &feeds, Attempt::First)?[..]
             {
-                (0..REPEATS / 2).try_for_each(|_| self.compare_with_sample(&feeds[0], before))?;
+                (0..REPEATS / 2).try_for_each(|number| self.compare_with_repeat(number, &feeds[0], before))?;
             }
         } else if captured.whole && outputs.len() > 1 && self.conduct.get() == Conduct::Regular {
             let mut later = captured.outputs.iter();

@@ -181,8 +181,13 @@ impl<'a> Replayed<'a> {
                 && way.range_cardinality(captured.port_of(*member).indexes.clone()) > 1
         };
         let doubtful = Vec::from_iter(way.iter().filter(is_doubtful));
-        let mut repeated = doubtful.iter().cycle().take(REPEATS);
-        repeated.try_for_each(|&member| self.monitor.repeat(&feed_of(&(way - Subset::from([member])))))
+        let mut repeated = (0..REPEATS).zip(doubtful.iter().cycle());
+        let repeated = repeated
+            .try_for_each(|(number, &member)| self.monitor.repeat(&feed_of(&(way - Subset::from([member]))), number));
+        if matches!(repeated, Err(Stop::Budget)) {
+            self.monitor.doubt(Doubt::Unverified);
+        }
+        repeated
     }
 
     /// Exchanges a way for the one that the run took, and gives its filler.

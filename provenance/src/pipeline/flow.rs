@@ -66,8 +66,8 @@ pub(crate) struct Setup<'s> {
     pub(crate) scope: &'s BTreeSet<ExecutionId>,
     /// The source records that are fed in an edited form.
     pub(crate) edits: &'s [(RecordId, Digest)],
-    /// Each replay is repeated, to see that it was no chance.
-    pub(crate) repeats: bool,
+    /// If set, each replay is repeated under this number, to see that it was no chance.
+    pub(crate) repeat: Option<u8>,
 }
 
 pub(crate) struct Flow<'p, 'a> {
@@ -275,7 +275,7 @@ impl<'p, 'a> Flow<'p, 'a> {
         }
         let needs_new_records = self.needs_new_records(dataset);
         let mut wrote = match self.setup {
-            Some(setup) => self.pipeline.explainer(execution).try_out(&feed, setup.repeats)?,
+            Some(setup) => self.pipeline.explainer(execution).try_out(&feed, setup.repeat)?,
             None => self.pipeline.explainer(execution).write(&feed, needs_new_records)?,
         };
         if self.all_but && !captured.whole {

@@ -22,7 +22,7 @@ pub(crate) use self::{
     keys::{Joiner, Key, Strand},
     oracle::{Failures, Oracle, Subset, Unit, Verdict, ranges},
     rates::Rates,
-    sampling::{Sampling, draw},
+    sampling::{Sampling, until_it_recurs},
     search::{bisect, exhaust, halve, halve_until, in_order, polish, shrink},
     terms::Vocabulary,
     texts::Texts,

@@ -210,8 +210,23 @@ fn risk_at(chance: f64) -> f64 {
     (RISK_MARGIN * (1.0 - chance)).clamp(0.0, 1.0)
 }
 
+/// Samples a subset until it yields, for so many tries at most.
+pub(crate) fn until_it_recurs<O: Oracle>(
+    oracle: &mut O,
+    subset: &Subset,
+    tries: u32,
+    is_hopeless: impl Fn(&O) -> bool,
+) -> Result<Rate> {
+    let mut rate = Rate::default();
+    while rate.times == 0 && rate.of < tries && !is_hopeless(oracle) {
+        let Some(once) = draw(oracle, subset)? else { break };
+        rate = rate + once;
+    }
+    Ok(rate)
+}
+
 /// One execution that ends well, if one of a few does.
-pub(crate) fn draw(oracle: &mut impl Oracle, subset: &Subset) -> Result<Option<Rate>> {
+fn draw(oracle: &mut impl Oracle, subset: &Subset) -> Result<Option<Rate>> {
     for _ in 0..FAILURES {
         match oracle.test_exactly(subset)? {
             Verdict::Unknown => {}

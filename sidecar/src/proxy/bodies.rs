@@ -10,7 +10,7 @@ use prost_reflect::{DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde::de::IgnoredAny;
 use serde_json::{Value, value::RawValue};
 
-use super::{envelope::Shape, events, head::Head, model::Keys};
+use super::{envelope::Shape, events, head::Head, keys::Keys};
 use crate::redact::Redactor;
 
 /// The most that is held of one body.

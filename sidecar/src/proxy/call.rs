@@ -18,7 +18,8 @@ use super::{
     envelope::Envelope,
     head::{Head, Side, Status},
     inbox::{Inbox, Opening, Outcome, Report},
-    model::{Dialect, Keys},
+    keys::Keys,
+    model::Dialect,
 };
 use crate::redact::Redactor;
 

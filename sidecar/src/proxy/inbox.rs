@@ -4,12 +4,7 @@ use std::{mem, thread, time::Duration};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{
-    divider::Piece,
-    envelope::Envelope,
-    head::Status,
-    model::{Dialect, Keys},
-};
+use super::{divider::Piece, envelope::Envelope, head::Status, keys::Keys, model::Dialect};
 use crate::OnFull;
 
 const MAX_BYTES: usize = 128 << 20;

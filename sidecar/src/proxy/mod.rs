@@ -17,6 +17,7 @@ mod events;
 mod head;
 mod held;
 mod inbox;
+mod keys;
 mod model;
 mod observe;
 mod peer;
@@ -138,7 +139,7 @@ impl Proxy {
             kept_headers: self.kept_headers.clone(),
             skipped_paths: self.skipped_paths,
             host: self.rewrites_host.then(|| self.upstream.address.authority().into()),
-            has_plain_bodies: self.has_plain_bodies,
+            has_plain_bodies: self.has_plain_bodies || model::names_a_body(&operator.redact),
             traced_as: is_traced.then(|| [&settings.pipeline, &settings.run, &operator.name].map(String::clone)),
         };
         if let Some(Resending { settings, upstream, keeps_host, headers }) = self.replay {

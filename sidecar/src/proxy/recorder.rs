@@ -130,8 +130,11 @@ impl Recorder {
         let [request_schema, response_schema] = schemas;
         let prompt = prompt.map(|prompt| progress.take_settings(prompt, self.redactor.as_ref()));
         let mut inputs = self.divide(sent.as_ref(), request_schema, progress.of_model(prompt));
-        let mut outputs =
-            self.divide(answered.as_ref(), response_schema, progress.of_model(reply.map(|it| it.records)));
+        let mut outputs = self.divide(
+            answered.as_ref(),
+            response_schema,
+            progress.of_model(reply.map(|it| it.masked(self.redactor.as_ref()))),
+        );
         progress.opening.envelope.is_altered |= progress.mask_keys(&mut inputs);
         progress.mask_keys(&mut outputs);
         if let Some(Records { shape, records }) = &mut inputs.records {

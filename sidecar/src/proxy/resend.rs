@@ -17,7 +17,8 @@ use super::{
     call::{REPLAY_HEADER, TRACEPARENT},
     client::{self, Answer},
     envelope::{Envelope, Outgoing, Shape},
-    model::{Dialect, Keys, Sampler},
+    keys::Keys,
+    model::{Dialect, Sampler},
     schemas::Schemas,
     upstream::Upstream,
 };
@@ -103,7 +104,9 @@ impl Replayer for Resender {
         answer.kind.is_events &= ![Shape::Whole, Shape::WholeLine].contains(&envelope.response());
         let schema = method.filter(|_| envelope.response() == Shape::MessageFields).map(|method| method.output());
         let split = match reply {
-            Some(reply) => reply.is_finished.then(|| Records::owned(envelope.request(), reply.records)),
+            Some(reply) => {
+                reply.is_finished.then(|| Records::owned(envelope.request(), reply.masked(output.redactor())))
+            }
             None if Dialect::of_shape(envelope.response()).is_some() => None,
             None => answer.kind.split(&answer.text, schema.as_ref()),
         };

@@ -3,6 +3,8 @@
 use serde_json::Value;
 
 const FIRST_DAY: &str = "1970-01-01";
+/// Numbers that JSON can hold only as strings, as it does for a row of Parquet.
+const UNWRITABLE: [&str; 3] = ["NaN", "Infinity", "-Infinity"];
 
 pub(super) fn is_number(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte)) && text.parse::<f64>().is_ok()
@@ -11,7 +13,7 @@ pub(super) fn is_number(text: &str) -> bool {
 /// The blank for a string that holds a number, a date or a time, and is therefore never divided.
 pub(super) fn of_typed(text: &str) -> Option<String> {
     let zeroed = |text: &str| text.replace(|it: char| it.is_ascii_digit(), "0");
-    if is_number(text) {
+    if is_number(text) || UNWRITABLE.contains(&text) {
         return Some("0".into());
     }
     let shape = if text.len() <= 40 { zeroed(text) } else { return None };
@@ -31,6 +33,7 @@ pub(super) fn of(value: &Value) -> Value {
         // A reader that infers types must still see a fraction.
         Value::Number(number) if number.as_str().contains(['.', 'e', 'E']) => 0.0.into(),
         Value::Number(_) => 0.into(),
+        Value::String(text) if UNWRITABLE.contains(&text.as_str()) => 0.0.into(),
         Value::String(text) => of_typed(text).unwrap_or_default().into(),
         Value::Array(_) => Value::Array(Vec::new()),
         Value::Object(_) => Value::Object(Default::default()),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, value::RawValue};
 
-use super::dissection::{Builder, Node, Place, Spelling, span_of};
+use super::tree::{Builder, Node, Place, Spelling, span_of};
 
 /// What the Python package adds to a record, to say what its values were.
 const ANNOTATIONS: [&str; 2] = ["$types", "$index"];

@@ -1,6 +1,6 @@
 //! Taking records apart, and making valid ones of some of their parts: the [`Editor`] that `within` uses.
 //!
-//! A `dissection` finds the values of one record, by way of `json` or `row`, and `text` divides those that are strings.
+//! A `dissection` holds the `tree` of one record's values, which `json` or `row` finds. `text` divides the strings.
 //! An edit changes only the bytes of what it leaves out, so names, order, spacing and line ends stay as they were.
 
 mod blank;
@@ -9,6 +9,7 @@ mod html;
 mod json;
 mod row;
 mod text;
+mod tree;
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
@@ -22,7 +23,7 @@ use prober_provenance::{
 use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_128;
 
-use self::dissection::{Dissection, Rules};
+use self::{dissection::Dissection, tree::Rules};
 use super::asking::Result;
 use crate::{
     store::{Reader, RunState},

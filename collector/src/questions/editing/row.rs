@@ -5,24 +5,7 @@ use std::ops::Range;
 use foldhash::HashSet;
 use prober_proto::{internal::cell_name, split_row, v1};
 
-use super::dissection::{Builder, Node, Place, Spelling};
-
-#[derive(Clone, Copy)]
-pub(super) struct Cell {
-    delimiter: u8,
-    /// It was in quotes, or is the row's only cell, and would leave an empty line.
-    is_quoted: bool,
-}
-
-impl Cell {
-    pub(super) fn write(self, text: &str) -> String {
-        let is_special = |byte| [self.delimiter, b'\n', b'\r'].contains(&byte);
-        match self.is_quoted || text.starts_with('"') || text.bytes().any(is_special) {
-            true => format!("\"{}\"", text.replace('"', "\"\"")),
-            false => text.into(),
-        }
-    }
-}
+use super::tree::{Builder, Cell, Node, Place, Spelling};
 
 pub(super) fn dissect(
     builder: &mut Builder,

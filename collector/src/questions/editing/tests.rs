@@ -102,6 +102,13 @@ fn parts_begin_at_ever_finer_grains() {
 }
 
 #[test]
+fn a_blank_row_is_still_a_row_and_nan_is_a_number() {
+    let blanked = |record: &str, header: Option<&v1::Header>| dissect(record, header).unwrap().edited(&Edit::default());
+    assert_eq!(blanked("\"x\",y\r", Some(&header("a,b"))), "\"...\",\r");
+    assert_eq!(blanked(r#"{"f":"NaN"}"#, None), r#"{"f":0.0}"#);
+}
+
+#[test]
 fn what_is_not_text_is_not_edited() {
     assert!(dissect("\n\u{3}abc", None).is_none());
 }

@@ -10,7 +10,7 @@ use super::{
     html::{self, Token},
 };
 
-const GAP: &str = "...";
+pub(super) const GAP: &str = "...";
 /// A line of no more words than this may be read by their places, as `cut` and `awk` do.
 const MOST_COLUMNS: usize = 64;
 /// These divide the words of such a line as spaces do. In prose they end a word, and belong to it.

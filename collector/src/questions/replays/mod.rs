@@ -237,6 +237,7 @@ impl<'a> Replays<'a> {
             Attempt::Second => 1,
             Attempt::Third => 2,
             Attempt::Sample => 3,
+            Attempt::Repeat(number) => number.saturating_add(4),
         };
         let key = venue.memory.key(&task, number);
         Ok((self.label(id).map_or(key, |label| venue.memory.key_of_part(key, label.as_bytes())), task))

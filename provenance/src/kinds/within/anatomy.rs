@@ -61,6 +61,14 @@ impl Anatomy {
         self.atoms(part).0[0].column
     }
 
+    /// Whether a text in lower case has every word of a part, and it has some.
+    pub(super) fn is_quoted(&self, part: &Part, text: &str) -> bool {
+        let texts = self.atoms(part).0.iter().map(|atom| String::from_utf8_lossy(&atom.text).to_lowercase());
+        let (own, is_between) = (Vec::from_iter(texts).join(" "), |it: char| !it.is_alphanumeric());
+        let mut words = own.split(is_between).filter(|word| !word.is_empty()).peekable();
+        words.peek().is_some() && words.all(|word| text.split(is_between).any(|other| other == word))
+    }
+
     /// The grains at which something begins, down to the `finest`.
     pub(super) fn grains(&self, finest: Grain) -> BTreeSet<Grain> {
         let all = self.records.iter().flat_map(|(_, _, atoms)| atoms.iter().map(|atom| atom.begins));

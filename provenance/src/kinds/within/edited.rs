@@ -46,15 +46,15 @@ impl Edited<'_, '_> {
         Edit { kept: own_stretches(atoms, record), marks_gaps: self.marks_gaps }
     }
 
-    /// Runs the pipeline on just some atoms. If it `repeats`, each replay is made twice.
-    pub(super) fn run(&mut self, atoms: &Subset, repeats: bool) -> Result<Verdict> {
+    /// Runs the pipeline on just some atoms. With the number of a `repeat`, each replay is made once more.
+    pub(super) fn run(&mut self, atoms: &Subset, repeat: Option<u8>) -> Result<Verdict> {
         let mut edits = Vec::new();
         for (record, own) in self.anatomy.records() {
             if atoms.range_cardinality(own.clone()) < own.len() as u64 {
                 edits.push((record, self.editor.edit(record, self.edit_of(atoms, &own))?));
             }
         }
-        let setup = Setup { scope: self.scope, edits: &edits, repeats };
+        let setup = Setup { scope: self.scope, edits: &edits, repeat };
         let verdict = Trial { pipeline: self.pipeline, target: self.target, setup }.run(self.records)?.verdict;
         self.has_decided |= verdict != Verdict::Unknown && !edits.is_empty();
         self.misses.extend((verdict == Verdict::No).then(|| atoms.clone()));
@@ -64,7 +64,7 @@ impl Edited<'_, '_> {
 
 impl Oracle for Edited<'_, '_> {
     fn test_each(&mut self, subsets: &[Subset], _: bool) -> Result<Vec<Verdict>> {
-        self.pipeline.host.each_verdict(subsets, |subset| self.run(&self.atoms(subset), false))
+        self.pipeline.host.each_verdict(subsets, |subset| self.run(&self.atoms(subset), None))
     }
 
     fn batch(&self) -> usize {

@@ -7,7 +7,7 @@ use super::{
     edited::Edited,
 };
 use crate::{
-    limits::{PROVEN_PARTS, REPEATS},
+    limits::{PROVEN_PARTS, REPEATS_OF_A_PART, REPEATS_OF_PARTS},
     model::Result,
     sets::{Oracle, Subset, Unit, Verdict, halve, polish},
 };
@@ -16,6 +16,8 @@ use crate::{
 const FEW: usize = 4;
 /// So many of a great many parts are left out in turn, to see whether any are spare.
 const SAMPLED: usize = 8;
+/// So many misses are repeated of those that a test with less in it has contradicted.
+const ODD_MISSES: usize = 2;
 /// Pinned atoms are told apart in so many tests at most.
 const MOST_SUBSTITUTIONS: usize = 64;
 
@@ -118,7 +120,7 @@ pub(super) fn needed_pins(edited: &mut Edited) -> Result<Subset> {
     let mut pending = Vec::from_iter(Some(Vec::from_iter(&edited.anatomy.pinned)).filter(|pins| !pins.is_empty()));
     for _ in 0..MOST_SUBSTITUTIONS {
         let Some(mut pins) = pending.pop() else { break };
-        match (edited.run(&(&kept - Subset::from_iter(&pins)), false)?, pins.len()) {
+        match (edited.run(&(&kept - Subset::from_iter(&pins)), None)?, pins.len()) {
             (Verdict::No, 1) => needed.extend(pins),
             (Verdict::Yes, _) | (Verdict::Unknown, 1) => {}
             (_, count) => pending.extend([pins.split_off(count / 2), pins]),
@@ -127,14 +129,24 @@ pub(super) fn needed_pins(edited: &mut Edited) -> Result<Subset> {
     Ok(needed)
 }
 
-/// Runs the reduced records once more, cold, and also the tests that missed although they held all of them. So an
-/// operator that answers by chance comes to light. The marks of gaps are left out if they turn out not to matter.
+/// Repeats the tests that missed although they held all that is kept, and those that alone speak for a part: one that the
+/// `target` does not quote. So an operator that answers by chance comes to light.
+pub(super) fn repeat_misses(edited: &mut Edited, target: &[u8]) -> Result<()> {
+    let (all, target) = (edited.all(), String::from_utf8_lossy(target).to_lowercase());
+    let kept = edited.atoms(&all);
+    let odd = edited.misses.iter().filter(|miss| kept.is_subset(miss)).take(ODD_MISSES).cloned();
+    let doubtful = all.iter().filter(|&unit| !edited.anatomy.is_quoted(&edited.parts[unit as usize], &target));
+    let alone = doubtful.take(REPEATS_OF_PARTS).map(|unit| edited.atoms(&(&all - Subset::from([unit]))));
+    let misses = Vec::from_iter(odd.chain(alone.filter(|test| edited.misses.contains(test))));
+    let repeats = (0..REPEATS_OF_A_PART).flat_map(|number| misses.iter().map(move |miss| (miss, number)));
+    repeats.take(REPEATS_OF_PARTS).try_for_each(|(miss, number)| edited.run(miss, Some(number)).map(drop))
+}
+
+/// Leaves out the marks of gaps if they turn out not to matter, and runs the reduced records cold.
 pub(super) fn confirm(edited: &mut Edited) -> Result<()> {
-    let kept = edited.atoms(&edited.all());
-    let odd = Vec::from_iter(edited.misses.iter().filter(|miss| kept.is_subset(miss)).take(REPEATS / 2).cloned());
-    odd.iter().try_for_each(|miss| edited.run(miss, true).map(drop))?;
+    let (kept, executor) = (edited.atoms(&edited.all()), edited.pipeline.host.executor);
     edited.marks_gaps = false;
-    let unmarked = edited.run(&kept, false);
+    let unmarked = edited.run(&kept, None);
     edited.marks_gaps = !matches!(unmarked, Ok(Verdict::Yes));
-    unmarked.and_then(|_| edited.run(&kept, true)).map(drop)
+    unmarked.and_then(|_| executor.cold(&mut || edited.run(&kept, None).map(drop)))
 }

@@ -17,17 +17,14 @@ use self::{
     edited::Edited,
     exact::Family,
 };
-use super::{
-    chance::until_it_recurs,
-    question::{Odds, Set},
-};
+use super::question::{Odds, Set};
 use crate::{
     evidence::Doubt,
     limits::TRIES,
     model::{ExecutionId, Result},
     parts::{Grain, Reduction},
     pipeline::{Pipeline, Target},
-    sets::{Oracle, Sampling, Subset, Unit, Verdict},
+    sets::{Oracle, Sampling, Subset, Unit, Verdict, until_it_recurs},
 };
 
 pub(super) struct Reducer<'r, 'a> {
@@ -136,6 +133,7 @@ impl Descent<'_, '_> {
         }
         self.proven = exact::prove(&mut self.edited)?;
         self.proven |= exact::needed_pins(&mut self.edited)?;
+        exact::repeat_misses(&mut self.edited, &self.text)?;
         exact::confirm(&mut self.edited).map(|()| true)
     }
 

@@ -3,7 +3,6 @@
 //! A `prompt` is divided into a record for each message, and `repair` makes a valid conversation of any subset of those.
 //! A `reply`, streamed or not, is one record without its id, time or usage. `sample` makes the call again.
 
-mod keys;
 mod prompt;
 mod repair;
 mod reply;
@@ -11,7 +10,7 @@ mod sample;
 
 use prober_proto::v1::Tokens;
 
-pub(super) use self::{keys::Keys, prompt::Prompt, reply::Reply, sample::Sampler};
+pub(super) use self::{prompt::Prompt, reply::Reply, sample::Sampler};
 use super::envelope::Shape;
 
 /// Roughly, in English.
@@ -44,12 +43,18 @@ impl Dialect {
     }
 }
 
+/// Whether some paths to redact lead into a body as it travels. They would mask nothing in messages and replies.
+pub(super) fn names_a_body(paths: &[String]) -> bool {
+    let outer = ["messages", "system", "choices", "delta", "content_block", "message"];
+    paths.iter().any(|path| path.starts_with("content.") || outer.contains(&path.split('.').next().unwrap_or_default()))
+}
+
 /// What a call used, by its reply's word or else by its size.
 pub(super) fn tokens(request_bytes: usize, reply: &Reply) -> Tokens {
     let guess = |bytes: usize| bytes.div_ceil(BYTES_PER_TOKEN) as u64;
     Tokens {
         input: reply.input_tokens.unwrap_or(guess(request_bytes)),
-        output: reply.output_tokens.unwrap_or(guess(reply.records.iter().map(Vec::len).sum())),
+        output: reply.output_tokens.unwrap_or(guess(reply.records.iter().map(|it| it.to_string().len()).sum())),
         estimated: reply.input_tokens.is_none() || reply.output_tokens.is_none(),
     }
 }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 use serde_json::{Map, Value, json};
 
-use super::{Dialect, keys};
+use super::{super::keys, Dialect};
 
 pub(in super::super) struct Prompt {
     pub(in super::super) records: Vec<Vec<u8>>,

@@ -1,7 +1,8 @@
 //! Makes one record of what a model said, whether that came at once or as a stream.
 //!
 //! It has `role` and `content`, then `parsed` if the content is JSON, `refusal`, and `tool_calls` with a `name` and
-//! `arguments` each. Ids, times, usage and reasoning are left out, since they never recur.
+//! `arguments` each. Ids, times, usage and reasoning are left out, since they never recur. A stream that
+//! stops before its end is `unfinished`.
 
 use std::collections::BTreeMap;
 
@@ -9,11 +10,12 @@ use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{super::events, Dialect};
+use crate::redact::Redactor;
 
 #[derive(Default)]
 pub(in super::super) struct Reply {
     /// One for each choice, and one for an error that a stream ended with.
-    pub(in super::super) records: Vec<Vec<u8>>,
+    pub(super) records: Vec<Value>,
     pub(super) input_tokens: Option<u64>,
     pub(super) output_tokens: Option<u64>,
     /// A digest of its id. 0 if it has none.
@@ -64,9 +66,26 @@ impl Reply {
         }
         let Assembly { reply, choices, error } = assembly;
         let is_finished = error.is_none() && (reply.is_finished || !is_events);
-        let said = Some(choices).filter(|choices| !choices.is_empty())?.into_values().map(Choice::record);
-        let records = said.chain(error.map(|error| json!({"error": error})));
-        Some(Self { records: records.map(|record| record.to_string().into_bytes()).collect(), is_finished, ..reply })
+        let mut records = Vec::from_iter(Some(choices).filter(|it| !it.is_empty())?.into_values().map(Choice::record));
+        records.iter_mut().filter(|_| !is_finished).for_each(|record| record["unfinished"] = true.into());
+        records.extend(error.map(|error| json!({"error": error})));
+        Some(Self { records, is_finished, ..reply })
+    }
+
+    /// Its records. What is masked in `content` or in `parsed` must not live on in the other.
+    pub(in super::super) fn masked(self, redactor: Option<&Redactor>) -> Vec<Vec<u8>> {
+        let mask = |mut record: Value| {
+            let Some((redactor, fields)) = redactor.zip(record.as_object_mut()) else { return record };
+            if redactor.covers("content") {
+                fields.retain(|name, _| !["parsed", "tool_calls", "refusal"].contains(&name.as_str()));
+            } else if let Some(parsed) = fields.get("parsed").map(|parsed| json!({"parsed": parsed}).to_string())
+                && redactor.mask(parsed.as_bytes(), None) != parsed.as_bytes()
+            {
+                fields["content"] = redactor.token(text(&fields["content"]).as_bytes()).into();
+            }
+            record
+        };
+        self.records.into_iter().map(|record| mask(record).to_string().into_bytes()).collect()
     }
 }
 
@@ -163,4 +182,26 @@ fn json_in(text: &str) -> Option<Value> {
     let fenced = text.split("```").nth(1).map(|code| code.strip_prefix("json").unwrap_or(code));
     let parsed = serde_json::from_str::<Value>(text).ok().or_else(|| serde_json::from_str(fenced?).ok());
     parsed.filter(|value| value.is_object() || value.is_array())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_that_stops_early_or_fails_says_so() {
+        let chunk = r#"data: {"choices": [{"delta": {"content": "Hal"}}]}"#;
+        let (said, cut) = (
+            json!({"role": "assistant", "content": "Hal"}),
+            json!({"role": "assistant", "content": "Hal", "unfinished": true}),
+        );
+        for (end, expected) in [
+            ("data: [DONE]", vec![said]),
+            ("", vec![cut.clone()]),
+            (r#"data: {"error": "busy"}"#, vec![cut, json!({"error": "busy"})]),
+        ] {
+            let reply = Reply::of(Dialect::OpenAi, format!("{chunk}\n\n{end}\n\n").as_bytes(), true).unwrap();
+            assert_eq!(reply.records, expected);
+        }
+    }
 }

@@ -5,17 +5,17 @@ use std::borrow::Cow;
 use memchr::memmem;
 use serde_json::Value;
 
-use super::super::head::Field;
+use super::head::Field;
 use crate::secrets::{is_credential, safe_url};
 
 const MASK: &[u8] = b"redacted-key";
 
 /// The credentials in a request's headers. They are held only until the call is recorded.
 #[derive(Default)]
-pub(in super::super) struct Keys(Vec<Vec<u8>>);
+pub(super) struct Keys(Vec<Vec<u8>>);
 
 impl Keys {
-    pub(in super::super) fn in_headers<'h>(headers: impl Iterator<Item = Field<'h>>) -> Self {
+    pub(super) fn in_headers<'h>(headers: impl Iterator<Item = Field<'h>>) -> Self {
         let values = headers.filter(|(name, _)| str::from_utf8(name).is_ok_and(is_credential));
         let keys = values.filter_map(|(_, value)| value.trim_ascii().rsplit(|&byte| byte == b' ').next());
         // Local servers are given a word such as "ollama" for a key, which a prompt may well hold too.
@@ -24,7 +24,7 @@ impl Keys {
     }
 
     /// Tells whether it held any.
-    pub(in super::super) fn mask(&self, text: &mut Cow<[u8]>) -> bool {
+    pub(super) fn mask(&self, text: &mut Cow<[u8]>) -> bool {
         let mut has_masked = false;
         for key in &self.0 {
             let (mut masked, mut copied) = (Vec::new(), 0);
