@@ -80,8 +80,8 @@ pub(crate) const MOST_SAMPLES: u32 = 2000;
 pub(crate) const TRIES: u32 = 30;
 /// The same where no operator is meant to answer by chance: `Doubt::NotReproducible`.
 pub(crate) const TRIES_UNDECLARED: u32 = 8;
-/// So many replays are repeated before an input is called needed that nothing but their misses speaks for:
-/// `Assumption::Deterministic`.
+/// So many replays are repeated, and up to twice as many for a larger set, before an input is called needed that nothing
+/// but their misses speaks for: `Assumption::Deterministic`.
 pub(crate) const REPEATS: u8 = 4;
 /// The same for the parts of a set's records: so many for each, and so many in all.
 pub(crate) const REPEATS_OF_A_PART: u8 = 4;

@@ -111,6 +111,14 @@ fn the_words_are_found_by_sampling_too() {
 }
 
 #[test]
+fn parts_that_crashes_leave_in_doubt_make_the_answer_incomplete() {
+    let program = r#"/"z":""/ { exit 3 } /bad/ && roll() < 0.8 { print "alarm" }"#;
+    let here = pipeline(r#"echo '{"t":"one bad two","z":"w"}'"#, ["cat", program, "cat"], STOCHASTIC, 1, "alarm");
+    let answer = why(&here, "after:1 --within");
+    assert!(answer["confidence"].as_f64() < Some(0.95) && answer["complete"] == false, "{answer}");
+}
+
+#[test]
 fn a_search_that_is_cut_short_claims_less_and_other_kinds_claim_nothing() {
     let here = pipeline("seq 60", ["sed s/^/n/", PAIR, "cat"], STOCHASTIC, 2, "found");
     let answer = why(&here, "after:1 --max-executions 24");

@@ -171,6 +171,26 @@ fn a_hosted_service_can_be_given_its_own_name() {
 }
 
 #[test]
+fn a_service_that_only_looks_like_a_model_is_recorded_as_any_other() {
+    let (site, service) = (Site::new(), Played::new());
+    let proxy = proxy_to(&site, &service.url(), "");
+    let ((mut client, mut server), body) = (service.behind(&proxy), r#"{"model":"T","messages":[{"role":"driver"}]}"#);
+    client.pass(&mut server, format!("POST /chat/messages HTTP/1.1\r\ncontent-length: {}\r\n\r\n{body}", body.len()));
+    server.pass(&mut client, "HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\n{}");
+    site.wait_for("op", 1);
+    assert_eq!(site.lines("in"), [body]);
+}
+
+#[test]
+fn a_model_that_is_declared_deterministic_keeps_its_seed_and_is_not_sampled() {
+    let mut rig = Rig::new("cache", "--properties deterministic");
+    let own = rig.call("openai", OWN_PHONE, "");
+    let answer = rig.site.why(&own);
+    assert_eq!((contents(&answer), answer.get("confidence")), (vec![OWN_PHONE], None), "{answer}");
+    assert!(executions(&answer) < 10 && rig.requests().iter().all(|request| request["body"]["seed"] == 7));
+}
+
+#[test]
 fn plain_bodies_keeps_a_call_as_it_travelled() {
     let mut rig = Rig::new("", "--plain-bodies");
     rig.call("openai", NO_PHONE, "");

@@ -162,6 +162,14 @@ fn a_part_is_never_proven_by_a_crash_a_spent_budget_or_a_specification() {
 }
 
 #[test]
+fn very_many_parts_are_proven_only_on_request() {
+    let here = chain("seq -s ' ' 160", &[("op", "cksum", "")]);
+    let (sampled, verified) = (why(&here, "op:1 --within"), why(&here, "op:1 --within --verify"));
+    assert!(executions(&sampled) < 60 && warnings(&sampled).contains(&"parts_unproven"), "{sampled}");
+    assert_eq!((parts(&verified)[0].contains('?'), &verified["minimal"]), (false, &json!(true)));
+}
+
+#[test]
 fn the_parts_are_one_of_the_minimal_sets_of_words() {
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..12 {

@@ -181,7 +181,8 @@ impl<'a> Replayed<'a> {
                 && way.range_cardinality(captured.port_of(*member).indexes.clone()) > 1
         };
         let doubtful = Vec::from_iter(way.iter().filter(is_doubtful));
-        let mut repeated = (0..REPEATS).zip(doubtful.iter().cycle());
+        let count = doubtful.len().clamp(REPEATS.into(), 2 * usize::from(REPEATS)) as u8;
+        let mut repeated = (0..count).zip(doubtful.iter().cycle());
         let repeated = repeated
             .try_for_each(|(number, &member)| self.monitor.repeat(&feed_of(&(way - Subset::from([member]))), number));
         if matches!(repeated, Err(Stop::Budget)) {

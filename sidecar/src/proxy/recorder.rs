@@ -117,8 +117,11 @@ impl Recorder {
         progress.response.add(response);
         let [sent, answered] = progress.take(status.is_some(), outcome);
         let is_whole = progress.earlier.parts == 0 && outcome.is_some();
-        let (prompt, reply) =
-            if is_whole { progress.conversation(sent.as_ref(), answered.as_ref()) } else { (None, None) };
+        let (prompt, reply) = if is_whole {
+            progress.conversation(sent.as_ref(), answered.as_ref(), status.is_some_and(Status::is_success))
+        } else {
+            (None, None)
+        };
         let tokens = prompt
             .as_ref()
             .zip(sent.as_ref())
@@ -223,12 +226,20 @@ impl Progress {
         [self.request.take(Outlook::Dropped), self.response.take(outlook)]
     }
 
-    /// A whole call as one to a model, if it is that. An error is no reply.
-    fn conversation(&mut self, sent: Option<&Stretch>, answered: Option<&Stretch>) -> (Option<Prompt>, Option<Reply>) {
+    /// A whole call as one to a model, if it is that. An error is no reply, and a success with none is no model's.
+    fn conversation(
+        &mut self,
+        sent: Option<&Stretch>,
+        answered: Option<&Stretch>,
+        is_success: bool,
+    ) -> (Option<Prompt>, Option<Reply>) {
         let Some(&(dialect, _)) = self.opening.model.as_ref() else { return (None, None) };
         let prompt = sent.filter(|sent| sent.gap.is_none()).and_then(|sent| Prompt::of(dialect, &sent.text));
         let reply =
             answered.filter(|_| prompt.is_some()).and_then(|it| Reply::of(dialect, &it.text, it.kind.is_events));
+        if reply.is_none() && is_success && answered.is_some_and(|it| it.gap.is_none() && !it.kind.is_events) {
+            return (None, None);
+        }
         self.opening.envelope.reply_id = reply.as_ref().map_or(0, |reply| reply.id);
         (prompt, reply)
     }

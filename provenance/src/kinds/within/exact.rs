@@ -86,7 +86,7 @@ pub(super) fn thin(edited: &mut Edited, set: &mut Subset, families: &[Family]) -
 }
 
 fn is_dense(edited: &mut Edited, set: &Subset, units: &[Unit]) -> Result<bool> {
-    if units.len() <= PROVEN_PARTS {
+    if units.len() <= PROVEN_PARTS || edited.pipeline.terms.verify {
         return Ok(false);
     }
     for &unit in units.iter().step_by(units.len().div_ceil(SAMPLED)) {

@@ -42,7 +42,7 @@ impl Reducer<'_, '_> {
         let (Self { pipeline, target, scope, risk }, Set { records, filler, reductions, odds, .. }) = (self, set);
         let host = pipeline.host;
         let (Some(editor), Some(example)) = (host.records.editor(), target.example) else { return Ok(()) };
-        let is_sampled = scope.iter().any(|&execution| pipeline.explainer(execution).answers_by_chance());
+        let sampled = scope.iter().rfind(|&&execution| pipeline.explainer(execution).answers_by_chance());
         let anatomy = Anatomy::of(editor, records.iter().copied().filter(|record| !filler.contains(record)))?;
         let edited = Edited {
             pipeline,
@@ -59,10 +59,13 @@ impl Reducer<'_, '_> {
         };
         let (text, grains) = (host.records.record(example.record())?.1, anatomy.grains(finest));
         let mut descent = Descent { edited, text, grains, is_divided: false, proven: Subset::new() };
-        let descended = match is_sampled {
-            true => descent.by_sampling(odds.get_or_insert_default(), risk),
-            false => descent.exactly(),
+        let descended = match sampled {
+            Some(_) => descent.by_sampling(odds.get_or_insert_default(), risk),
+            None => descent.exactly(),
         };
+        if let Some(sampled) = sampled.filter(|_| descended.is_ok() && odds.is_some_and(|odds| odds.risk > risk)) {
+            host.ledger.doubt(sampled.dataset, Doubt::Unsure);
+        }
         let is_refused = host.ledger.within_budget(descended)? == Some(false);
 
         let Descent { edited, proven, .. } = descent;
