@@ -68,7 +68,7 @@ class Record(Place):
     copies: int | None = field(default=None, repr=False)
     count: int | None = field(default=None, repr=False)
     change: Literal["added", "removed"] | None = field(default=None, repr=False)
-    # Both are None unless the question had `within`. With no parts, it must be there but nothing in it matters.
+    # Both are None unless the question had `within`. With no parts, nothing that it holds is needed.
     parts: tuple[Part, ...] | None = field(default=None, repr=False)
     reduced: Any = field(default=None, repr=False, hash=False)
 
@@ -307,10 +307,10 @@ class Why(Basis):
     def _draw_odds(self) -> str:
         if self.confidence is None:
             return ""
-        rates = "The search ended before it had measured how often this gives the record."
+        rates = "The search ended before it had measured how often the set gives the record."
         if self.reproduced and self.reproduced.of:
             whole = f", and the whole input in {self.whole_input}" if self.whole_input and self.whole_input.of else ""
-            rates = f"This gave the record in {self.reproduced} new executions{whole}."
+            rates = f"The set gave the record in {self.reproduced} new executions{whole}."
         drawn = " and ".join(it.operator for it in self.assumes if it.code == "two-rates")
         assumption = drawing.note(
             f"It assumes that each execution of {drawn} is a new draw, "

@@ -62,7 +62,7 @@ def _passage(text: str, parts: Sequence["Part"]) -> str:
 def draw(value: Any, parts: Sequence["Part"]) -> str:
     """A line for each field that has parts."""
     if not parts:
-        return drawing.note("It must be there, but nothing that it holds matters.")
+        return drawing.note("Nothing that it holds is needed.")
     by_field: dict[str, list[Part]] = {}
     for part in parts[:MOST_PARTS]:
         by_field.setdefault(part.field or "", []).append(part)

@@ -101,7 +101,7 @@ def test_the_rates_are_drawn_if_they_were_measured() -> None:
             complete=True, confidence=0.995, reproduced=reproduced, whole_input=Rate(times=9, of=10)
         )._repr_html_()
 
-    both = "Confidence 99.5%. This gave the record in 7 of 10 new executions, and the whole input in 9 of 10."
+    both = "Confidence 99.5%. The set gave the record in 7 of 10 new executions, and the whole input in 9 of 10."
     assert both in drawn(Rate(times=7, of=10))
     assert "ended before it had measured" in drawn(Rate())
 

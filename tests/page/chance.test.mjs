@@ -58,7 +58,7 @@ test("a sampled set has a confidence, two rates and a cost in tokens, and no adv
     assert.equal(await answered(page, () => control(page, "Ask it").click()), "complete");
     const { reproduced: own, wholeInput: whole } = events.find((event) => event.explanation).explanation.odds;
     assert.deepEqual(await page.locator(".odds p").allTextContents(), [
-      `Confidence 95%. This gave the record in ${own.times} of ${own.of} new executions, and the whole input in ${whole.times} of ${whole.of}.`,
+      `Confidence 95%. The set gave the record in ${own.times} of ${own.of} new executions, and the whole input in ${whole.times} of ${whole.of}.`,
       "It assumes that each execution of model is a new draw, at least twice as likely to give the record with its cause as without.",
     ]);
     const tokens = `${((calls - earlier) * TOKENS_PER_CALL).toLocaleString("en")} tokens`;

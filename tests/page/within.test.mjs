@@ -107,7 +107,7 @@ test("a part that was only kept looks unlike one that is proven", () =>
 
 test("a record of which no part is needed says so", () =>
   askedWithin("counted", async (page) => {
-    assert.equal(await shownText(page), "It must be there, but nothing that it holds matters.");
+    assert.equal(await shownText(page), "Nothing that it holds is needed.");
   }));
 
 test("the words that crash an operator are found", async () => {
@@ -142,9 +142,8 @@ test("parts are placed by pointer and by code point", () => {
   assert.deepEqual(placed('["x","y z"]', part("/1", "z", 2)), [["[1]", "y ", "z"]]);
 });
 
-test("a line in quotes may be plain text or JSON", () => {
+test("the parts of a line in quotes count its quotes", () => {
   assert.deepEqual(placed('"a b"', part("", "b", 3)), [["", '"a ', "b"]]);
-  assert.deepEqual(placed('"a b"', part("", "b", 2)), [["", "a ", "b"]]);
 });
 
 test("a part beyond the cut of a record is shown on its own", () => {

@@ -13,7 +13,9 @@ import { fieldsOf, nodesOf } from "./fields.js";
  */
 export function placeParts(record, parts) {
   if (!parts.length) return fieldsOf(record).map((field) => ({ ...field, stretches: [] }));
-  const nodes = parts[0].pointer ? nodesOf(record.value) : [rootOf(record.value, parts[0])];
+  /** @type {import("./fields.js").Node} */
+  const line = { pointer: "", name: "", text: record.value, type: "string" };
+  const nodes = parts[0].pointer ? nodesOf(record.value) : [line];
   // Of two members with one name, a program sees the later.
   const places = new Map(nodes.map((node) => [node.pointer, { node, unit: unitCounter(node.text) }]));
   /** @type {Map<import("./fields.js").Node, Stretch[]>} */
@@ -36,17 +38,6 @@ export function placeParts(record, parts) {
  */
 function alone({ field, text, unproven }) {
   return { name: field, text, type: "string", stretches: [{ start: 0, end: text.length, unproven }] };
-}
-
-/**
- * A record with no fields. In a dataset of JSON, the parts of a line in quotes count within the string that it spells.
- * @param {string} value
- * @param {Api.RecordPart} part
- * @returns {import("./fields.js").Node}
- */
-function rootOf(value, part) {
-  const isSpelt = value.startsWith('"') && !stretchOf(part, value, unitCounter(value));
-  return isSpelt ? nodesOf(value)[0] : { pointer: "", name: "", text: value, type: "string" };
 }
 
 /**

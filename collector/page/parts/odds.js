@@ -39,8 +39,8 @@ export function oddsNote(odds, assumes = []) {
     (rate) => rate?.of && `${number(rate.times)} of ${number(rate.of)}`,
   );
   const rates = own
-    ? `This gave the record in ${own} new executions${whole ? `, and the whole input in ${whole}` : ""}.`
-    : "The search ended before it had measured how often this gives the record.";
+    ? `The set gave the record in ${own} new executions${whole ? `, and the whole input in ${whole}` : ""}.`
+    : "The search ended before it had measured how often the set gives the record.";
   const drawn = sampledOperators(assumes);
   const assumption =
     `It assumes that each execution of ${new Intl.ListFormat("en-GB").format(drawn)} is a new draw, ` +

@@ -6,7 +6,7 @@ import { visible } from "./record-text.js";
 
 /** @typedef {import("../core/parts.js").Holder} Holder */
 
-export const NOTHING_MATTERS = "It must be there, but nothing that it holds matters.";
+export const NOTHING_MATTERS = "Nothing that it holds is needed.";
 const NEEDED = "shown by execution to be needed";
 const UNPROVEN = "kept, and may not be needed";
 // No line has room for more.

@@ -2,7 +2,7 @@
 //!
 //! A long call is recorded in parts. Each has its own records, and names the inputs of the parts before it.
 
-use std::{borrow::Cow, collections::HashMap, mem, sync::Arc};
+use std::{collections::HashMap, mem, sync::Arc};
 
 use prober_proto::v1;
 use prost::Message;
@@ -14,7 +14,7 @@ use super::{
     envelope::Shape,
     head::Status,
     inbox::{Inbox, Opening, Outcome, Report},
-    model::{self, Prompt, Reply},
+    model::ModelCall,
     schemas::Schemas,
 };
 use crate::{
@@ -117,27 +117,13 @@ impl Recorder {
         progress.response.add(response);
         let [sent, answered] = progress.take(status.is_some(), outcome);
         let is_whole = progress.earlier.parts == 0 && outcome.is_some();
-        let (prompt, reply) = if is_whole {
-            progress.conversation(sent.as_ref(), answered.as_ref(), status.is_some_and(Status::is_success))
-        } else {
-            (None, None)
-        };
-        let tokens = prompt
-            .as_ref()
-            .zip(sent.as_ref())
-            .map(|(_, sent)| reply.as_ref().map(|reply| model::tokens(sent.text.len(), reply)).unwrap_or_default());
-        // A client may leave as soon as the model has finished, before the response has.
-        let has_failed = outcome.is_some_and(|it| it.has_failed);
-        let has_failed = reply.as_ref().map_or(has_failed, |reply| !reply.is_finished);
-        let schemas = [MethodDescriptor::input, MethodDescriptor::output].map(|of| progress.method.as_ref().map(of));
-        let [request_schema, response_schema] = schemas;
-        let prompt = prompt.map(|prompt| progress.take_settings(prompt, self.redactor.as_ref()));
-        let mut inputs = self.divide(sent.as_ref(), request_schema, progress.of_model(prompt));
-        let mut outputs = self.divide(
-            answered.as_ref(),
-            response_schema,
-            progress.of_model(reply.map(|it| it.masked(self.redactor.as_ref()))),
-        );
+        let (Opening { envelope, model, .. }, stretches) = (&mut progress.opening, [sent.as_ref(), answered.as_ref()]);
+        let is_success = status.is_some_and(Status::is_success);
+        let understood = |model| ModelCall::of(model, stretches, is_success, self.redactor.as_ref(), envelope);
+        let ModelCall { prompt, reply, tokens, is_finished } =
+            model.as_ref().filter(|_| is_whole).and_then(understood).unwrap_or_default();
+        let mut inputs = self.divide(sent.as_ref(), progress.method.as_ref().map(MethodDescriptor::input), prompt);
+        let mut outputs = self.divide(answered.as_ref(), progress.method.as_ref().map(MethodDescriptor::output), reply);
         progress.opening.envelope.is_altered |= progress.mask_keys(&mut inputs);
         progress.mask_keys(&mut outputs);
         if let Some(Records { shape, records }) = &mut inputs.records {
@@ -171,7 +157,7 @@ impl Recorder {
             envelope: if progress.is_kept { envelope.encode_to_vec().into() } else { Default::default() },
             traceparent: if outcome.is_some() { mem::take(traceparent) } else { traceparent.clone() },
             altered: envelope.is_altered,
-            failed: has_failed,
+            failed: is_finished.map_or(outcome.is_some_and(|outcome| outcome.has_failed), |is_finished| !is_finished),
             tokens,
             part: (!is_whole).then(|| v1::Part {
                 stream,
@@ -224,37 +210,6 @@ impl Progress {
         };
         let outlook = if is_abandoned || !is_answered { Outlook::Dropped } else { Outlook::CutOff };
         [self.request.take(Outlook::Dropped), self.response.take(outlook)]
-    }
-
-    /// A whole call as one to a model, if it is that. An error is no reply, and a success with none is no model's.
-    fn conversation(
-        &mut self,
-        sent: Option<&Stretch>,
-        answered: Option<&Stretch>,
-        is_success: bool,
-    ) -> (Option<Prompt>, Option<Reply>) {
-        let Some(&(dialect, _)) = self.opening.model.as_ref() else { return (None, None) };
-        let prompt = sent.filter(|sent| sent.gap.is_none()).and_then(|sent| Prompt::of(dialect, &sent.text));
-        let reply =
-            answered.filter(|_| prompt.is_some()).and_then(|it| Reply::of(dialect, &it.text, it.kind.is_events));
-        if reply.is_none() && is_success && answered.is_some_and(|it| it.gap.is_none() && !it.kind.is_events) {
-            return (None, None);
-        }
-        self.opening.envelope.reply_id = reply.as_ref().map_or(0, |reply| reply.id);
-        (prompt, reply)
-    }
-
-    /// Moves a prompt's settings to the envelope, and gives its records.
-    fn take_settings(&mut self, prompt: Prompt, redactor: Option<&Redactor>) -> Vec<Vec<u8>> {
-        let (Opening { envelope, model, .. }, plain) = (&mut self.opening, &prompt.settings[..]);
-        let mut settings = redactor.map_or(Cow::Borrowed(plain), |redactor| redactor.mask(plain, None));
-        envelope.is_altered |= model.iter().any(|(_, keys)| keys.mask(&mut settings)) | prompt.is_altered;
-        (envelope.settings, envelope.turns) = (settings.into_owned(), prompt.turns);
-        prompt.records
-    }
-
-    fn of_model(&self, records: Option<Vec<Vec<u8>>>) -> Option<Records<'static>> {
-        Some(Records::owned(self.opening.model.as_ref()?.0.shape(), records?))
     }
 
     /// Tells whether the records held one.

@@ -1,8 +1,10 @@
 //! Calls to a language model, in OpenAI's Chat Completions format or Anthropic's Messages format.
 //!
 //! A `prompt` is divided into a record for each message, and `repair` makes a valid conversation of any subset of those.
-//! A `reply`, streamed or not, is one record without its id, time or usage. `sample` makes the call again.
+//! A `reply`, streamed or not, is one record without its id, time or usage. `captured` reads a call that
+//! has passed, and `sample` makes it again.
 
+mod captured;
 mod prompt;
 mod repair;
 mod reply;
@@ -10,7 +12,8 @@ mod sample;
 
 use prober_proto::v1::Tokens;
 
-pub(super) use self::{prompt::Prompt, reply::Reply, sample::Sampler};
+use self::reply::Reply;
+pub(super) use self::{captured::ModelCall, sample::Sampler};
 use super::envelope::Shape;
 
 /// Roughly, in English.
@@ -50,7 +53,7 @@ pub(super) fn names_a_body(paths: &[String]) -> bool {
 }
 
 /// What a call used, by its reply's word or else by its size.
-pub(super) fn tokens(request_bytes: usize, reply: &Reply) -> Tokens {
+fn tokens(request_bytes: usize, reply: &Reply) -> Tokens {
     let guess = |bytes: usize| bytes.div_ceil(BYTES_PER_TOKEN) as u64;
     Tokens {
         input: reply.input_tokens.unwrap_or(guess(request_bytes)),

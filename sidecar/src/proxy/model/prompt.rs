@@ -10,18 +10,18 @@ use serde_json::{Map, Value, json};
 
 use super::{super::keys, Dialect};
 
-pub(in super::super) struct Prompt {
-    pub(in super::super) records: Vec<Vec<u8>>,
+pub(super) struct Prompt {
+    pub(super) records: Vec<Vec<u8>>,
     /// The request less its messages.
-    pub(in super::super) settings: Vec<u8>,
-    pub(in super::super) turns: u32,
+    pub(super) settings: Vec<u8>,
+    pub(super) turns: u32,
     /// A credential was taken out of the settings.
-    pub(in super::super) is_altered: bool,
+    pub(super) is_altered: bool,
 }
 
 impl Prompt {
     /// `None` if the body is no conversation.
-    pub(in super::super) fn of(dialect: Dialect, body: &[u8]) -> Option<Self> {
+    pub(super) fn of(dialect: Dialect, body: &[u8]) -> Option<Self> {
         let mut settings: Map<String, Value> = serde_json::from_slice(body).ok()?;
         let Value::Array(messages) = settings.shift_remove("messages")? else { return None };
         // Many services that have nothing to do with models have a `/messages`.

@@ -160,7 +160,7 @@ fn result(dialect: Dialect, id: &str) -> Value {
 mod tests {
     use std::collections::BTreeSet;
 
-    use super::{super::Prompt, *};
+    use super::{super::prompt::Prompt, *};
 
     fn requests() -> [(Dialect, Value); 2] {
         let call =
