@@ -81,7 +81,9 @@ def main() -> None:
     rows = []
     for rates in RATES:
         for name, method in (("git-bayesect", bayesect), ("Prober", prober)):
-            trials = [method(random.Random(seed).randrange(RECORDS), rates, random.Random(f"draws {seed}")) for seed in seeds]
+            trials = [
+                method(random.Random(seed).randrange(RECORDS), rates, random.Random(f"draws {seed}")) for seed in seeds
+            ]
             costs = [f"{median(costs):g}" for costs in zip(*((trial.to_find, trial.in_all) for trial in trials))]
             right = f"{sum(trial.is_right for trial in trials)} of {len(trials)}"
             rows.append([*(f"{rate:.0%}" for rate in rates), name, *costs, right])

@@ -60,7 +60,9 @@ def main() -> None:
             theirs.append(Reduced(len(html), len(left), tests * OPERATORS))
 
     header = ["method", "characters left", "share of the page", "largest share", "executions"]
-    print_table(header, [row("picire", theirs), row("Prober, the parts", ours), row("Prober, the reduced page", written)])
+    print_table(
+        header, [row("picire", theirs), row("Prober, the parts", ours), row("Prober, the reduced page", written)]
+    )
     ratio = median(own.executions / other.executions for own, other in zip(ours, theirs))
     print(f"The median page has {median(result.page for result in ours):,.0f} characters.")
     print(f"Prober took a median of {ratio:.1%} of picire's executions. {proven} of {len(ours)} had every part proven.")
