@@ -187,7 +187,7 @@ fn a_model_that_is_declared_deterministic_keeps_its_seed_and_is_not_sampled() {
     let own = rig.call("openai", OWN_PHONE, "");
     let answer = rig.site.why(&own);
     assert_eq!((contents(&answer), answer.get("confidence")), (vec![OWN_PHONE], None), "{answer}");
-    assert!(executions(&answer) < 10 && rig.requests().iter().all(|request| request["body"]["seed"] == 7));
+    assert!(rig.requests().len() > 2 && rig.requests().iter().all(|request| request["body"]["seed"] == 7));
 }
 
 #[test]

@@ -144,7 +144,9 @@ mod tests {
                 lines.iter().all(|line| measure_text_width(line) <= width && !line.contains('\u{1b}')),
                 "{lines:?}"
             );
-            assert_eq!(lines.concat().matches(" ⟦needle⟧\\t").count(), 3, "{lines:?}");
+            assert_eq!(lines.concat().matches("⟦needle⟧").count(), 3, "{lines:?}");
         }
+        let wide = console::strip_ansi_codes(&in_detail(&record, &reduction, 120).concat()).into_owned();
+        assert_eq!(wide.matches("é ⟦needle⟧\\t").count(), 3, "{wide}");
     }
 }
