@@ -71,8 +71,10 @@ pub(crate) const RISK_MARGIN: f64 = 2.0;
 /// A model has more than two rates, and each thing that is left out may lower its rate a little. A set is taken to do
 /// much worse than the whole input if its measured rate makes that likelier than this: `Doubt::Weaker`.
 pub(crate) const WEAKER: f64 = 0.95;
-/// A rate is measured on at least so many executions.
+/// A set's rate is measured on at least so many executions.
 pub(crate) const MEASURED: u32 = 10;
+/// The whole input costs the most to run, and its rate is only for comparison. It gets as many if the set seems to do worse.
+pub(crate) const MEASURED_WHOLE: u32 = 4;
 /// A search that has not settled on a set after so many samples is given up: `Doubt::Unsure`.
 pub(crate) const MOST_SAMPLES: u32 = 2000;
 /// The whole input is sampled so often before a record is taken not to recur: `Doubt::Rare`. One that it gives a tenth of

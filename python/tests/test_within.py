@@ -61,7 +61,7 @@ def test_no_parts_differs_from_parts_that_were_not_asked_for(desk: prober.Client
     plain, within = desk.why("seen:1", within=False), desk.why("seen:1", within=True)
     assert (plain.sets[0][0].parts, plain.sets[0][0].reduced, within.sets[0][0].parts) == (None, None, ())
     assert (plain.confidence, plain.tokens, plain.to_pandas()["parts"].tolist()) == (None, None, [3])
-    assert "nothing that it holds matters" in within._repr_html_()
+    assert "Nothing that it holds is needed" in within._repr_html_()
 
 
 def test_an_unproven_part_is_drawn_with_a_question_mark() -> None:

@@ -5,7 +5,6 @@ import json
 import random
 import tempfile
 from dataclasses import dataclass
-from itertools import dropwhile
 from pathlib import Path
 from statistics import median
 
@@ -56,11 +55,11 @@ def prober(cause: int, rates: tuple[float, float], rng: random.Random) -> Trial:
             pass
         runs = len(log.read_text().split())
         answer = json.loads(workspace.prober("why", "guess:1", "--json", "--confidence", str(CONFIDENCE)))
-        sizes = [int(size) for size in log.read_text().split()[runs:]]
-    # The last executions measure the rate of the set, and those just before them the rate of the whole input.
-    searching = list(dropwhile(lambda size: size == RECORDS, reversed(sizes[: -answer["reproduced"]["of"]])))
+        executions = len(log.read_text().split()) - runs
     found = [record["position"] - 1 for record in answer["sets"][0]]
-    return Trial(len(searching), len(sizes), found == [cause] and answer["confidence"] >= CONFIDENCE)
+    is_right = found == [cause] and answer["confidence"] >= CONFIDENCE
+    # The last executions only measure the rate of the set.
+    return Trial(executions - answer["reproduced"]["of"], executions, is_right)
 
 
 def bayesect(cause: int, rates: tuple[float, float], rng: random.Random) -> Trial:

@@ -44,8 +44,8 @@ fn the_causes_are_found_through_other_operators_with_a_confidence_and_both_rates
     let answer = why(&here, "after:1 --confidence 0.999");
     assert_eq!((set(&answer), warnings(&answer)), ("src:17 src:42".into(), vec![]), "{answer}");
     assert_eq!(json!([answer["complete"], answer["minimal"], answer["confidence"]]), json!([true, false, 0.999]));
-    for rate in [&answer["reproduced"], &answer["whole_input"]] {
-        assert!(rate["of"].as_u64() >= Some(10) && rate["times"].as_u64() >= Some(3), "{answer}");
+    for (rate, fewest) in [(&answer["reproduced"], 10), (&answer["whole_input"], 4)] {
+        assert!(rate["of"].as_u64() >= Some(fewest) && rate["times"].as_u64() >= Some(1), "{answer}");
     }
     assert!(answer["assumes"].as_array().unwrap().contains(&json!({"code": "two-rates", "operator": "dice"})));
     let hops = answer["paths"][0]["hops"].as_array().unwrap().iter().map(|hop| hop["operator"].clone());

@@ -13,12 +13,12 @@ use super::{
 };
 
 /// The prior chance that a set ends, once it has no units, one, and more.
-const ENDS: [f64; 3] = [0.15, 0.65, 0.45];
+const ENDS: [f64; 3] = [0.15, 0.72, 0.45];
 /// A branch is dropped if another that awaits the same tests is e to this power times as likely.
 const HOPELESS: f64 = 14.0;
 const MOST_RIVALS: usize = 64;
-/// A test tells the most when it is a little less likely to hold the cause than to lack it, since a miss shows less.
-const BEST_SHARE: f64 = 0.45;
+/// A test tells about the most when it is as likely to hold the cause as to lack it.
+const BEST_SHARE: f64 = 0.5;
 /// Tests build on the units of a branch that has at least this much of the belief.
 const PROMISING: f64 = 0.05;
 const NEGLIGIBLE: f64 = 1e-9;

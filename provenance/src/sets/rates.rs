@@ -7,21 +7,22 @@ use foldhash::HashMap;
 
 /// The rate with the cause, and its prior weight. The record was seen, which speaks against the lowest.
 const WITH_CAUSE: [(f64, f64); 12] = [
-    (0.05, 0.02),
-    (0.1, 0.04),
-    (0.2, 0.06),
-    (0.3, 0.08),
-    (0.4, 0.09),
-    (0.5, 0.1),
-    (0.6, 0.1),
-    (0.7, 0.1),
-    (0.8, 0.1),
-    (0.9, 0.1),
-    (0.97, 0.09),
-    (0.997, 0.12),
+    (0.05, 0.0003),
+    (0.1, 0.002),
+    (0.2, 0.012),
+    (0.3, 0.036),
+    (0.4, 0.07),
+    (0.5, 0.12),
+    (0.6, 0.125),
+    (0.7, 0.125),
+    (0.8, 0.125),
+    (0.9, 0.125),
+    (0.97, 0.11),
+    (0.997, 0.15),
 ];
 /// The rate without it, as a share of the rate with it, and its prior weight.
-const WITHOUT_CAUSE: [(f64, f64); 6] = [(0.001, 0.5), (0.03, 0.1), (0.08, 0.12), (0.16, 0.12), (0.3, 0.1), (0.5, 0.06)];
+const WITHOUT_CAUSE: [(f64, f64); 6] =
+    [(0.001, 0.28), (0.03, 0.14), (0.08, 0.17), (0.16, 0.17), (0.3, 0.15), (0.5, 0.09)];
 /// A point of the grid is left out if another is e to this power times as likely.
 const NEGLIGIBLE: f64 = 12.0;
 

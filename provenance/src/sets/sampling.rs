@@ -12,7 +12,7 @@ use super::{
     rates::{Rate, Rates},
 };
 use crate::{
-    limits::{MEASURED, MOST_SAMPLES, RISK_MARGIN},
+    limits::{MEASURED, MEASURED_WHOLE, MOST_SAMPLES, RISK_MARGIN},
     model::Result,
 };
 
@@ -29,6 +29,8 @@ const TELLING_SHARE: f64 = 0.75;
 const CHECKING_SHARE: f64 = 0.1;
 /// The check ends once the test is less likely than this to hold one.
 const UNLIKELY: f64 = 0.1;
+/// All the units are measured further if it is likelier than this that the set does worse than they do.
+const PLAUSIBLE: f64 = 0.35;
 
 /// What a search by sampling has come to.
 #[derive(Clone, Debug)]
@@ -82,14 +84,18 @@ impl Sampling {
 
     /// Samples until the risk is low enough, or until more samples would not help.
     pub(crate) fn search(&mut self, oracle: &mut impl Oracle, risk: f64) -> Result<()> {
+        // Without some idea of the rate with the cause, a false hit passes for a true one at a low rate.
+        if !self.measure_whole(oracle, MEASURED_WHOLE)? {
+            return Ok(());
+        }
         while self.samples() < MOST_SAMPLES {
             let belief = self.belief();
             let (best, chance) = belief.best();
             let goes_on = if risk_at(chance) <= risk {
                 let times = ((EXPECTED_HITS / belief.rate()) as u32).clamp(MEASURED, 4 * MEASURED);
                 self.measured.as_ref().is_none_or(|(set, _)| *set != best)
-                    && self.measure_whole(oracle)?
                     && self.measure(oracle, best, times)?
+                    && (!self.seems_weaker() || self.measure_whole(oracle, MEASURED)?)
             } else if let Some(rival) = self.rival(&belief) {
                 self.search_within(oracle, rival, risk)?
             } else {
@@ -127,7 +133,7 @@ impl Sampling {
                 return Ok(true);
             }
         }
-        if !self.measure_whole(oracle)? {
+        if !self.measure_whole(oracle, MEASURED)? {
             return Ok(false);
         }
         let mut inner = Self::new(self.units(&test).collect(), self.is_hinted, fresh + self.whole());
@@ -143,9 +149,14 @@ impl Sampling {
         Ok(self.found_within.is_none())
     }
 
+    /// Whether the measured set may well give the record much less often than all the units do.
+    fn seems_weaker(&self) -> bool {
+        self.measured.as_ref().is_some_and(|(_, rate)| Rates::new().chance_of_lacking(*rate, self.whole()) > PLAUSIBLE)
+    }
+
     /// These two tell whether the executions could be made.
-    fn measure_whole(&mut self, oracle: &mut impl Oracle) -> Result<bool> {
-        while self.whole().of < MEASURED {
+    fn measure_whole(&mut self, oracle: &mut impl Oracle, times: u32) -> Result<bool> {
+        while self.whole().of < times {
             if self.sample(oracle, self.seen[0].0.clone())?.is_none() {
                 return Ok(false);
             }
@@ -308,6 +319,14 @@ mod tests {
                 let (right, _) = trials(units, size, ways, rates, 0.05, 100);
                 assert!(right >= 0.95, "{ways} of {size} in {units} at {rates:?}: {right}");
             }
+        }
+    }
+
+    #[test]
+    fn a_cause_that_seldom_shows_is_found_as_surely() {
+        for size in [1, 2] {
+            let (right, _) = trials(20, size, 1, [0.2, 0.01], 0.05, 100);
+            assert!(right >= 0.95, "{size}: {right}");
         }
     }
 
